@@ -1,0 +1,90 @@
+"""A reply as a sequence of events, the same for every dialect, streamed or whole.
+
+Readers may interleave calls and leave them open. Writers see one call at a time, as
+CallStart, Arguments..., CallEnd, and exactly one Finish. A failure is raised, not yielded.
+"""
+
+from enum import StrEnum
+from typing import TypeAlias
+
+from msgspec import Struct
+
+from .request import Seal
+
+
+class Stop(StrEnum):
+    END = "stop"
+    TOOL_CALLS = "tool_calls"
+    LENGTH = "length"
+    FILTER = "content_filter"
+
+
+class Usage(Struct, frozen=True):
+    """Token counts. `input` includes both cache figures, and `output` includes `reasoning`."""
+
+    input: int | None = None
+    output: int = 0
+    cached: int = 0
+    cache_written: int = 0
+    reasoning: int = 0
+
+    @property
+    def total(self) -> int:
+        return (self.input or 0) + self.output
+
+
+class Text(Struct, gc=False):
+    text: str
+
+
+class Refusal(Struct, gc=False):
+    text: str
+
+
+class Reasoning(Struct, gc=False):
+    text: str
+
+
+class ReasoningEnd(Struct):
+    seal: Seal | None = None
+
+
+class Citation(Struct):
+    url: str
+    title: str = ""
+    quote: str = ""
+    # Offsets into all the text of the reply, where the backend gives any.
+    start: int = 0
+    end: int = 0
+
+
+class CallStart(Struct):
+    key: int
+    id: str
+    name: str
+
+
+class Arguments(Struct, gc=False):
+    key: int
+    text: str
+
+
+class CallEnd(Struct):
+    """Readers give only the key. The sequencer fills in the rest."""
+
+    key: int
+    id: str = ""
+    name: str = ""
+    arguments: str = ""
+    cut: bool = False
+
+
+class Finish(Struct):
+    stop: Stop
+    usage: Usage = Usage()
+    stop_sequence: str | None = None
+
+
+Event: TypeAlias = (
+    Text | Refusal | Reasoning | ReasoningEnd | Citation | CallStart | Arguments | CallEnd | Finish
+)

@@ -1,0 +1,82 @@
+"""The one exception that crosses layers. Each dialect knows how to word it for its clients."""
+
+import re
+from enum import Enum, auto
+
+from . import Doc, Headers
+
+_OVERFLOW = re.compile(
+    r"context_length_exceeded|exceed_context_size|context_window_exceeded|prompt is too long"
+    r"|maximum (context|prompt) length|input is too long|too large for model with"
+    r"|exceeds? (the )?(model'?s )?(available |maximum )?context[ _](window|size|length|limit)"
+    r"|longer than the (maximum model|model's context) length|exceeded (max context|model token)"
+    r"|input token count.{0,40}exceeds|reduce the length of the messages",
+    re.IGNORECASE,
+)
+# Vendors put the cause first; the rest can be a whole echoed prompt.
+_WORDS_READ = 4000
+
+
+class Origin(Enum):
+    PROXY = auto()  # refused here
+    BACKEND = auto()  # refused there
+    NETWORK = auto()  # a connection failed or an answer was cut; another try may work
+    UNUSABLE = auto()  # a time-out, a bad certificate, a reply in no known form
+
+
+class Failure(Exception):
+    def __init__(
+        self,
+        status: int,
+        message: str,
+        *,
+        code: str = "",
+        param: str | None = None,
+        origin: Origin = Origin.PROXY,
+        retry_after: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.message = message
+        self.code = code
+        self.param = param
+        self.origin = origin
+        self.retry_after = retry_after
+        self.kind = ""  # the backend's own error type
+        # The backend's own error, for a client of the same dialect.
+        self.dialect = ""
+        self.body: Doc | None = None
+        self.verbatim: bytes | None = None
+        self.untouchable = False  # `verbatim` goes to the client whatever its shape
+        self.headers: Headers = []
+
+    def __str__(self) -> str:
+        return self.message
+
+    @property
+    def words(self) -> str:
+        """All the text that tells what kind of failure this is."""
+        return f"{self.code} {self.kind} {self.param or ''} {self.message[:_WORDS_READ]}"
+
+    @property
+    def is_overflow(self) -> bool:
+        """Whether the backend says that the prompt does not fit the model's context."""
+        return (
+            self.origin is Origin.BACKEND
+            and self.status not in (401, 402, 403, 429)
+            and _OVERFLOW.search(self.words) is not None
+        )
+
+    def reword(self, message: str) -> None:
+        self.message = message
+        self.body = self.verbatim = None
+
+
+def invalid(path: str, problem: str) -> Failure:
+    return Failure(400, f"{path}: {problem}" if path else problem, param=path or None)
+
+
+def over_limit(status: int, what: str, setting: str, value: float) -> Failure:
+    message = f"{what} (limits.{setting} = {value:.15g})"
+    origin = Origin.UNUSABLE if status in (502, 504) else Origin.PROXY
+    return Failure(status, message, code=f"{setting}_limit", origin=origin)

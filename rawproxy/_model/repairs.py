@@ -1,0 +1,74 @@
+"""Every repair by name. The log, the metrics, `check` and docs/repairs.md all use this list."""
+
+from enum import StrEnum
+
+
+class Repair(StrEnum):
+    # Transport and framing
+    CHUNK_TERMINATOR = "chunk-terminator"
+    CONTENT_TYPE = "content-type"
+    JSON_FOR_STREAM = "json-for-stream"
+    STREAM_FOR_JSON = "stream-for-json"
+    BYTE_ORDER_MARK = "byte-order-mark"
+    DATA_SPACE = "data-space"
+    DATA_PREFIX = "data-prefix"
+    LINE_ENDING = "line-ending"
+    BLANK_LINE = "blank-line"
+    MULTI_LINE_DATA = "multi-line-data"
+    EVENT_NAME = "event-name"
+    ENCODING = "encoding"
+    UNPARSED_FRAME = "unparsed-frame"
+    STRAY_FRAME = "stray-frame"
+
+    # The shape of a reply
+    REPLY_ID = "reply-id"
+    REPLY_FIELDS = "reply-fields"
+    ROLE = "role"
+    CONTENT_PARTS = "content-parts"
+    LIST_INDEX = "list-index"
+    MISSING_START = "missing-start"
+    CONTENT_IN_START = "content-in-start"
+    BLOCK_EVENTS = "block-events"
+    BLOCK_INDEX = "block-index"
+    ITEM_ID = "item-id"
+    SEQUENCE_NUMBER = "sequence-number"
+    FINAL_OUTPUT = "final-output"
+    USAGE = "usage"
+    FINISH_REASON = "finish-reason"
+    MISSING_FINISH = "missing-finish"
+    MISSING_DONE = "missing-done"
+    CUT_FINISHED = "cut-finished"
+
+    # Tool calls
+    TOOL_INDEX = "tool-index"
+    TOOL_ID = "tool-id"
+    TOOL_NAME = "tool-name"
+    TOOL_TYPE = "tool-type"
+    TOOL_ARGUMENTS = "tool-arguments"
+    TOOL_ARGUMENTS_RESENT = "tool-arguments-resent"
+    LEGACY_FUNCTION_CALL = "legacy-function-call"
+    CALL_AS_TEXT = "call-as-text"
+
+    # Requests
+    REQUEST_ENCODING = "request-encoding"
+    MISSING_RESULT = "missing-result"
+    ORPHAN_RESULT = "orphan-result"
+    LATE_RESULT = "late-result"
+    HISTORY_ARGUMENTS = "history-arguments"
+    REASONING_RESTORED = "reasoning-restored"
+
+
+class Tally:
+    """What one exchange mended, and what it could not carry across."""
+
+    __slots__ = ("dropped", "repairs")
+
+    def __init__(self) -> None:
+        self.repairs: dict[Repair, int] = {}
+        self.dropped: dict[str, int] = {}
+
+    def repair(self, name: Repair) -> None:
+        self.repairs[name] = self.repairs.get(name, 0) + 1
+
+    def drop(self, what: str) -> None:
+        self.dropped[what] = self.dropped.get(what, 0) + 1

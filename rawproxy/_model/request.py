@@ -1,0 +1,148 @@
+"""A request in no dialect.
+
+`raw` fields hold the JSON a value was read from. A writer of the same dialect reuses it, which
+is how unknown fields survive the mending of a history.
+"""
+
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from . import Doc
+
+Role: TypeAlias = Literal["system", "user", "assistant"]
+
+
+class Seal(Struct, frozen=True):
+    """Opaque reasoning state (a signature, encrypted content) that only its issuer may see."""
+
+    dialect: str
+    data: Doc
+    issuer: str = ""  # empty when the client holds it in its native form
+
+
+class Prose(Struct):
+    text: str
+    cache: Doc | None = None
+    raw: Doc | None = None
+
+
+class Media(Struct):
+    """An image, document or sound: base64 `data`, a `url`, or a backend's own `file_id`."""
+
+    kind: Literal["image", "document", "audio"]
+    media_type: str = ""
+    data: str = ""
+    url: str = ""
+    file_id: str = ""
+    name: str = ""
+    detail: str | None = None
+    cache: Doc | None = None
+    raw: Doc | None = None
+
+
+class Thought(Struct):
+    text: str
+    seal: Seal | None = None
+    raw: Doc | None = None
+
+
+class Call(Struct):
+    id: str
+    name: str
+    arguments: str
+    cache: Doc | None = None
+    raw: Doc | None = None
+
+
+class Result(Struct):
+    """An empty `call_id` means the dialect matches results by `name`, or by order."""
+
+    call_id: str
+    parts: "list[Part]"
+    error: bool = False
+    name: str = ""
+    cache: Doc | None = None
+    raw: Doc | None = None
+
+
+class Opaque(Struct):
+    """Something only the client's own dialect understands."""
+
+    kind: str
+    raw: Doc | None = None
+
+
+Part: TypeAlias = Prose | Media | Thought | Call | Result | Opaque
+
+
+class Message(Struct):
+    """One turn, or part of one. Tool results are parts of a user message."""
+
+    role: Role
+    parts: list[Part]
+    raw: Doc | None = None
+    edited: bool = False  # `parts` no longer says what `raw` says
+
+
+class Tool(Struct):
+    """A function to offer the backend. `kind`, `namespace` and `own_name` are the client's form."""
+
+    name: str
+    description: str = ""
+    schema: Doc | None = None
+    strict: bool | None = None
+    cache: Doc | None = None
+    kind: Literal["function", "custom", "search"] = "function"
+    namespace: str = ""
+    own_name: str = ""
+
+
+class OutputFormat(Struct):
+    """Structured output. Without a schema, any JSON object will do."""
+
+    schema: Doc | None = None
+    name: str = "response"
+    strict: bool | None = None
+
+
+class Request(Struct, kw_only=True):
+    dialect: str
+    source: Doc
+    model: str
+    stream: bool
+    messages: list[Message]
+    tools: list[Tool] = []
+    tool_choice: Literal["auto", "none", "required"] | None = None
+    forced_tool: str | None = None
+    parallel_calls: bool | None = None
+    max_tokens: int | None = None
+    sampling: dict[str, float] = {}
+    stop: list[str] = []
+    format: OutputFormat | None = None
+    effort: str | None = None
+    budget: int | None = None  # 0 asks for no reasoning, from backends that have a plain switch
+    user: str | None = None
+    cache_key: str | None = None
+    estimated_tokens: int = 0
+
+    # Top-level fields with no neutral form: kept within a dialect, dropped across.
+    extras: Doc = {}
+    # Smaller things that only the original bytes still hold.
+    unread: list[str] = []
+    # Fields whose loss would change the meaning, so that another dialect must refuse them.
+    essential: list[str] = []
+    # Asks for no generation: a warm-up, or an order to load the model.
+    idle: bool = False
+    # Responses: the response that this one continues, and whether it asks for a summary item.
+    previous_id: str | None = None
+    compacts: bool = False
+    # Ollama: it came to /api/generate.
+    bare_prompt: bool = False
+
+    def calls(self) -> list[Call]:
+        return [p for message in self.messages for p in message.parts if type(p) is Call]
+
+
+def text_of(parts: list[Part]) -> str:
+    return "\n\n".join([part.text for part in parts if type(part) is Prose and part.text])

@@ -1,0 +1,103 @@
+"""Everything that can be configured. The fields are the config file's keys; docs/configuration.md
+explains them. Flags, the file and `Config.for_upstream` all end here.
+"""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+Count = Annotated[int, Meta(gt=0)]
+Seconds = Annotated[float, Meta(gt=0, le=1e9)]
+MIB = 1024 * 1024
+
+
+class _Section(Struct, frozen=True, forbid_unknown_fields=True):
+    def __repr__(self) -> str:
+        # Keys, headers and URLs can all hold secrets.
+        return f"<{type(self).__name__}>"
+
+
+class Key(_Section, frozen=True):
+    key: str
+    balance: float = 0
+
+
+class Upstream(_Section, frozen=True):
+    url: str
+    dialect: Literal["chat", "messages", "responses", "ollama"] = "chat"
+    keys: tuple[Key, ...] = ()
+    key_choice: Literal["least-recent", "highest-balance"] = "least-recent"
+    auth_header: str | None = None
+    headers: dict[str, str] = {}
+    ca_file: str | None = None
+    proxies: tuple[str, ...] | None = None
+
+    repair: bool = True
+    on_cut: Literal["error", "finish"] = "error"
+    tools: Literal["native", "recover", "emulate"] = "native"
+    translate: bool = False
+
+    drop: tuple[str, ...] = ()
+    set: dict[str, Any] = {}
+    max_output_tokens: Count | None = None
+    max_tokens_field: Literal["max_tokens", "max_completion_tokens"] | None = None
+    num_ctx: Count | None = None
+    strict_schema: bool = False
+    strict_roles: bool = False
+    strict_ids: bool = False
+    images: bool = True
+    cache_control: bool | None = None
+    cache_breakpoints: bool = False
+    billing_header: bool = True
+    thinking: bool = True
+    adaptive_thinking: bool = False
+    signatures: bool = True
+    reasoning_content: bool | None = None
+    stores_responses: bool = True
+
+
+class Destination(_Section, frozen=True):
+    upstream: str
+    model: str = "{model}"
+
+
+class Route(_Section, frozen=True):
+    match: tuple[str, ...]
+    to: Annotated[tuple[Destination, ...], Meta(min_length=1)]
+
+
+class Server(_Section, frozen=True):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535)] | None = None
+    unix_socket: str | None = None
+    client_keys: tuple[str, ...] = ()
+    allow_anonymous: bool = False
+    allowed_origins: tuple[str, ...] = ()
+    allowed_hosts: tuple[str, ...] = ()
+    keepalive: Annotated[float, Meta(ge=0, le=1e9)] = 5
+    state: str = "memory"
+    record: str | None = None
+    log_format: Literal["text", "json"] = "text"
+
+
+class Limits(_Section, frozen=True):
+    head_bytes: Count = 64 * 1024
+    body_bytes: Count = 64 * MIB
+    frame_bytes: Count = 32 * MIB
+    connections: Count = 4096
+    store_bytes: Count = 64 * MIB
+    head_seconds: Seconds = 30
+    body_seconds: Seconds = 60
+    client_idle_seconds: Seconds = 120
+    send_seconds: Seconds = 60
+    connect_seconds: Seconds = 10
+    silence_seconds: Seconds = 600
+    drain_seconds: Seconds = 30
+    store_seconds: Seconds = 6 * 3600
+
+
+class Settings(_Section, frozen=True):
+    upstreams: dict[str, Upstream]
+    routes: tuple[Route, ...] = ()
+    server: Server = Server()
+    limits: Limits = Limits()

@@ -1,0 +1,1 @@
+"""Byte formats: chunked bodies, SSE, NDJSON, JSON and compression. No I/O, no dialects."""

@@ -1,0 +1,37 @@
+"""One message of a stream: an SSE event, or a line of NDJSON."""
+
+from typing import Protocol
+
+from msgspec import Struct
+
+from .._model import Doc
+from .._model.failure import Failure, over_limit
+from .json import dumps
+
+DONE = b"[DONE]"
+
+
+class Frame(Struct, gc=False):
+    data: bytes  # empty for a comment
+    raw: bytes | None = None  # as it arrived; None once it has to be written afresh
+    name: bytes = b""
+    doc: Doc | None = None  # `data` parsed, if anything needed it
+
+    def payload(self) -> bytes:
+        return self.data if self.doc is None else dumps(self.doc)
+
+
+def frame_of(doc: Doc) -> Frame:
+    """A frame of the proxy's own making."""
+    return Frame(b"", doc=doc)
+
+
+class Framer(Protocol):
+    def feed(self, data: bytes) -> list[Frame]: ...
+
+    def close(self) -> list[Frame]:
+        """The last frame, if the input ended without a terminator but not inside it."""
+
+
+def frame_too_large(limit: int) -> Failure:
+    return over_limit(502, "a frame of the backend's reply is too large", "frame_bytes", limit)

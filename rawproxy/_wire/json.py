@@ -1,0 +1,158 @@
+"""JSON as it is found in practice: msgspec first, the standard library for what it refuses."""
+
+import codecs
+import json
+import re
+from typing import Any
+
+import msgspec
+
+from .._model import Doc
+
+_decode = msgspec.json.Decoder().decode
+_encode = msgspec.json.Encoder().encode
+_STRUCTURE = re.compile(r'[\\"{}\[\]]')
+_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+
+# Where a dialect demands an object, arguments that are not one travel under this key.
+UNPARSED_KEY = "__unparsed_arguments__"
+
+
+def parse(data: bytes | str) -> tuple[Any, bool]:
+    """Return the value, and whether `data` was strict JSON. Raises ValueError if it is not JSON.
+
+    A byte-order mark, bad UTF-8 and lone surrogates are let through; the surrogates stay in.
+    """
+    try:
+        try:
+            return _decode(data), True
+        except ValueError:
+            if not isinstance(data, str):
+                data = data.decode("utf-16" if data[:2] in _UTF16_MARKS else "utf-8-sig", "replace")
+            return json.loads(data, strict=False), False
+    except RecursionError:
+        raise ValueError("JSON is nested too deeply") from None
+
+
+def loads(data: bytes | str) -> Any:
+    return parse(data)[0]
+
+
+def load_object(data: bytes | str) -> Doc | None:
+    try:
+        value = loads(data)
+    except ValueError:
+        return None
+    return value if type(value) is dict else None
+
+
+def dumps(value: Any) -> bytes:
+    """Compact JSON. Half a surrogate pair becomes U+FFFD, since backends reject it."""
+    try:
+        return _encode(value)
+    except UnicodeEncodeError:
+        text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+        return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace").encode()
+
+
+def dump_text(value: Any) -> str:
+    return dumps(value).decode()
+
+
+def arguments_object(arguments: str) -> Doc:
+    """A call's arguments as an object, whatever the model wrote."""
+    value = load_object(arguments)
+    if value is not None:
+        return value
+    return {} if arguments.strip() in ("", "null") else {UNPARSED_KEY: arguments}
+
+
+def is_cut(arguments: str) -> bool:
+    """Whether these arguments begin an object and never close it."""
+    return (
+        arguments.lstrip().startswith("{")
+        and load_object(arguments) is None
+        and Brackets().feed(arguments) < 0
+    )
+
+
+class Brackets:
+    """Finds where a JSON object or array ends, reading each piece of it once."""
+
+    __slots__ = ("_depth", "_escaped", "_in_string", "closed")
+
+    def __init__(self) -> None:
+        self._depth = 0
+        self._in_string = False
+        self._escaped = False
+        self.closed = False
+
+    def feed(self, text: str, position: int = 0) -> int:
+        """Return the offset just past the closing bracket, or -1 if it is not in `text`."""
+        if self._escaped and position < len(text):
+            self._escaped = False
+            position += 1
+        while match := _STRUCTURE.search(text, position):
+            mark, position = match[0], match.end()
+            if mark == '"':
+                self._in_string = not self._in_string
+            elif self._in_string:
+                if mark == "\\":
+                    self._escaped = position == len(text)
+                    position += 1
+            elif mark in "{[":
+                self._depth += 1
+            elif mark != "\\":
+                self._depth -= 1
+                if self._depth <= 0:
+                    self.closed = True
+                    return position
+        return -1
+
+
+class GrowingJson:
+    """JSON text that arrives in pieces. Asking whether it is closed stays linear overall."""
+
+    __slots__ = ("_brackets", "_scanned", "pieces", "size")
+
+    def __init__(self) -> None:
+        self.pieces: list[str] = []
+        self.size = 0
+        self._brackets = Brackets()
+        self._scanned = 0
+
+    def add(self, piece: str) -> None:
+        self.pieces.append(piece)
+        self.size += len(piece)
+
+    def text(self) -> str:
+        return "".join(self.pieces)
+
+    def is_closed(self) -> bool:
+        if not self._brackets.closed:
+            self._brackets.feed("".join(self.pieces[self._scanned :]))
+            self._scanned = len(self.pieces)
+        return self._brackets.closed
+
+
+# Backends put any type anywhere. These read a value of the wrong type as absent.
+
+
+def as_object(value: Any) -> Doc:
+    return value if type(value) is dict else {}
+
+
+def as_objects(value: Any) -> list[Doc]:
+    return [item for item in value if type(item) is dict] if type(value) is list else []
+
+
+def as_text(value: Any) -> str:
+    return value if type(value) is str else ""
+
+
+def as_count(value: Any) -> int:
+    return int(value) if type(value) in (int, float) and 0 < value < 2**53 else 0
+
+
+def as_index(value: Any) -> int | None:
+    return value if type(value) is int else None

@@ -1,0 +1,48 @@
+"""Newline-delimited JSON, as Ollama streams it."""
+
+from .._model.repairs import Repair, Tally
+from .frame import Frame, frame_too_large
+from .json import load_object
+
+CONTENT_TYPE = b"application/x-ndjson"
+
+
+class NdjsonFramer:
+    def __init__(self, tally: Tally, limit: int) -> None:
+        self._tally = tally
+        self._limit = limit
+        self._partial = bytearray()
+
+    def feed(self, data: bytes) -> list[Frame]:
+        *lines, rest = data.split(b"\n")
+        if lines and self._partial:
+            lines[0] = bytes(self._partial) + lines[0]
+            self._partial.clear()
+        self._partial += rest
+        frames = []
+        for line in lines:
+            if len(line) > self._limit:
+                raise frame_too_large(self._limit)
+            if frame := self._frame(line):
+                frames.append(frame)
+        if len(self._partial) > self._limit:
+            raise frame_too_large(self._limit)
+        return frames
+
+    def close(self) -> list[Frame]:
+        frame = self._frame(bytes(self._partial)) if self._partial else None
+        self._partial.clear()
+        if frame is None or load_object(frame.data) is None:
+            return []
+        self._tally.repair(Repair.BLANK_LINE)
+        return [frame]
+
+    def _frame(self, line: bytes) -> Frame | None:
+        if line.startswith(b"data:"):
+            self._tally.repair(Repair.DATA_PREFIX)
+            line = line[5:].lstrip()
+        if line.strip():
+            return Frame(line, line + b"\n")
+        # The ollama SDK raises on an empty line.
+        self._tally.repair(Repair.BLANK_LINE)
+        return None
