@@ -1,0 +1,11 @@
+"""The API dialects. Each knows the hub, and none knows another.
+
+Every dialect's package has the same files:
+
+    read_request    client JSON     -> Request
+    write_request   Request         -> backend JSON
+    mend            backend frames  -> healthy frames
+    read_reply      healthy frames  -> events
+    write_reply     events          -> client bytes
+    whole           a whole reply  <-> the frames of a stream
+"""

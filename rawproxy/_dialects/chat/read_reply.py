@@ -1,0 +1,125 @@
+"""Reads the first choice of a mended Chat stream."""
+
+from ..._model import Doc
+from ..._model.events import (
+    Arguments,
+    CallStart,
+    Citation,
+    Event,
+    Reasoning,
+    ReasoningEnd,
+    Refusal,
+    Text,
+    Usage,
+)
+from ..._model.repairs import Tally
+from ..._model.request import Seal
+from ..._wire.json import as_count, as_object, as_objects, as_text
+from ..base import Reader, read_stop
+from .content import opaque_fields, reasoning_of
+
+
+class ChatReader(Reader):
+    def __init__(self, tally: Tally) -> None:
+        super().__init__(tally)
+        self._details: list[Doc] = []  # the pieces of `reasoning_details` since the last seal
+        self._sources: set[str] = set()
+
+    def read(self, doc: Doc) -> list[Event]:
+        if usage := as_object(doc.get("usage")):
+            self.usage = read_usage(usage)
+        events: list[Event] = []
+        for choice in doc["choices"]:
+            if choice["index"] == 0:
+                self._read_delta(choice["delta"], events)
+                if reason := choice.get("finish_reason"):
+                    self.stop = read_stop(reason)
+                    self.stop_sequence = as_text(choice.get("stop_reason")) or None
+                    self._seal_details(events)
+                    self._read_sources(doc, events)
+        return events
+
+    def _read_delta(self, delta: Doc, events: list[Event]) -> None:
+        if reasoning := reasoning_of(delta):
+            events.append(Reasoning(reasoning))
+        self._details += as_objects(delta.get("reasoning_details"))
+        text, fragments = as_text(delta.get("content")), delta.get("tool_calls") or ()
+        if text or fragments:
+            self._seal_details(events)
+        if opaque := opaque_fields(delta):
+            events.append(ReasoningEnd(Seal("chat", {"message": opaque})))
+        if text:
+            events.append(Text(text))
+        if refusal := as_text(delta.get("refusal")):
+            events.append(Refusal(refusal))
+        for annotation in as_objects(delta.get("annotations")):
+            if url := as_text((cited := as_object(annotation.get("url_citation"))).get("url")):
+                span = as_count(cited.get("start_index")), as_count(cited.get("end_index"))
+                title, quote = as_text(cited.get("title")), as_text(cited.get("content"))
+                events.append(Citation(url, title, quote, *span))
+        for field in ("images", "executed_tools", "audio"):
+            if any(as_object(delta.get(field)).values()) or as_objects(delta.get(field)):
+                self.tally.drop(f"reply.{field}")
+        for fragment in fragments:
+            self._read_fragment(fragment, events)
+
+    def _read_fragment(self, fragment: Doc, events: list[Event]) -> None:
+        function = as_object(fragment.get("function"))
+        if opaque := opaque_fields(fragment):
+            events.append(ReasoningEnd(Seal("chat", {"call": opaque, "at": fragment["index"]})))
+        if call_id := fragment.get("id"):
+            name = as_text((function or as_object(fragment.get("custom"))).get("name"))
+            events.append(CallStart(fragment["index"], call_id, name))
+        if arguments := as_text(function.get("arguments")):
+            events.append(Arguments(fragment["index"], arguments))
+
+    def _seal_details(self, events: list[Event]) -> None:
+        details, self._details = self._details, []
+        if any(detail.get("signature") or detail.get("data") for detail in details):
+            data = {"message": {"reasoning_details": _joined(details)}}
+            events.append(ReasoningEnd(Seal("chat", data)))
+
+    def _read_sources(self, doc: Doc, events: list[Event]) -> None:
+        """Search backends list their sources beside the choices."""
+        urls = doc.get("citations")
+        for url in map(as_text, urls if type(urls) is list else ()):
+            if url and url not in self._sources:
+                self._sources.add(url)
+                events.append(Citation(url))
+
+
+def _joined(pieces: list[Doc]) -> list[Doc]:
+    """Streamed `reasoning_details`, as they would stand in a whole message."""
+    groups: list[list[Doc]] = []
+    for piece in pieces:
+        last = groups[-1][-1] if groups else {}
+        same = all(piece.get(key) == last.get(key) for key in ("type", "index"))
+        if groups and same and not (last.get("data") or last.get("signature")):
+            groups[-1].append(piece)
+        else:
+            groups.append([piece])
+    details = []
+    for group in groups:
+        detail = {key: value for piece in group for key, value in piece.items() if value != ""}
+        for key in detail.keys() & {"text", "summary"}:
+            detail[key] = "".join(as_text(piece.get(key)) for piece in group)
+        details.append(detail)
+    return details
+
+
+def read_usage(usage: Doc) -> Usage:
+    prompt, details = usage.get("prompt_tokens"), as_object(usage.get("prompt_tokens_details"))
+    cache_names = ("cached_tokens", "prompt_cache_hit_tokens", "cache_read_input_tokens")
+    output = as_count(usage.get("completion_tokens"))
+    # Some vendors leave reasoning out of the completion count, but not out of the total.
+    uncounted = as_count(usage.get("total_tokens")) - as_count(prompt) - output if prompt else 0
+    reasoning = as_object(usage.get("completion_tokens_details")).get("reasoning_tokens")
+    return Usage(
+        input=None if prompt is None else as_count(prompt),
+        output=output + max(uncounted, 0),
+        cached=max(as_count(doc.get(name)) for doc in (details, usage) for name in cache_names),
+        cache_written=as_count(
+            details.get("cache_write_tokens") or usage.get("cache_creation_input_tokens")
+        ),
+        reasoning=as_count(reasoning or usage.get("reasoning_tokens")) or max(uncounted, 0),
+    )

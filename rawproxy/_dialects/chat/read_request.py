@@ -1,0 +1,248 @@
+"""Reads a Chat Completions request."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from ..._model import Doc
+from ..._model.request import (
+    Call,
+    Media,
+    Message,
+    Opaque,
+    OutputFormat,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Seal,
+    Thought,
+    Tool,
+)
+from ..._wire.json import as_count, as_object, as_text, dump_text
+from ..requests import arguments_text, check, custom_tool, extras, read_media, read_sampling
+from .content import opaque_fields, reasoning_of, thinking_text
+
+
+class _Part(Struct):
+    type: str = "text"
+    text: str | None = None
+    refusal: str | None = None
+    image_url: Doc | str | None = None
+    input_audio: Doc | None = None
+    file: Doc | None = None
+    document_url: str | None = None
+    document_name: str | None = None
+    thinking: Any = None
+    cache_control: Doc | None = None
+
+
+class _Invocation(Struct):
+    name: str
+    arguments: Any = None
+    input: str = ""
+
+
+class _Call(Struct):
+    id: str | None = None
+    type: str | None = None
+    function: _Invocation | None = None
+    custom: _Invocation | None = None
+
+
+class _Message(Struct):
+    role: Literal["system", "developer", "user", "assistant", "tool", "function"]
+    content: str | list[_Part | str] | None = None
+    name: str | None = None
+    refusal: str | None = None
+    tool_calls: list[_Call] | None = None
+    tool_call_id: str | None = None
+    function_call: _Invocation | None = None
+
+
+class _Function(Struct):
+    name: str
+    description: str | None = None
+    parameters: Doc | None = None
+    strict: bool | None = None
+    format: Any = None
+
+
+class _Tool(Struct):
+    type: str = "function"
+    function: _Function | None = None
+    custom: _Function | None = None
+    cache_control: Doc | None = None
+
+
+class _Body(Struct):
+    messages: list[_Message]
+    model: str | None = None
+    stream: bool | None = None
+    stream_options: Doc | None = None
+    tools: list[_Tool] | None = None
+    functions: list[_Function] | None = None
+    tool_choice: str | Doc | None = None
+    function_call: str | Doc | None = None
+    parallel_tool_calls: bool | None = None
+    max_tokens: int | float | None = None
+    max_completion_tokens: int | float | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: float | None = None
+    seed: int | None = None
+    presence_penalty: float | None = None
+    frequency_penalty: float | None = None
+    stop: str | list[str] | None = None
+    n: int | None = None
+    response_format: Doc | None = None
+    reasoning_effort: str | None = None
+    user: str | None = None
+    prompt_cache_key: str | None = None
+
+
+def read_request(doc: Doc) -> Request:
+    body = check(doc, _Body)
+    request = Request(
+        dialect="chat",
+        source=doc,
+        model=body.model or "",
+        stream=bool(body.stream),
+        messages=list(map(_message, body.messages, doc["messages"])),
+        parallel_calls=False if body.functions else body.parallel_tool_calls,
+        max_tokens=as_count(body.max_completion_tokens or body.max_tokens) or None,
+        sampling=read_sampling(doc),
+        stop=[body.stop] if isinstance(body.stop, str) else body.stop or [],
+        format=_format(body.response_format or {}),
+        user=body.user,
+        cache_key=body.prompt_cache_key,
+        extras=extras(doc, _Body.__struct_fields__),
+    )
+    _read_tools(body, request)
+    _read_reasoning(body, request)
+    if (body.n or 1) > 1:
+        request.essential.append("n")
+    if "audio" in str(doc.get("modalities")):
+        request.essential.append("modalities")
+    if any(message.name and message.role in ("user", "assistant") for message in body.messages):
+        request.unread.append("messages.name")
+    return request
+
+
+def _message(message: _Message, raw: Doc) -> Message:
+    content = message.content
+    parts: list[Part] = (
+        [Prose(content)] if isinstance(content, str) else [_part(p) for p in content or ()]
+    )
+    match message.role:
+        case "tool" | "function":
+            result = Result(message.tool_call_id or "", parts, name=message.name or "")
+            return Message("user", [result], raw)
+        case "assistant":
+            return Message("assistant", _assistant_parts(message, raw, parts), raw)
+    return Message("user" if message.role == "user" else "system", parts, raw)
+
+
+def _assistant_parts(message: _Message, raw: Doc, content: list[Part]) -> list[Part]:
+    parts: list[Part] = []
+    opaque = opaque_fields(raw)
+    if details := raw.get("reasoning_details"):
+        opaque["reasoning_details"] = details
+    if (reasoning := reasoning_of(raw)) or opaque:
+        parts.append(Thought(reasoning, Seal("chat", {"message": opaque}) if opaque else None))
+    parts += content
+    if message.refusal:
+        parts.append(Prose(message.refusal))
+    if legacy := message.function_call:
+        parts.append(Call("", legacy.name, arguments_text(legacy.arguments)))
+    for position, call in enumerate(message.tool_calls or ()):
+        raw_call = raw["tool_calls"][position]
+        if len(raw_call) > 3 and (signed := opaque_fields(raw_call)):
+            parts.append(Thought("", Seal("chat", {"call": signed, "at": position})))
+        if call.custom and (call.type == "custom" or not call.function):
+            name, arguments = call.custom.name, dump_text({"input": call.custom.input})
+        elif call.function:
+            name, arguments = call.function.name, arguments_text(call.function.arguments)
+        else:
+            parts.append(Opaque(f"tool_calls.{call.type}"))
+            continue
+        parts.append(Call(call.id or "", name, arguments, raw=raw_call))
+    return parts
+
+
+def _part(part: _Part | str) -> Part:
+    if isinstance(part, str):
+        return Prose(part)
+    if part.type in ("thinking", "reasoning"):
+        return Thought(thinking_text({"thinking": part.thinking, "text": part.text}))
+    if part.text is not None or part.refusal is not None:
+        return Prose(part.text or part.refusal or "", part.cache_control)
+    if media := _media(part):
+        media.cache = part.cache_control
+        return media
+    return Opaque(part.type)
+
+
+def _media(part: _Part) -> Media | None:
+    if image := part.image_url:
+        if isinstance(image, str):
+            return read_media("image", image)
+        detail = as_text(image.get("detail")) or None
+        return read_media("image", as_text(image.get("url")), detail=detail)
+    if audio := part.input_audio:
+        return Media("audio", f"audio/{audio.get('format')}", as_text(audio.get("data")))
+    if part.document_url:
+        return read_media("document", part.document_url, part.document_name or "")
+    if file := part.file:
+        name = as_text(file.get("filename"))
+        if source := as_text(file.get("file_data") or file.get("file_url")):
+            return read_media("document", source, name)
+        return Media("document", file_id=as_text(file.get("file_id")), name=name)
+    return None
+
+
+def _read_tools(body: _Body, request: Request) -> None:
+    for tool in [*(body.tools or ()), *(_Tool(function=f) for f in body.functions or ())]:
+        if function := tool.function:
+            about, cache = function.description or "", tool.cache_control
+            offered = Tool(function.name, about, function.parameters, function.strict, cache)
+            request.tools.append(offered)
+        elif custom := tool.custom:
+            request.tools.append(custom_tool(custom.name, custom.description or "", custom.format))
+        else:
+            request.unread.append(f"tools.{tool.type}")
+    choice = body.tool_choice or body.function_call
+    if isinstance(choice, dict):
+        if allowed := as_object(choice.get("allowed_tools")):
+            names = {_chosen_name(as_object(tool)) for tool in allowed.get("tools") or ()}
+            request.tools = [tool for tool in request.tools if tool.name in names]
+            choice = as_text(allowed.get("mode"))
+        else:
+            request.forced_tool, choice = _chosen_name(choice) or None, "required"
+    if choice:
+        request.tool_choice = "none" if choice == "none" else "auto"
+        if choice in ("required", "any"):
+            request.tool_choice = "required"
+
+
+def _chosen_name(choice: Doc) -> str:
+    return as_text(as_object(choice.get("function") or choice.get("custom") or choice).get("name"))
+
+
+def _read_reasoning(body: _Body, request: Request) -> None:
+    """OpenAI's field, OpenRouter's `reasoning` object, or the `thinking` switch of others."""
+    reasoning, thinking = (as_object(request.source.get(key)) for key in ("reasoning", "thinking"))
+    request.effort = body.reasoning_effort or as_text(reasoning.get("effort")) or None
+    request.budget = as_count(reasoning.get("max_tokens") or thinking.get("budget_tokens")) or None
+    if thinking.get("type") == "disabled" or reasoning.get("enabled") is False:
+        request.effort, request.budget = None, 0
+    elif (thinking or reasoning.get("enabled")) and not (request.effort or request.budget):
+        request.effort = "medium"
+
+
+def _format(spec: Doc) -> OutputFormat | None:
+    if spec.get("type") == "json_schema":
+        inner = as_object(spec.get("json_schema"))
+        name = as_text(inner.get("name")) or "response"
+        return OutputFormat(as_object(inner.get("schema")) or None, name, inner.get("strict"))
+    return OutputFormat() if spec.get("type") == "json_object" else None

@@ -1,0 +1,121 @@
+"""Writes events as Chat Completions chunks."""
+
+import time
+
+from ..._model import Doc
+from ..._model.events import (
+    Arguments,
+    CallEnd,
+    CallStart,
+    Citation,
+    Event,
+    Finish,
+    Reasoning,
+    Refusal,
+    Stop,
+    Text,
+    Usage,
+)
+from ..._model.failure import Failure
+from ..._model.ids import fresh_id
+from ..._model.repairs import Tally
+from ..._model.request import Request
+from ..._wire import sse
+from ..._wire.frame import DONE, Frame
+from ..._wire.json import as_object, dumps
+from ..base import Writer
+from ..errors import openai_error_body
+from ..requests import custom_input
+from .mend import CHUNK
+
+
+class ChatWriter(Writer):
+    def __init__(self, request: Request, tally: Tally) -> None:
+        super().__init__(request, tally)
+        self._start = b""  # of every chunk, up to its choices; set when the reply opens
+        self._calls = 0
+        self._in_custom_call = False
+        self._legacy = bool(request.source.get("functions"))
+        self._annotations: list[Doc] = []
+
+    def write(self, event: Event) -> bytes:
+        if not self._start:
+            return self._open() + self.write(event)
+        if type(event) is Text:
+            return self._delta(b'{"content":%b}' % dumps(event.text))
+        match event:
+            case Reasoning(text):
+                return self._delta(b'{"reasoning_content":%b}' % dumps(text))
+            case Arguments(_, text) if not self._in_custom_call:
+                return self._fragment({"function": {"arguments": text}})
+            case Refusal(text):
+                return self._delta(dumps({"refusal": text}))
+            case CallStart():
+                return self._start_call(event)
+            case CallEnd() if self._in_custom_call:
+                return self._fragment({"custom": {"input": custom_input(event.arguments)}})
+            case Citation(url, title, _, start, end):
+                cited = {"url": url, "title": title, "start_index": start, "end_index": end}
+                self._annotations.append({"type": "url_citation", "url_citation": cited})
+            case Finish():
+                return self._finish(event)
+        return b""
+
+    def relay(self, frame: Frame) -> bytes:
+        return frame.raw or sse.encode_frame(frame)
+
+    def keepalive(self) -> bytes:
+        return sse.KEEPALIVE
+
+    def fail(self, failure: Failure) -> bytes:
+        return sse.encode(dumps(openai_error_body(failure, "chat")))
+
+    def _open(self) -> bytes:
+        envelope = {"id": fresh_id("chatcmpl-"), "object": CHUNK, "created": int(time.time())}
+        self._start = b"data: " + dumps({**envelope, "model": self.request.model})[:-1]
+        return self._delta(b'{"role":"assistant"}')
+
+    def _delta(self, delta: bytes, reason: bytes = b"null", tail: bytes = b"") -> bytes:
+        template = b'%b,"choices":[{"index":0,"delta":%b,"finish_reason":%b}]%b}\n\n'
+        return template % (self._start, delta, reason, tail)
+
+    def _start_call(self, call: CallStart) -> bytes:
+        self._calls += 1
+        tools = self.request.tools
+        self._in_custom_call = any(t.kind == "custom" and t.name == call.name for t in tools)
+        kind, field = ("custom", "input") if self._in_custom_call else ("function", "arguments")
+        if self._legacy and self._calls > 1:
+            self.tally.drop("reply.parallel_call")
+        return self._fragment({"id": call.id, "type": kind, kind: {"name": call.name, field: ""}})
+
+    def _fragment(self, fragment: Doc) -> bytes:
+        if not self._legacy:
+            return self._delta(dumps({"tool_calls": [{"index": self._calls - 1, **fragment}]}))
+        if self._calls > 1:
+            return b""
+        return self._delta(dumps({"function_call": fragment.get("function")}))
+
+    def _finish(self, finish: Finish) -> bytes:
+        legacy = self._legacy and finish.stop is Stop.TOOL_CALLS
+        reason = dumps("function_call" if legacy else finish.stop.value)
+        # All at once, since the openai SDK cannot join lists from several chunks.
+        delta = dumps({"annotations": self._annotations} if self._annotations else {})
+        usage = b',"usage":' + dumps(_usage(finish.usage))
+        if as_object(self.request.source.get("stream_options")).get("include_usage"):
+            last = self._delta(delta, reason) + b'%b,"choices":[]%b}\n\n' % (self._start, usage)
+        else:
+            last = self._delta(delta, reason, usage)
+        return last + sse.encode(DONE)
+
+
+def _usage(usage: Usage) -> Doc:
+    details = {"cached_tokens": usage.cached}
+    if usage.cache_written:
+        details["cache_write_tokens"] = usage.cache_written
+    return {
+        "prompt_tokens": usage.input or 0,
+        "completion_tokens": usage.output,
+        "total_tokens": usage.total,
+        "prompt_tokens_details": details,
+        "completion_tokens_details": {"reasoning_tokens": usage.reasoning},
+    }

@@ -1,0 +1,199 @@
+"""Writes a Chat Completions request."""
+
+from ..._model import Doc
+from ..._model.repairs import Tally
+from ..._model.request import (
+    Call,
+    Media,
+    Message,
+    OutputFormat,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Thought,
+    Tool,
+    text_of,
+)
+from ..._model.settings import Upstream
+from ..._wire.json import as_object
+from ..requests import (
+    SAMPLING,
+    as_prose,
+    capped,
+    media_url,
+    openai_effort,
+    present,
+    result_text,
+    schema_of,
+    split_results,
+    write_sampling,
+)
+from .content import OPAQUE_FIELDS
+
+_LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
+MOST_STOPS = 4
+
+
+def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
+    doc = present(
+        model=request.model or None,
+        messages=_messages(request, upstream, tally),
+        stream=request.stream,
+        stream_options={"include_usage": True} if request.stream else None,
+        **write_sampling(request, SAMPLING, tally),
+        stop=request.stop[:MOST_STOPS] or None,
+        response_format=request.format and _format(request.format),
+        user=request.user,
+        prompt_cache_key=request.cache_key,
+    )
+    if limit := capped(request.max_tokens, upstream):
+        doc[upstream.max_tokens_field or "max_tokens"] = limit
+    if upstream.thinking and (effort := openai_effort(request)):
+        doc["reasoning_effort"] = effort
+    if request.tools:
+        forced = {"type": "function", "function": {"name": request.forced_tool}}
+        doc |= present(
+            tools=[_tool(tool) for tool in request.tools],
+            tool_choice=forced if request.forced_tool else request.tool_choice,
+            parallel_tool_calls=request.parallel_calls,
+        )
+    return doc
+
+
+def patch_request(request: Request, upstream: Upstream, tally: Tally, new_history: bool) -> Doc:
+    doc = dict(request.source)
+    if new_history or upstream.reasoning_content is not None:
+        doc["messages"] = _messages(request, upstream, tally)
+    for field in _LIMIT_FIELDS:
+        if doc.get(field) is not None:
+            doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream)
+    if not upstream.thinking:
+        for field in ("reasoning_effort", "reasoning", "thinking"):
+            doc.pop(field, None)
+    return doc
+
+
+def _messages(request: Request, upstream: Upstream, tally: Tally) -> list[Doc]:
+    messages: list[Doc] = []
+    for message in request.messages:
+        if message.role == "assistant":
+            messages.append(_assistant(message, upstream))
+        elif message.raw and not message.edited:
+            messages.append(message.raw)
+        else:
+            results, rest = split_results(message.parts)
+            messages += map(_result, results)
+            if rest:
+                messages.append({"role": message.role, "content": _content(rest, tally)})
+    return _alternating(messages) if upstream.strict_roles else messages
+
+
+def _assistant(message: Message, upstream: Upstream) -> Doc:
+    calls = [part for part in message.parts if type(part) is Call]
+    thoughts = [part for part in message.parts if type(part) is Thought]
+    doc: Doc
+    if message.raw and not message.edited:
+        doc = dict(message.raw)
+    else:
+        text = text_of(message.parts)
+        doc = {"role": "assistant", "content": text or (None if calls else "")}
+        if message.raw:
+            # What is still allowed of the opaque state is put back from the seals.
+            stale = (*OPAQUE_FIELDS, "reasoning_details", "function_call")
+            doc = {key: value for key, value in message.raw.items() if key not in stale}
+        if calls:
+            doc["tool_calls"] = [_call(call) for call in calls]
+        for thought in thoughts:
+            if thought.seal:
+                _apply_seal(thought.seal.data, doc)
+    # Thinking models want their reasoning back during a tool loop; some, on every turn.
+    if upstream.reasoning_content is False:
+        doc.pop("reasoning_content", None)
+    elif upstream.reasoning_content or (calls and not message.raw):
+        reasoning = "".join([thought.text for thought in thoughts])
+        if (reasoning or upstream.reasoning_content) and not doc.get("reasoning_content"):
+            doc["reasoning_content"] = reasoning or " "
+    return doc
+
+
+def _call(call: Call) -> Doc:
+    raw = call.raw or {}
+    if raw.get("type") == "custom":
+        return dict(raw)
+    kept = {key: value for key, value in raw.items() if key not in OPAQUE_FIELDS}
+    function = {"name": call.name, "arguments": call.arguments}
+    return {**kept, "id": call.id, "type": "function", "function": function}
+
+
+def _apply_seal(data: Doc, message: Doc) -> None:
+    for key, value in as_object(data.get("message")).items():
+        if key in OPAQUE_FIELDS or key == "reasoning_details":
+            earlier = message.get(key)
+            message[key] = earlier + value if type(earlier) is type(value) is list else value
+    for position, call in enumerate(message.get("tool_calls") or ()):
+        if position == data.get("at"):
+            call |= {k: v for k, v in as_object(data.get("call")).items() if k in OPAQUE_FIELDS}
+
+
+def _result(result: Result) -> Doc:
+    content: str | list[Doc] = result_text(result)
+    if not result.call_id:
+        return {"role": "function", "name": result.name, "content": content}
+    if result.cache:
+        content = [{"type": "text", "text": content, "cache_control": result.cache}]
+    return {"role": "tool", "tool_call_id": result.call_id, "content": content}
+
+
+def _content(parts: list[Part], tally: Tally) -> str | list[Doc]:
+    # A plain string is the one form that every backend takes.
+    if all(type(part) is Prose and not part.cache for part in parts):
+        return text_of(parts)
+    return [
+        _part(part, tally) | present(cache_control=part.cache)
+        for part in parts
+        if isinstance(part, Prose | Media)
+    ]
+
+
+def _part(part: Prose | Media, tally: Tally) -> Doc:
+    match part:
+        case Prose(text):
+            return {"type": "text", "text": text}
+        case Media("image") if part.data or part.url:
+            image = present(url=media_url(part), detail=part.detail)
+            return {"type": "image_url", "image_url": image}
+        case Media("audio") if part.data:
+            audio = {"data": part.data, "format": part.media_type.removeprefix("audio/")}
+            return {"type": "input_audio", "input_audio": audio}
+        case Media("document") if (part.data or part.url) and part.media_type[:5] != "text/":
+            file = {"filename": part.name or "document.pdf", "file_data": media_url(part)}
+            return {"type": "file", "file": file}
+    return _part(as_prose(part, tally), tally)
+
+
+def _alternating(messages: list[Doc]) -> list[Doc]:
+    """Some chat templates refuse a user turn straight after a tool's."""
+    result: list[Doc] = []
+    for message in messages:
+        if result and (result[-1]["role"], message["role"]) == ("tool", "user"):
+            result.append({"role": "assistant", "content": "OK."})
+        result.append(message)
+    return result
+
+
+def _tool(tool: Tool) -> Doc:
+    function = present(
+        name=tool.name,
+        description=tool.description or None,
+        parameters=schema_of(tool),
+        strict=tool.strict or None,
+    )
+    return present(type="function", function=function, cache_control=tool.cache)
+
+
+def _format(output: OutputFormat) -> Doc:
+    if output.schema is None:
+        return {"type": "json_object"}
+    schema = present(name=output.name, schema=output.schema, strict=output.strict)
+    return {"type": "json_schema", "json_schema": schema}

@@ -1,0 +1,120 @@
+"""Backend errors, which come in every shape whatever the dialect, and their OpenAI form."""
+
+import re
+from typing import Any
+
+from .._model import Doc
+from .._model.failure import Failure, Origin
+from .._wire.json import as_count, as_object, as_text, dump_text, load_object
+
+# For errors inside a 200, which have no status of their own.
+_IMPLIED_STATUS = (
+    (re.compile(r"rate.?limit|quota|resource.exhausted|too.many.requests", re.I), 429),
+    (re.compile(r"authentication|invalid.api.key|unauthori[sz]ed", re.I), 401),
+    (re.compile(r"billing|payment", re.I), 402),
+    (re.compile(r"permission|forbidden|estimated cost", re.I), 403),
+    (re.compile(r"insufficient tokens|upgrade your plan|limit reached", re.I), 403),
+    (re.compile(r"not_found", re.I), 404),
+    (re.compile(r"request_too_large", re.I), 413),
+    (re.compile(r"overloaded|unavailable", re.I), 503),
+    (re.compile(r"invalid.?(request|prompt|argument)|bad.?request", re.I), 400),
+)
+_OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
+_TOKEN_FIGURE = re.compile(r"\d[\d,]{2,12}(?<!,)")
+_EXCERPT = 500
+
+
+def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
+    # Gemini wraps its error in a list.
+    doc = load_object(body) or load_object(body.strip().removeprefix(b"[").removesuffix(b"]"))
+    if doc:
+        failure = read_error(doc, dialect, status)
+    else:
+        text = " ".join(body[: 4 * _EXCERPT].decode("utf-8", "replace").split())[:_EXCERPT]
+        failure = Failure(status, text or f"the backend answered {status}", origin=Origin.BACKEND)
+    failure.dialect, failure.verbatim = dialect, body
+    return failure
+
+
+def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
+    error = as_object(doc.get("error")) or doc
+    code = error.get("code")
+    failure = Failure(
+        status,
+        _message(error) or _message(doc) or dump_text(doc)[:_EXCERPT],
+        code=as_text(code) or as_text(error.get("status")),
+        param=as_text(error.get("param")) or None,
+        origin=Origin.BACKEND,
+    )
+    failure.kind = as_text(error.get("type")).removeprefix("error")
+    failure.dialect, failure.body = dialect, doc
+    failure.status = status or _status(error, failure)
+    if failure.is_overflow:
+        failure.status = 400
+    return failure
+
+
+def looks_like_error(doc: Doc) -> bool:
+    """For a frame or body that lacks its dialect's usual content."""
+    return bool(
+        doc.get("error")
+        or doc.get("detail")
+        or "error" in (doc.get("object"), doc.get("type"))
+        or as_text(doc.get("message") or doc.get("msg"))
+    )
+
+
+def _message(error: Doc) -> str:
+    found: Any = next(filter(None, map(error.get, ("message", "error", "detail", "msg"))), "")
+    message = found if type(found) is str else as_text(as_object(found).get("message"))
+    message = message or (dump_text(found) if found else "")
+    # Routers keep the provider's own words apart from theirs.
+    cause = as_text(as_object(error.get("metadata")).get("raw"))
+    return f"{message}: {cause}" if cause else message
+
+
+def _status(error: Doc, failure: Failure) -> int:
+    for key in ("status_code", "status", "code", "http_code"):
+        value: Any = error.get(key)
+        number = int(value) if re.fullmatch("[0-9]{3}", as_text(value)) else as_count(value)
+        if 400 <= number <= 599:
+            return number
+    for words in (f"{failure.code} {failure.kind}", failure.words):
+        for pattern, status in _IMPLIED_STATUS:
+            if pattern.search(words):
+                return status
+    return 502
+
+
+def overflow_message(failure: Failure) -> str:
+    """Anthropic's wording, which Claude Code and others match as text before they compact."""
+    if "prompt is too long" in failure.message:
+        return failure.message
+    figures = [int(figure.replace(",", "")) for figure in _TOKEN_FIGURE.findall(failure.words)[:2]]
+    if len(set(figures)) < 2:
+        return f"prompt is too long: {failure.message}"
+    return f"prompt is too long: {max(figures)} tokens > {min(figures)} maximum ({failure.message})"
+
+
+def own_error(failure: Failure, dialect: str) -> Doc | None:
+    """The backend's error object, if it is fit to pass unchanged to a client of `dialect`."""
+    if failure.dialect != dialect or failure.body is None:
+        return None
+    error = as_object(failure.body.get("error"))
+    return error if as_text(error.get("message")) else None
+
+
+def openai_error_body(failure: Failure, dialect: str) -> Doc:
+    code, message = failure.code, failure.message
+    if failure.is_overflow:
+        code = "context_length_exceeded"
+        if "maximum context length" not in message:
+            message = f"This model's maximum context length was exceeded: {message}"
+    error = own_error(failure, dialect)
+    if failure.body and error and (not failure.is_overflow or error.get("code") == code):
+        return failure.body
+    fallback = "server_error" if failure.status >= 500 else "invalid_request_error"
+    kind = _OPENAI_TYPES.get(failure.status, fallback)
+    return {
+        "error": {"message": message, "type": kind, "param": failure.param, "code": code or None}
+    }

@@ -1,0 +1,104 @@
+"""Reads a mended Messages stream."""
+
+from ..._model import Doc
+from ..._model.events import (
+    Arguments,
+    CallEnd,
+    CallStart,
+    Citation,
+    Event,
+    Reasoning,
+    ReasoningEnd,
+    Text,
+    Usage,
+)
+from ..._model.repairs import Tally
+from ..._model.request import Seal
+from ..._wire.json import as_count, as_object, as_text
+from ..base import Reader, read_stop
+
+
+class MessagesReader(Reader):
+    def __init__(self, tally: Tally) -> None:
+        super().__init__(tally)
+        self._blocks: dict[int, Doc] = {}
+        self._citations: dict[int, list[Citation]] = {}
+        self._counts: Doc = {}
+
+    def read(self, doc: Doc) -> list[Event]:
+        match doc["type"]:
+            case "message_start":
+                self._count(doc["message"]["usage"])
+            case "content_block_start":
+                return self._start(doc["index"], dict(doc["content_block"]))
+            case "content_block_delta":
+                return self._delta(doc["index"], doc["delta"])
+            case "content_block_stop":
+                return self._stop(doc["index"])
+            case "message_delta":
+                self._count(doc["usage"])
+                if reason := as_text(doc["delta"].get("stop_reason")):
+                    self.stop = read_stop(reason)
+                    self.stop_sequence = as_text(doc["delta"].get("stop_sequence")) or None
+        return []
+
+    def _start(self, index: int, block: Doc) -> list[Event]:
+        self._blocks[index] = block
+        match block["type"]:
+            case "text":
+                return [Text(block["text"])] if block["text"] else []
+            case "thinking":
+                return [Reasoning(block["thinking"])] if block["thinking"] else []
+            case "tool_use":
+                return [CallStart(index, block["id"], block["name"])]
+            case "redacted_thinking":
+                return [ReasoningEnd(Seal("messages", {"data": block.get("data")}))]
+        # Tools that the backend ran itself are not the client's to run.
+        self.tally.drop(f"reply.{block['type']}")
+        return []
+
+    def _delta(self, index: int, delta: Doc) -> list[Event]:
+        block = self._blocks[index]
+        match delta["type"]:
+            case "text_delta" if delta["text"]:
+                return [Text(delta["text"])]
+            case "thinking_delta" if delta["thinking"]:
+                return [Reasoning(delta["thinking"])]
+            case "input_json_delta" if delta["partial_json"] and block["type"] == "tool_use":
+                return [Arguments(index, delta["partial_json"])]
+            case "signature_delta":
+                block["signature"] = delta.get("signature")
+            case "citations_delta":
+                self._cite(index, as_object(delta.get("citation")))
+        return []
+
+    def _cite(self, index: int, cited: Doc) -> None:
+        if url := as_text(cited.get("url")):
+            title, quote = as_text(cited.get("title")), as_text(cited.get("cited_text"))
+            self._citations.setdefault(index, []).append(Citation(url, title, quote))
+        else:
+            self.tally.drop("reply.document_citation")
+
+    def _stop(self, index: int) -> list[Event]:
+        block = self._blocks.pop(index)
+        if block["type"] == "thinking":
+            signature = as_text(block.get("signature"))
+            return [ReasoningEnd(Seal("messages", {"signature": signature}) if signature else None)]
+        if block["type"] == "tool_use":
+            return [CallEnd(index)]
+        return list(self._citations.pop(index, ()))
+
+    def _count(self, usage: Doc) -> None:
+        self._counts |= {key: value for key, value in usage.items() if value is not None}
+        counts = self._counts
+        cached = as_count(counts.get("cache_read_input_tokens"))
+        written = as_count(counts.get("cache_creation_input_tokens"))
+        self.usage = Usage(
+            input=as_count(counts.get("input_tokens")) + cached + written,
+            output=as_count(counts.get("output_tokens")),
+            cached=cached,
+            cache_written=written,
+            reasoning=as_count(
+                as_object(counts.get("output_tokens_details")).get("thinking_tokens")
+            ),
+        )

@@ -1,0 +1,220 @@
+"""Reads a Messages request."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from ..._model import Doc
+from ..._model.request import (
+    Call,
+    Media,
+    Message,
+    Opaque,
+    OutputFormat,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Thought,
+    Tool,
+)
+from ..._wire.json import as_object, as_objects, as_text, dump_text
+from ..requests import arguments_text, check, extras, read_sampling
+from ..seals import unwrap
+
+# Claude Code opens its system prompt with this line, and changes it from request to request.
+_BILLING_LINE = "x-anthropic-billing-header:"
+
+
+class _Block(Struct):
+    type: str
+    text: str | None = None
+    source: Doc | str | None = None
+    title: str | None = None
+    id: str = ""
+    name: str = ""
+    input: Any = None
+    tool_use_id: str = ""
+    tool_name: str = ""
+    content: "str | list[_Block] | Doc | None" = None
+    is_error: bool | None = None
+    thinking: str | None = None
+    signature: str | None = None
+    data: Any = None
+    cache_control: Doc | None = None
+
+
+class _Message(Struct):
+    role: Literal["user", "assistant", "system"]
+    content: str | list[_Block]
+    output_config: Doc | None = None
+
+
+class _Tool(Struct):
+    name: str = ""
+    type: str | None = None
+    description: str | None = None
+    input_schema: Doc | None = None
+    strict: bool | None = None
+    defer_loading: bool | None = None
+    cache_control: Doc | None = None
+
+
+class _Choice(Struct):
+    type: Literal["auto", "any", "tool", "none"]
+    name: str | None = None
+    disable_parallel_tool_use: bool | None = None
+
+
+class _Thinking(Struct):
+    type: str
+    budget_tokens: int | None = None
+
+
+class _Body(Struct):
+    messages: list[_Message]
+    model: str | None = None
+    system: str | list[_Block] | None = None
+    stream: bool | None = None
+    max_tokens: int | None = None
+    tools: list[_Tool] | None = None
+    tool_choice: _Choice | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    stop_sequences: list[str] | None = None
+    thinking: _Thinking | None = None
+    output_config: Doc | None = None
+    output_format: Doc | None = None
+
+
+def read_request(doc: Doc) -> Request:
+    body = check(doc, _Body)
+    messages = [
+        Message(message.role, _parts(message.content, raw["content"]), raw)
+        for message, raw in zip(body.messages, doc["messages"], strict=True)
+    ]
+    if body.system:
+        messages.insert(0, Message("system", _system(body.system, doc["system"])))
+    config = dict(body.output_config or {})
+    for message in body.messages:
+        config |= message.output_config or {}
+    schema = as_object(as_object(config.get("format") or body.output_format).get("schema"))
+    request = Request(
+        dialect="messages",
+        source=doc,
+        model=body.model or "",
+        stream=bool(body.stream),
+        messages=messages,
+        max_tokens=body.max_tokens,
+        sampling=read_sampling(doc),
+        stop=body.stop_sequences or [],
+        format=OutputFormat(schema) if schema else None,
+        effort=as_text(config.get("effort")) or None,
+        extras=extras(doc, _Body.__struct_fields__),
+    )
+    _read_thinking(body.thinking, request)
+    _read_tools(body, request)
+    if doc.get("mcp_servers"):
+        request.essential.append("mcp_servers")
+    return request
+
+
+def _system(system: str | list[_Block], raw: Any) -> list[Part]:
+    parts = _parts(system, raw)
+    first = parts[0]
+    if type(first) is Prose and first.text.startswith(_BILLING_LINE):
+        line, _, rest = first.text.partition("\n")
+        parts[:1] = [Opaque("billing_header", {"type": "text", "text": line}), Prose(rest)]
+    return parts
+
+
+def _parts(content: str | list[_Block], raw: Any) -> list[Part]:
+    return [Prose(content)] if isinstance(content, str) else list(map(_part, content, raw))
+
+
+def _part(block: _Block, raw: Doc) -> Part:
+    cache = block.cache_control
+    match block.type:
+        case "text":
+            return Prose(block.text or "", cache, raw)
+        case "tool_use":
+            return Call(block.id, block.name, arguments_text(block.input), cache, raw)
+        case "tool_result":
+            content = dump_text(block.content) if isinstance(block.content, dict) else block.content
+            parts = _parts(content, raw.get("content")) if content else []
+            return Result(block.tool_use_id, parts, bool(block.is_error), "", cache, raw)
+        case "thinking":
+            signature = block.signature or ""
+            seal = unwrap(signature, "messages", {"signature": signature})
+            return Thought(block.thinking or "", seal, raw)
+        case "redacted_thinking":
+            return Thought("", unwrap(as_text(block.data), "messages", {"data": block.data}), raw)
+        case "image" | "document":
+            return _attachment(block, raw)
+        case "tool_reference":
+            return Prose(f"The tool {block.tool_name} is now available.", cache, raw)
+        case "search_result":
+            lines = [block.title or "", as_text(block.source), _texts(raw.get("content"))]
+            return Prose("\n".join(filter(None, lines)), cache, raw)
+        case "compaction" if isinstance(block.content, str):
+            return Prose(block.content, cache, raw)
+    return Opaque(block.type, raw)
+
+
+def _attachment(block: _Block, raw: Doc) -> Part:
+    source = as_object(block.source)
+    if source.get("type") in ("text", "content"):
+        text = as_text(source.get("data")) or _texts(source.get("content"))
+        return Prose(f"{block.title}\n\n{text}" if block.title else text, block.cache_control, raw)
+    return Media(
+        "image" if block.type == "image" else "document",
+        media_type=as_text(source.get("media_type")),
+        data=as_text(source.get("data")),
+        url=as_text(source.get("url")),
+        file_id=as_text(source.get("file_id")),
+        name=block.title or "",
+        cache=block.cache_control,
+        raw=raw,
+    )
+
+
+def _texts(content: Any) -> str:
+    return as_text(content) or "\n".join(as_text(b.get("text")) for b in as_objects(content))
+
+
+def _read_thinking(thinking: _Thinking | None, request: Request) -> None:
+    if thinking is None:
+        return
+    if thinking.type == "disabled":
+        request.effort = None  # many backends know no way to say "off"
+        request.budget = 0
+    else:
+        request.budget = thinking.budget_tokens
+        request.effort = request.effort or (None if request.budget else "medium")
+
+
+def _read_tools(body: _Body, request: Request) -> None:
+    tools = body.tools or []
+    hidden = _undiscovered(tools, request)
+    for tool in tools:
+        if tool.input_schema is None and tool.type not in (None, "custom"):
+            request.unread.append(f"tools.{tool.type}")  # Anthropic runs or defines it
+        elif tool.name not in hidden:
+            about, cache = tool.description or "", tool.cache_control
+            request.tools.append(Tool(tool.name, about, tool.input_schema, tool.strict, cache))
+    if choice := body.tool_choice:
+        request.tool_choice = choice.type if choice.type in ("auto", "none") else "required"
+        request.forced_tool = choice.name if choice.type == "tool" else None
+        request.parallel_calls = False if choice.disable_parallel_tool_use else None
+
+
+def _undiscovered(tools: list[_Tool], request: Request) -> set[str]:
+    """Deferred tools stay hidden only while the client's own search tool can still bring them."""
+    deferred = {tool.name for tool in tools if tool.defer_loading}
+    if not deferred or not any(tool.name == "ToolSearch" for tool in tools):
+        return set()
+    results = [p for message in request.messages for p in message.parts if type(p) is Result]
+    found = [p.raw for result in results for p in result.parts if p.raw and "tool_name" in p.raw]
+    known = {as_text(raw["tool_name"]) for raw in found} | {c.name for c in request.calls()}
+    return deferred - known

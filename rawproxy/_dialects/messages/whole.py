@@ -1,0 +1,84 @@
+"""A whole message as a stream, and the reverse."""
+
+from collections.abc import Iterable
+
+from ..._model import Doc
+from ..._wire.frame import Frame, frame_of
+from ..._wire.json import arguments_object, as_object, as_objects, as_text, dump_text, is_cut
+
+# For each kind of delta: the delta's field, and the block's field that it adds to.
+DELTA_FIELDS = {
+    "text_delta": ("text", "text"),
+    "thinking_delta": ("thinking", "thinking"),
+    "signature_delta": ("signature", "signature"),
+    "input_json_delta": ("partial_json", "input"),
+    "compaction_delta": ("content", "content"),
+}
+
+
+def unfold(message: Doc) -> list[Frame]:
+    if "content" not in message and message.get("type") != "message":
+        return [frame_of(message)]  # perhaps an error
+    content = message.get("content")
+    blocks = [{"type": "text", "text": content}] if as_text(content) else as_objects(content)
+    start: Doc = {**message, "content": [], "stop_reason": None}
+    ending = {key: message.get(key) for key in ("stop_reason", "stop_sequence")}
+    docs: list[Doc] = [{"type": "message_start", "message": start}]
+    for index, block in enumerate(blocks):
+        docs += block_events(index, block)
+    docs.append({"type": "message_delta", "delta": ending, "usage": message.get("usage")})
+    return [frame_of(doc) for doc in (*docs, {"type": "message_stop"})]
+
+
+def block_events(index: int, block: Doc) -> list[Doc]:
+    start, deltas = dict(block), []
+    if block.get("type") == "text":
+        citations = as_objects(block.get("citations"))
+        deltas = [{"type": "citations_delta", "citation": citation} for citation in citations]
+        deltas.append({"type": "text_delta", "text": as_text(block.get("text"))})
+        start |= {"text": "", "citations": []} if citations else {"text": ""}
+    elif block.get("type") == "thinking":
+        start |= {"thinking": "", "signature": ""}
+        deltas = [
+            {"type": f"{k}_delta", k: as_text(block.get(k))} for k in ("thinking", "signature")
+        ]
+    elif type(block.get("input")) is dict:
+        start["input"] = {}
+        deltas = [{"type": "input_json_delta", "partial_json": dump_text(block["input"])}]
+    return [
+        {"type": "content_block_start", "index": index, "content_block": start},
+        *({"type": "content_block_delta", "index": index, "delta": delta} for delta in deltas),
+        {"type": "content_block_stop", "index": index},
+    ]
+
+
+def fold(events: Iterable[Doc]) -> Doc:
+    message: Doc = {}
+    blocks: dict[int, Doc] = {}
+    pieces: dict[tuple[int, str], list[str]] = {}
+    for event in events:
+        match event.get("type"):
+            case "message_start":
+                message = event["message"]
+            case "content_block_start":
+                blocks[event["index"]] = event["content_block"]
+            case "content_block_delta" if event["delta"]["type"] in DELTA_FIELDS:
+                source, target = DELTA_FIELDS[event["delta"]["type"]]
+                piece = as_text(event["delta"].get(source))
+                pieces.setdefault((event["index"], target), []).append(piece)
+            case "content_block_delta" if citation := event["delta"].get("citation"):
+                block = blocks[event["index"]]
+                block["citations"] = [*as_objects(block.get("citations")), citation]
+            case "message_delta":
+                message |= event["delta"]
+                usage = as_object(event.get("usage"))
+                message["usage"] |= {key: n for key, n in usage.items() if n is not None}
+    for (index, field), parts in pieces.items():
+        text = "".join(parts)
+        if field != "input":
+            blocks[index][field] = as_text(blocks[index].get(field)) + text
+        elif is_cut(text):
+            del blocks[index]  # `input` must be an object, and half a call must never run
+        else:
+            blocks[index][field] = arguments_object(text)
+    return message | {"content": list(blocks.values())}

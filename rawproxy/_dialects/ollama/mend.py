@@ -1,0 +1,95 @@
+"""Mends an Ollama stream, line by line."""
+
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from ..._model import Doc
+from ..._model.events import Event, Reasoning, Text
+from ..._model.repairs import Repair
+from ..._wire.frame import Frame, frame_of
+from ..._wire.json import arguments_object, as_object, as_objects, as_text
+from ..base import Mender
+from ..errors import looks_like_error, read_error
+
+
+class _Message(Struct, gc=False):
+    role: str
+    content: str
+    thinking: str = ""
+    tool_calls: None = None
+
+
+class _Line(Struct, gc=False):
+    done: bool
+    message: _Message | None = None
+    response: str | None = None
+    thinking: Literal[""] = ""
+    error: None = None
+
+
+_decode_plain = msgspec.json.Decoder(_Line).decode
+
+
+class OllamaMender(Mender):
+    def skim(self, frame: Frame) -> Event | None:
+        try:
+            line = _decode_plain(frame.data)
+        except (ValueError, RecursionError):
+            return None
+        if line.done or not self.has_content:
+            return None
+        if self.request.bare_prompt:
+            return Text(line.response) if line.response and line.message is None else None
+        if (message := line.message) and bool(message.content) != bool(message.thinking):
+            return Text(message.content) if message.content else Reasoning(message.thinking)
+        return None
+
+    def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
+        known = type(doc.get("message")) is dict or "response" in doc or "done" in doc
+        if doc.get("error") or (not known and looks_like_error(doc)):
+            raise read_error(doc, "ollama")
+        if not known:
+            self.tally.repair(Repair.STRAY_FRAME)
+            return []
+        holder = (
+            self._as_generated(frame, doc)
+            if self.request.bare_prompt
+            else self._as_chat(frame, doc)
+        )
+        for call in as_objects(holder.get("tool_calls")):
+            self.supply(frame, call, {"function": {}})
+            self.supply(frame, call["function"], {"name": ""})
+            if type(arguments := call["function"].get("arguments")) is not dict:
+                value = arguments_object(as_text(arguments))
+                self.ensure(frame, call["function"], "arguments", value, Repair.TOOL_ARGUMENTS)
+        self.has_content |= any(map(holder.get, ("content", "response", "thinking", "tool_calls")))
+        if doc.get("done_reason"):
+            self.ensure(frame, doc, "done", True, Repair.MISSING_DONE)
+        self.supply(frame, doc, {"done": False})
+        self.finished = self.ended = doc["done"]
+        return [frame]
+
+    def close(self) -> list[Frame]:
+        self.tally.repair(Repair.MISSING_DONE)
+        doc = {"model": self.request.model, "done": True, "done_reason": "stop"}
+        return self.mend(frame_of(doc), doc)
+
+    def mid_call(self) -> bool:
+        return False  # calls arrive whole
+
+    def _as_chat(self, frame: Frame, doc: Doc) -> Doc:
+        if type(doc.get("message")) is not dict:
+            thinking = {"thinking": doc.pop("thinking")} if "thinking" in doc else {}
+            self.supply(frame, doc, {"message": {"content": doc.pop("response", ""), **thinking}})
+        message: Doc = doc["message"]
+        self.supply(frame, message, {"role": "assistant", "content": ""})
+        return message
+
+    def _as_generated(self, frame: Frame, doc: Doc) -> Doc:
+        if "response" not in doc:
+            message = as_object(doc.pop("message", None))
+            doc |= {key: message[key] for key in ("thinking", "tool_calls") if key in message}
+            self.supply(frame, doc, {"response": as_text(message.get("content"))})
+        return doc

@@ -1,0 +1,32 @@
+"""Reads a mended Ollama stream."""
+
+from ..._model import Doc
+from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Text, Usage
+from ..._model.repairs import Tally
+from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
+from ..base import Reader, read_stop
+
+
+class OllamaReader(Reader):
+    def __init__(self, tally: Tally) -> None:
+        super().__init__(tally)
+        self._calls = 0
+
+    def read(self, doc: Doc) -> list[Event]:
+        holder = as_object(doc.get("message")) or doc
+        events: list[Event] = []
+        if thinking := as_text(holder.get("thinking")):
+            events.append(Reasoning(thinking))
+        if text := as_text(holder.get("content") or holder.get("response")):
+            events.append(Text(text))
+        for call in as_objects(holder.get("tool_calls")):
+            key, function = self._calls, as_object(call.get("function"))
+            self._calls += 1
+            events.append(CallStart(key, as_text(call.get("id")), as_text(function.get("name"))))
+            events += [Arguments(key, dump_text(function.get("arguments") or {})), CallEnd(key)]
+        if doc["done"]:
+            self.stop = read_stop(as_text(doc.get("done_reason")))
+            prompt = doc.get("prompt_eval_count")
+            output = as_count(doc.get("eval_count"))
+            self.usage = Usage(None if prompt is None else as_count(prompt), output)
+        return events

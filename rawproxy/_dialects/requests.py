@@ -1,0 +1,168 @@
+"""Pieces that the dialects' request readers and writers share."""
+
+import base64
+import binascii
+import re
+from collections.abc import Collection
+from typing import Any, Literal, TypeVar
+
+import msgspec
+
+from .._model import Doc
+from .._model.failure import invalid
+from .._model.repairs import Tally
+from .._model.request import Media, Part, Prose, Request, Result, Tool, text_of
+from .._model.settings import Upstream
+from .._wire.json import as_object, as_text, dump_text, load_object
+
+Shape = TypeVar("Shape")
+MediaKind = Literal["image", "document", "audio"]
+
+SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")
+_BUDGETS = {"minimal": 1024, "low": 2048, "medium": 8192, "high": 16384, "xhigh": 32000}
+_SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
+_SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}
+_AT_PATH = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
+_MISSING = re.compile(r"Object missing required field `(.*)`")
+
+
+def check(value: Any, shape: type[Shape], path: str = "") -> Shape:
+    """Read `value` as `shape`, or refuse the request and name the field at fault."""
+    try:
+        return msgspec.convert(value, shape)
+    except msgspec.ValidationError as error:
+        match = _AT_PATH.fullmatch(str(error))
+        assert match
+        problem, place = match[1], match[2] or ""
+        if missing := _MISSING.fullmatch(problem):
+            problem, place = "Field required", f"{place}.{missing[1]}"
+        place = f"{path}.{place}".replace("..", ".").replace(".[", "[").strip(".")
+        raise invalid(place, problem) from None
+
+
+def extras(doc: Doc, known: Collection[str]) -> Doc:
+    return {key: value for key, value in doc.items() if key not in known and value is not None}
+
+
+def read_sampling(doc: Doc) -> dict[str, float]:
+    return {name: doc[name] for name in SAMPLING if doc.get(name) is not None}
+
+
+def write_sampling(request: Request, supported: Collection[str], tally: Tally) -> Doc:
+    for name in request.sampling:
+        if name not in supported:
+            tally.drop(name)
+    return {name: value for name, value in request.sampling.items() if name in supported}
+
+
+def present(**fields: Any) -> Doc:
+    """The fields that have a value. Zero and false are values."""
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def capped(limit: Any, upstream: Upstream) -> Any:
+    cap = upstream.max_output_tokens
+    return cap if cap and type(limit) is int and limit > cap else limit
+
+
+def effort_of(request: Request) -> str | None:
+    if request.effort is not None or not request.budget:
+        return request.effort
+    return next((e for e in ("low", "medium") if request.budget <= _BUDGETS[e]), "high")
+
+
+def openai_effort(request: Request) -> str | None:
+    effort = effort_of(request)
+    return "high" if effort == "max" else effort
+
+
+def budget_of(request: Request) -> int:
+    return request.budget or _BUDGETS.get(request.effort or "", _BUDGETS["xhigh"])
+
+
+def arguments_text(arguments: Any) -> str:
+    return arguments if type(arguments) is str else dump_text(arguments or {})
+
+
+def schema_of(tool: Tool) -> Doc:
+    """The tool's schema with the two keywords that backends insist on."""
+    schema = tool.schema or {}
+    if "type" in schema and "properties" in schema:
+        return schema
+    return {"type": "object", "properties": {}, **schema}
+
+
+def custom_tool(name: str, description: str, text_format: Any) -> Tool:
+    """A tool that takes free text, as a function of one string."""
+    grammar = as_object(as_object(text_format).get("grammar") or text_format)
+    description += "\n\nPass the whole raw input as the string `input`."
+    if definition := as_text(grammar.get("definition")):
+        description += f" It must follow this {as_text(grammar.get('syntax'))} grammar:\n"
+        description += definition
+    schema = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
+    return Tool(name, description.lstrip(), schema, kind="custom")
+
+
+def custom_input(arguments: str) -> str:
+    """The free text in a call to a `custom_tool`, even if the model named or wrapped it wrongly."""
+    doc = load_object(arguments)
+    if doc is None:
+        return arguments
+    value = doc.get("input", next(iter(doc.values())) if len(doc) == 1 else None)
+    return value if type(value) is str else arguments
+
+
+def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None = None) -> Media:
+    """`source` is a data URL, a web URL or bare base64."""
+    if source.startswith("data:"):
+        header, _, data = source.partition(",")
+        media_type = header[5:].partition(";")[0]
+    elif "://" in source[:16]:
+        return Media(kind, url=source, name=name, detail=detail)
+    else:
+        data = source
+        media_type = next((t for start, t in _SIGNATURES.items() if data.startswith(start)), "")
+    media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
+    return Media(kind, media_type, data, name=name, detail=detail)
+
+
+def media_url(media: Media) -> str:
+    return media.url or f"data:{media.media_type};base64,{media.data}"
+
+
+def as_prose(media: Media, tally: Tally) -> Prose:
+    """What to send in place of media that the backend cannot take: its text, or a note."""
+    if text := plain_text(media):
+        return Prose(text)
+    tally.drop(media.kind)
+    label = media.url or media.name or media.file_id or media.media_type
+    return Prose(f"[{media.kind} not available to this model: {label}]")
+
+
+def plain_text(media: Media) -> str:
+    if not media.media_type.startswith("text/"):
+        return ""
+    try:
+        return base64.b64decode(media.data).decode("utf-8", "replace")
+    except (binascii.Error, ValueError):
+        return ""
+
+
+def result_text(result: Result) -> str:
+    """A result for dialects whose results are plain text, with no error flag."""
+    text = text_of(result.parts)
+    if any(type(part) is Media for part in result.parts):
+        text += "\n\n" * bool(text) + "[The attachment is in the next user message.]"
+    return marked_error(text) if result.error else text
+
+
+def marked_error(text: str) -> str:
+    """Say that a result is an error, unless it announces itself with a word, tag or bracket."""
+    return text if re.match(r"[<\[]|\w*error", text, re.IGNORECASE) else f"Error: {text}"
+
+
+def split_results(parts: list[Part]) -> tuple[list[Result], list[Part]]:
+    """The results, and what follows them: their attachments, then the user's own parts."""
+    results = [part for part in parts if type(part) is Result]
+    rest: list[Part] = [p for result in results for p in result.parts if type(p) is Media]
+    return results, rest + [part for part in parts if type(part) is not Result]

@@ -1,0 +1,196 @@
+"""Mends a Responses stream: its opening, its ending, and what every event must carry."""
+
+import time
+
+import msgspec
+from msgspec import Struct
+
+from ..._model import Doc
+from ..._model.events import Arguments, Event, Reasoning, Text
+from ..._model.ids import fresh_id
+from ..._model.repairs import Repair, Tally
+from ..._model.request import Request
+from ..._wire.frame import Frame, frame_of
+from ..._wire.json import as_count, as_index, as_object, as_objects, as_text, is_cut
+from ..base import Mender
+from ..errors import looks_like_error, read_error
+from .items import ARGUMENTS, DELTAS, TERMINAL, TEXT, texts
+from .mend_items import Items
+
+_OPENING = ("response.created", "response.queued", "response.in_progress")
+
+
+class _Delta(Struct, gc=False):
+    type: str
+    sequence_number: int
+    item_id: str
+    output_index: int
+    delta: str
+    content_index: int | None = None
+    summary_index: int | None = None
+
+
+_decode_delta = msgspec.json.Decoder(_Delta).decode
+
+
+class ResponsesMender(Mender):
+    def __init__(self, request: Request, tally: Tally) -> None:
+        super().__init__(request, tally)
+        self._items = Items(self)
+        self._response: Doc | None = None
+        self._sequence = -1
+
+    def skim(self, frame: Frame) -> Event | None:
+        try:
+            event = _decode_delta(frame.data)
+        except (ValueError, RecursionError):
+            return None
+        item, channel = self._items.by_index.get(event.output_index), DELTAS.get(event.type)
+        if not (item and channel and event.delta and self.has_content) or item.done:
+            return None
+        if item.id != event.item_id or item.index != event.output_index:
+            return None
+        if event.sequence_number <= self._sequence or frame.name != event.type.encode():
+            return None
+        index = event.summary_index if channel.part_list == "summary" else event.content_index
+        index = 0 if channel is ARGUMENTS else index
+        if index is None or (pieces := item.streams.get((channel, index))) is None:
+            return None
+        first_reasoning = item.kind == "reasoning" and next(iter(item.streams))[0] is channel
+        if not (channel is TEXT or channel is ARGUMENTS or first_reasoning):
+            return None
+        self._sequence = event.sequence_number
+        pieces.append(event.delta)
+        if channel is TEXT:
+            return Text(event.delta)
+        return (
+            Arguments(item.index, event.delta) if channel is ARGUMENTS else Reasoning(event.delta)
+        )
+
+    def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
+        kind = as_text(doc.get("type")) or frame.name.decode("utf-8", "replace")
+        self._raise_if_error(kind, doc)
+        if not kind or (kind == "response.created" and self._response is not None):
+            self.tally.repair(Repair.STRAY_FRAME)
+            return []
+        self.ensure(frame, doc, "type", kind, Repair.EVENT_NAME)
+        self._check_sequence(frame, doc)
+        if not kind.startswith("response."):
+            # The openai SDK raises on any event before `response.created`.
+            frames = [frame] if self._response is not None else []
+            if not frames:
+                self.tally.repair(Repair.STRAY_FRAME)
+        elif kind in _OPENING:
+            frames = [*self._open(doc), self._mend_lifecycle(frame, doc)]
+        elif kind in TERMINAL or kind == "response.done":
+            frames = self._open(doc) + self._end(frame, doc)
+        else:
+            frames = self._open(doc) + self._items.mend(frame, doc)
+        for each in frames:
+            self.ensure_name(each, as_object(each.doc)["type"])
+        return frames
+
+    def sentinel(self, frame: Frame) -> list[Frame]:
+        self.tally.repair(Repair.STRAY_FRAME)
+        complete = self._items.all and all(item.done for item in self._items.all)
+        return self.close() if complete else []
+
+    def close(self) -> list[Frame]:
+        self.tally.repair(Repair.MISSING_DONE)
+        response = as_object(self._response) | {"status": "completed", "output": []}
+        doc = {"type": "response.completed", "response": response}
+        return self.mend(frame_of(doc), doc)
+
+    def mid_call(self) -> bool:
+        return any(item.kind.endswith("_call") and not item.done for item in self._items.all)
+
+    def _raise_if_error(self, kind: str, doc: Doc) -> None:
+        response = as_object(doc.get("response"))
+        if kind == "response.failed" or response.get("status") == "failed" or response.get("error"):
+            error = response.get("error") or {"message": "the response failed"}
+            raise read_error({"error": error}, "responses")
+        if kind in ("error", "response.error") or (not kind and looks_like_error(doc)):
+            raise read_error({"error": doc["error"]} if doc.get("error") else doc, "responses")
+
+    def _check_sequence(self, frame: Frame, doc: Doc) -> None:
+        """The writer numbers events, since its keepalives take numbers too."""
+        number = as_index(doc.get("sequence_number"))
+        if number is not None and number > self._sequence:
+            self._sequence = number
+        elif frame.data:
+            self.rewrite(frame, Repair.SEQUENCE_NUMBER)
+
+    def _open(self, doc: Doc) -> list[Frame]:
+        if self._response is not None or doc["type"] == "response.created":
+            return []
+        self.tally.repair(Repair.MISSING_START)
+        opening = as_object(doc.get("response")) | {"status": "in_progress", "output": []}
+        created = {"type": "response.created", "response": opening | {"usage": None}}
+        return [self._mend_lifecycle(frame_of(created), created)]
+
+    def _mend_lifecycle(self, frame: Frame, doc: Doc) -> Frame:
+        self.supply(frame, doc, {"response": {}})
+        response, first = doc["response"], self._response or {}
+        reply_id = first.get("id") or as_text(response.get("id")) or fresh_id("resp_")
+        self.ensure(frame, response, "id", reply_id, Repair.REPLY_ID)
+        required = {"object": "response", "model": first.get("model", self.request.model)}
+        status = "in_progress" if doc["type"] in _OPENING else doc["type"].removeprefix("response.")
+        self.supply(frame, response, {**required, "status": status, "output": []})
+        if response.get("created_at") is None:
+            self.supply(frame, response, {"created_at": first.get("created_at", int(time.time()))})
+        self._response = self._response or response
+        return frame
+
+    def _end(self, frame: Frame, doc: Doc) -> list[Frame]:
+        if doc["type"] not in TERMINAL:
+            self.ensure(frame, doc, "type", TERMINAL[0], Repair.FINISH_REASON)
+        response = as_object(self._mend_lifecycle(frame, doc).doc)["response"]
+        frames = self._items.close(as_objects(response["output"]))
+        self._mend_output(frame, response)
+        if response["status"] == "completed" and self._ends_in_cut_call():
+            response |= {
+                "status": "incomplete",
+                "incomplete_details": {"reason": "max_output_tokens"},
+            }
+        if response["status"] == "incomplete":
+            self.ensure(frame, doc, "type", TERMINAL[1], Repair.FINISH_REASON)
+        if usage := as_object(response.get("usage")):
+            self._mend_usage(frame, usage)
+        self.finished = self.ended = True
+        return [*frames, frame]
+
+    def _mend_output(self, frame: Frame, response: Doc) -> None:
+        streamed = [item.doc for item in self._items.all]
+        if sorted(map(_outline, as_objects(response["output"]))) != sorted(map(_outline, streamed)):
+            response["output"] = streamed
+            self.rewrite(frame, Repair.FINAL_OUTPUT)
+
+    def _ends_in_cut_call(self) -> bool:
+        last = self._items.all[-1].doc if self._items.all else {}
+        return last.get("type") == "function_call" and is_cut(last["arguments"])
+
+    def _mend_usage(self, frame: Frame, usage: Doc) -> None:
+        """Codex generates the whole answer again if any of these is missing."""
+
+        def count(holder: Doc, key: str, fallback: int = 0) -> int:
+            if as_index(holder.get(key)) is None:
+                self.ensure(frame, holder, key, fallback, Repair.USAGE)
+            return as_count(holder[key])
+
+        total = count(usage, "input_tokens", as_count(usage.get("prompt_tokens")))
+        total += count(usage, "output_tokens", as_count(usage.get("completion_tokens")))
+        count(usage, "total_tokens", total)
+        for side, key in (("input", "cached_tokens"), ("output", "reasoning_tokens")):
+            if type(details := usage.get(f"{side}_tokens_details")) is dict:
+                count(details, key)
+
+
+def _outline(item: Doc) -> str:
+    """What clients check of a final item against the one that was streamed."""
+    typed = [
+        (type(holder.get(channel.field)), channel is TEXT and type(holder.get("annotations")))
+        for channel, _, holder in texts(item)
+        if channel.item_type != "reasoning"
+    ]
+    filled = item.get("type") == "function_call" and bool(item.get("arguments"))
+    return repr((item.get("type"), item.get("id"), item.get("call_id"), typed, filled))

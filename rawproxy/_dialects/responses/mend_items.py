@@ -1,0 +1,223 @@
+"""Makes every output item of a Responses stream open, stream its text, and close."""
+
+from ..._model import Doc
+from ..._model.ids import fresh_id
+from ..._model.repairs import Repair
+from ..._wire.frame import Frame, frame_of
+from ..._wire.json import as_index, as_object, as_objects, as_text, dump_text
+from ..base import Mender
+from . import items
+from .items import ARGUMENTS, TEXT, Channel
+
+
+class Item:
+    def __init__(self, index: int, doc: Doc) -> None:
+        self.index = index
+        self.doc = doc
+        self.id: str = doc["id"]
+        self.kind: str = doc["type"]
+        self.done = False
+        self.announced_parts = 0
+        self.streams: dict[tuple[Channel, int], list[str]] = {}
+
+    def as_streamed(self) -> Doc:
+        """The finished item, from its deltas alone."""
+        doc = self.doc | ({"status": "completed"} if "status" in self.doc else {})
+        for (channel, _), pieces in self.streams.items():
+            if channel.part_list:
+                earlier = as_objects(doc.get(channel.part_list))
+                doc[channel.part_list] = [*earlier, channel.part("".join(pieces))]
+            else:
+                doc[channel.field] = "".join(pieces)
+        return doc
+
+
+class Items:
+    def __init__(self, mender: Mender) -> None:
+        self._mender = mender
+        self.all: list[Item] = []
+        self.by_index: dict[int, Item] = {}  # the backend's index
+        self._by_id: dict[str, Item] = {}
+
+    def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
+        event, _, stage = doc["type"].rpartition(".")
+        if event == "response.output_item" and as_object(doc.get("item")):
+            return self._added(frame, doc) if stage == "added" else self._done(frame, doc)
+        if channel := items.CHANNELS.get(event):
+            return self._text(frame, doc, channel, stage)
+        item = self._find(doc)
+        if event == "response.content_part" and stage == "added":
+            frames = [] if item else self._open_for(doc, TEXT)
+            item = item or self.all[-1]
+            item.announced_parts += 1
+            self._point(frame, doc, item, "content_index", item.announced_parts - 1)
+            self._mend_part(frame, as_object(doc.get("part")))
+            return [*frames, frame]
+        if item and "item_id" in doc:
+            self._point(frame, doc, item, "content_index" if "content_part" in event else "")
+            self._mend_part(frame, as_object(doc.get("part")))
+        self._mender.has_content |= not event.startswith(("response.reason", "response.content"))
+        return [frame]
+
+    def close(self, final: list[Doc]) -> list[Frame]:
+        """Finish what is still open, and play the items that only the final output holds."""
+        frames: list[Frame] = []
+        matched = self._match(final)
+        for item in self.all:
+            if not item.done:
+                self._mender.tally.repair(Repair.BLOCK_EVENTS)
+                doc = next((doc for doc, owner in matched if owner is item), item.as_streamed())
+                done = {"type": "response.output_item.done", "item": doc | {"id": item.id}}
+                frames += self._done(frame_of(done), done, item)
+        for doc, owner in matched:
+            if owner is None:
+                frames += self._play(doc)
+        return frames
+
+    def _match(self, final: list[Doc]) -> list[tuple[Doc, Item | None]]:
+        """Pair final items with streamed ones, by id or else by order, since ids may rotate."""
+        named = [self._by_id.get(as_text(doc.get("id"))) for doc in final]
+        taken = set(named)
+        spare: dict[str, list[Item]] = {}
+        for item in reversed(self.all):
+            if item not in taken:
+                spare.setdefault(item.kind, []).append(item)
+        return [
+            (doc, item or (left.pop() if (left := spare.get(as_text(doc.get("type")))) else None))
+            for doc, item in zip(final, named, strict=True)
+        ]
+
+    def _supplied(self, *docs: Doc) -> list[Frame]:
+        return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
+
+    def _play(self, doc: Doc) -> list[Frame]:
+        self._mender.tally.repair(Repair.BLOCK_EVENTS)
+        self._identify(frame_of(doc), doc)
+        return self._supplied(*items.item_events(self._next_index(), doc))
+
+    def _next_index(self) -> int:
+        return max(self.by_index, default=-1) + 1
+
+    def _find(self, doc: Doc) -> Item | None:
+        item_id = as_text(doc.get("item_id") or as_object(doc.get("item")).get("id"))
+        index = as_index(doc.get("output_index"))
+        at_index = None if index is None else self.by_index.get(index)
+        if at_index and not at_index.done:
+            named = self._by_id.get(item_id)
+            return named if named and not named.done else at_index
+        if index is None and not item_id and self.all and not self.all[-1].done:
+            return self.all[-1]
+        return self._by_id.get(item_id)
+
+    def _identify(self, frame: Frame, doc: Doc) -> None:
+        self._mender.supply(frame, doc, {"type": "message"})
+        if not as_text(doc.get("id")):
+            new_id = fresh_id(items.ITEM_PREFIXES.get(doc["type"], "item_"))
+            self._mender.ensure(frame, doc, "id", new_id, Repair.ITEM_ID)
+        if doc["type"] == "message":
+            self._mender.supply(frame, doc, {"role": "assistant", "content": []})
+        elif doc["type"] == "function_call":
+            if type(arguments := doc.get("arguments")) is not str:
+                text = dump_text(arguments) if arguments else ""
+                self._mender.ensure(frame, doc, "arguments", text, Repair.TOOL_ARGUMENTS)
+            if not as_text(doc.get("call_id")):
+                self._mender.ensure(frame, doc, "call_id", doc["id"], Repair.TOOL_ID)
+
+    def _added(self, frame: Frame, doc: Doc) -> list[Frame]:
+        given = as_index(doc.get("output_index"))
+        self._identify(frame, doc["item"])
+        fresh = given is not None and given not in self.by_index
+        item = Item(given if given is not None and fresh else self._next_index(), doc["item"])
+        item.announced_parts = len(as_objects(item.doc.get("content")))
+        self.all.append(item)
+        self._by_id[item.id] = self.by_index[item.index] = item
+        if given is not None:
+            self.by_index[given] = item
+        self._mender.ensure(frame, doc, "output_index", item.index, Repair.BLOCK_INDEX)
+        self._mender.underway = True
+        self._mender.has_content |= item.kind not in ("message", "reasoning")
+        return [frame]
+
+    def _done(self, frame: Frame, doc: Doc, item: Item | None = None) -> list[Frame]:
+        finished = doc["item"]
+        item = item or self._find(doc)
+        if item is None:
+            return self._play(finished)
+        if item.done:
+            self._mender.tally.repair(Repair.STRAY_FRAME)
+            return []
+        self._mender.ensure(frame, finished, "id", item.id, Repair.ITEM_ID)
+        if item.kind == "function_call":
+            self._finish_call(frame, finished, item)
+        self._identify(frame, finished)
+        self._mender.ensure(frame, doc, "output_index", item.index, Repair.BLOCK_INDEX)
+        frames = []
+        for channel, index, holder in items.texts(finished):
+            self._mend_part(frame, holder)
+            frames += self._catch_up(item, channel, index, as_text(holder.get(channel.field)))
+        item.doc, item.done = finished, True
+        self._mender.has_content = True
+        return [*frames, frame]
+
+    def _finish_call(self, frame: Frame, finished: Doc, item: Item) -> None:
+        self._mender.ensure(frame, finished, "call_id", item.doc["call_id"], Repair.TOOL_ID)
+        if not finished.get("arguments") and finished.get("status") != "incomplete":
+            text = "".join(item.streams.get((ARGUMENTS, 0), ())) or item.doc["arguments"] or "{}"
+            self._mender.ensure(frame, finished, "arguments", text, Repair.TOOL_ARGUMENTS)
+
+    def _text(self, frame: Frame, doc: Doc, channel: Channel, stage: str) -> list[Frame]:
+        item, frames = self._find(doc), []
+        if item is None or item.kind != channel.item_type or (item.done and stage == "delta"):
+            if not channel.part_list or stage != "delta":
+                # The finished item will bring the text, and a call's name with it.
+                self._mender.tally.repair(Repair.STRAY_FRAME)
+                return []
+            frames = self._open_for(doc, channel)
+            item = self.all[-1]
+        index_key = channel.index_key if channel.part_list else ""
+        self._point(frame, doc, item, index_key)
+        if item.kind == "message" and doc[index_key] >= item.announced_parts:
+            self._mender.ensure(frame, doc, index_key, item.announced_parts, Repair.BLOCK_INDEX)
+            self._mender.tally.repair(Repair.BLOCK_EVENTS)
+            where = items.place(item.doc, item.index, channel, doc[index_key])
+            part = {"type": "response.content_part.added", **where, "part": channel.part("")}
+            frames += self._supplied(part)
+        index = doc.get(index_key, 0)
+        if stage == "delta":
+            self._mender.supply(frame, doc, {"delta": ""})
+            item.streams.setdefault((channel, index), []).append(doc["delta"])
+            self._mender.has_content |= bool(doc["delta"])
+        elif not item.done:
+            frames += self._catch_up(item, channel, index, as_text(doc.get(channel.field)))
+        return [*frames, frame]
+
+    def _catch_up(self, item: Item, channel: Channel, index: int, whole: str) -> list[Frame]:
+        """A delta for any text that a closing event holds and no delta brought."""
+        streamed = "".join(item.streams.get((channel, index), ()))
+        if len(whole) <= len(streamed) or not whole.startswith(streamed):
+            return []
+        if not streamed and any("".join(pieces) == whole for pieces in item.streams.values()):
+            return []  # it came under another index or channel
+        self._mender.tally.repair(Repair.BLOCK_EVENTS)
+        where = items.place(item.doc, item.index, channel, index)
+        delta = whole[len(streamed) :]
+        return self._supplied({"type": f"{channel.event}.delta", **where, "delta": delta})
+
+    def _open_for(self, doc: Doc, channel: Channel) -> list[Frame]:
+        self._mender.tally.repair(Repair.BLOCK_EVENTS)
+        item_id = as_text(doc.get("item_id"))
+        item = {"type": channel.item_type, "id": "" if item_id in self._by_id else item_id}
+        parts: Doc = {"summary": []} if channel.item_type == "reasoning" else {}
+        added = {"type": "response.output_item.added", "output_index": doc.get("output_index")}
+        return self._supplied(added | {"item": item | {"status": "in_progress", **parts}})
+
+    def _point(self, frame: Frame, doc: Doc, item: Item, index_key: str, index: int = 0) -> None:
+        """Make the event say which item, and which part of it, it belongs to."""
+        self._mender.ensure(frame, doc, "item_id", item.id, Repair.ITEM_ID)
+        self._mender.ensure(frame, doc, "output_index", item.index, Repair.BLOCK_INDEX)
+        if index_key and as_index(doc.get(index_key)) is None:
+            self._mender.ensure(frame, doc, index_key, index, Repair.BLOCK_INDEX)
+
+    def _mend_part(self, frame: Frame, part: Doc) -> None:
+        if part.get("type") == TEXT.part_type:
+            self._mender.supply(frame, part, {"text": "", "annotations": []})

@@ -1,0 +1,204 @@
+"""Reads a Responses request. Each input item becomes one message."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from ..._model import Doc
+from ..._model.failure import invalid
+from ..._model.request import (
+    Call,
+    Media,
+    Message,
+    Opaque,
+    OutputFormat,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Thought,
+)
+from ..._wire.json import as_object, as_text, dump_text
+from ..requests import MediaKind, arguments_text, check, extras, read_media, read_sampling
+from ..seals import unwrap
+from .read_tools import (
+    SEARCH_TOOL,
+    ToolSpec,
+    flat_name,
+    flatten,
+    is_client_search,
+    read_tool_choice,
+)
+
+# State that only an OpenAI server holds.
+_SERVER_STATE = ("conversation", "prompt", "background")
+_SUMMARISE = (
+    "Summarise this conversation so that another model can carry on the work from the summary "
+    "alone. Keep the task, the decisions, the files touched and what remains to do."
+)
+
+
+class _Part(Struct):
+    type: str = "input_text"
+    text: str | None = None
+    refusal: str | None = None
+    image_url: str | Doc | None = None
+    detail: str | None = None
+    file_data: str | None = None
+    file_url: str | None = None
+    file_id: str | None = None
+    filename: str | None = None
+
+
+class _Item(Struct):
+    type: str = "message"
+    id: str | None = None
+    role: Literal["user", "assistant", "system", "developer"] | None = None
+    content: str | list[_Part] | None = None
+    call_id: str | None = None
+    name: str | None = None
+    namespace: str | None = None
+    arguments: Any = None
+    input: Any = None
+    output: str | list[_Part] | Doc | None = None
+    summary: list[_Part] | None = None
+    encrypted_content: str | None = None
+    execution: str | None = None
+    tools: list[ToolSpec] | None = None
+
+
+class _Body(Struct):
+    input: str | list[_Item] | None = None
+    model: str | None = None
+    instructions: str | None = None
+    stream: bool | None = None
+    tools: list[ToolSpec] | None = None
+    tool_choice: str | Doc | None = None
+    parallel_tool_calls: bool | None = None
+    max_output_tokens: int | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    text: Doc | None = None
+    reasoning: Doc | None = None
+    user: str | None = None
+    prompt_cache_key: str | None = None
+    previous_response_id: str | None = None
+    store: bool | None = None
+    include: list[str] | None = None
+    generate: bool | None = None
+
+
+def read_request(doc: Doc) -> Request:
+    body = check(doc, _Body)
+    continues = any(map(doc.get, ("previous_response_id", "prompt", "conversation")))
+    if body.input is None and not continues and body.generate is not False:
+        raise invalid("input", "Field required")
+    request = Request(
+        dialect="responses",
+        source=doc,
+        model=body.model or "",
+        stream=bool(body.stream),
+        messages=[Message("system", [Prose(body.instructions)])] if body.instructions else [],
+        parallel_calls=body.parallel_tool_calls,
+        max_tokens=body.max_output_tokens,
+        sampling=read_sampling({key: doc.get(key) for key in ("temperature", "top_p")}),
+        format=_format(as_object(as_object(body.text).get("format"))),
+        effort=as_text(as_object(body.reasoning).get("effort")) or None,
+        user=body.user,
+        cache_key=body.prompt_cache_key,
+        previous_id=body.previous_response_id,
+        extras=extras(doc, _Body.__struct_fields__),
+        essential=[field for field in _SERVER_STATE if doc.get(field)],
+        idle=body.generate is False,
+    )
+    specs = body.tools or []
+    request.tools = flatten(specs, request, hide_deferred=any(map(is_client_search, specs)))
+    raw_items = input_items(doc)
+    items = check(raw_items, list[_Item]) if isinstance(body.input, str) else body.input or []
+    for position, (item, raw) in enumerate(zip(items, raw_items, strict=True)):
+        if item.type == "message" and item.role is None and not item.id:
+            raise invalid(f"input[{position}].role", "Field required")
+        request.messages.append(_message(item, raw, request))
+    request.tools = list({tool.name: tool for tool in request.tools}.values())
+    read_tool_choice(body.tool_choice, request)
+    if as_object(body.text).get("verbosity"):
+        request.unread.append("text.verbosity")
+    return request
+
+
+def input_items(doc: Doc) -> list[Doc]:
+    given = doc.get("input") or []
+    return [{"role": "user", "content": given}] if type(given) is str else given
+
+
+def _message(item: _Item, raw: Doc, request: Request) -> Message:
+    kind = item.type
+    if kind == "message" and item.role:
+        role = "system" if item.role == "developer" else item.role
+        return Message(role, _parts(item.content), raw)
+    if kind == "reasoning":
+        text = "".join(part.text or "" for part in item.summary or ())
+        text = text or "".join(p.text for p in _parts(item.content) if type(p) is Prose)
+        sealed = item.encrypted_content or ""
+        seal = unwrap(sealed, "responses", {"id": item.id, "encrypted_content": sealed})
+        return Message("assistant", [Thought(text, seal)], raw)
+    if kind in ("additional_tools", "tool_search_output"):
+        found = flatten(item.tools or [], request)
+        request.tools += found
+        if kind == "additional_tools":
+            return Message("system", [], raw)
+        item.output = "Tools now available: " + (", ".join(tool.name for tool in found) or "none")
+    if item.execution != "server" and kind.endswith("_output") and (item.call_id or item.id):
+        output = dump_text(item.output) if isinstance(item.output, dict) else item.output
+        return Message("user", [Result(item.call_id or item.id or "", _parts(output))], raw)
+    if item.execution != "server" and kind.endswith("_call") and item.call_id:
+        return Message("assistant", [_call(item, raw)], raw)
+    return _special(item, raw, request)
+
+
+def _call(item: _Item, raw: Doc) -> Call:
+    name = flat_name(item.namespace, item.name or item.type.removesuffix("_call"))
+    if item.type == "custom_tool_call":
+        arguments = dump_text({"input": item.input})
+    else:
+        arguments = arguments_text(item.arguments or raw.get("action") or raw.get("operation"))
+    return Call(item.call_id or "", SEARCH_TOOL if "search" in item.type else name, arguments)
+
+
+def _special(item: _Item, raw: Doc, request: Request) -> Message:
+    if item.type == "compaction_trigger":
+        request.compacts = True
+        return Message("user", [Prose(_SUMMARISE)], raw)
+    if item.type == "compaction":
+        seal = unwrap(item.encrypted_content or "", "responses", {})
+        if seal and "summary" in seal.data:
+            text = f"Summary of the conversation so far:\n\n{seal.data['summary']}"
+            return Message("user", [Prose(text)])
+        request.essential.append("input.compaction")
+    elif item.type in ("item_reference", "message"):  # a reference may leave out its type
+        request.essential.append("input.item_reference")
+    return Message("assistant", [Opaque(item.type)], raw)
+
+
+def _parts(content: str | list[_Part] | None) -> list[Part]:
+    return [Prose(content)] if isinstance(content, str) else [_part(p) for p in content or ()]
+
+
+def _part(part: _Part) -> Part:
+    if part.text is not None or part.refusal is not None:
+        return Prose(part.text or part.refusal or "")
+    if part.type not in ("input_image", "input_file"):
+        return Opaque(part.type)
+    kind: MediaKind = "image" if part.type == "input_image" else "document"
+    image = as_text(part.image_url) or as_text(as_object(part.image_url).get("url"))
+    if source := image or part.file_data or part.file_url:
+        detail = part.detail if part.detail in ("low", "high", "auto") else None
+        return read_media(kind, source, part.filename or "", detail)
+    return Media(kind, file_id=part.file_id or "", name=part.filename or "")
+
+
+def _format(spec: Doc) -> OutputFormat | None:
+    if spec.get("type") == "json_schema":
+        name = as_text(spec.get("name")) or "response"
+        return OutputFormat(as_object(spec.get("schema")) or None, name, spec.get("strict"))
+    return OutputFormat() if spec.get("type") == "json_object" else None

@@ -1,0 +1,82 @@
+"""Reads the tools of a Responses request, flattening each kind into a plain function."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from ..._model import Doc
+from ..._model.request import Request, Tool
+from ..._wire.json import as_objects, as_text
+from ..requests import custom_tool
+
+SEARCH_TOOL = "tool_search"
+
+
+class ToolSpec(Struct):
+    type: str = "function"
+    name: str = ""
+    description: str | None = None
+    parameters: Doc | None = None
+    strict: bool | None = None
+    format: Any = None
+    execution: str | None = None
+    defer_loading: bool | None = None
+    tools: "list[ToolSpec] | None" = None
+    function: "ToolSpec | None" = None  # the Chat form, which some clients send here too
+
+
+def flat_name(namespace: str | None, name: str) -> str:
+    if not namespace or namespace in ("functions", name):
+        return name
+    return f"{namespace.rstrip('_')}__{name}"
+
+
+def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False) -> list[Tool]:
+    tools = []
+    for spec in specs:
+        inside = spec.type == "namespace"
+        for member in (spec.tools or []) if inside else [spec.function or spec]:
+            if hide_deferred and member.defer_loading:
+                continue
+            if tool := _tool(member, spec.name if inside else ""):
+                tools.append(tool)
+            else:
+                request.unread.append(f"tools.{member.type}")
+    return tools
+
+
+def is_client_search(spec: ToolSpec) -> bool:
+    return spec.type == SEARCH_TOOL and spec.execution == "client"
+
+
+def _tool(spec: ToolSpec, namespace: str) -> Tool | None:
+    name, description = flat_name(namespace, spec.name), spec.description or ""
+    if is_client_search(spec):
+        return Tool(SEARCH_TOOL, description, spec.parameters, kind="search")
+    if spec.type == "custom":
+        tool = custom_tool(name, description, spec.format)
+    elif spec.type == "function":
+        tool = Tool(name, description, spec.parameters, spec.strict)
+    else:
+        return None
+    tool.namespace, tool.own_name = namespace, spec.name
+    return tool
+
+
+def read_tool_choice(choice: str | Doc | None, request: Request) -> None:
+    if isinstance(choice, dict):
+        if choice.get("type") == "allowed_tools":
+            allowed = set(map(_chosen_name, as_objects(choice.get("tools"))))
+            request.tools = [tool for tool in request.tools if tool.name in allowed]
+            choice = as_text(choice.get("mode"))
+        else:
+            request.forced_tool, choice = _chosen_name(choice), "required"
+    if choice == "required":
+        request.tool_choice = "required"
+    elif choice:
+        request.tool_choice = "none" if choice == "none" else "auto"
+
+
+def _chosen_name(choice: Doc) -> str:
+    name = as_text(choice.get("name") or choice.get("type"))
+    return flat_name(as_text(choice.get("namespace")), name)

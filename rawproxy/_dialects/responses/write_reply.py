@@ -1,0 +1,261 @@
+"""Writes events as a Responses stream."""
+
+import msgspec
+
+from ..._model import Doc
+from ..._model.events import (
+    Arguments,
+    CallEnd,
+    CallStart,
+    Citation,
+    Event,
+    Finish,
+    Reasoning,
+    ReasoningEnd,
+    Refusal,
+    Stop,
+    Text,
+)
+from ..._model.failure import Failure
+from ..._model.repairs import Tally
+from ..._model.request import Request, Seal
+from ..._wire import sse
+from ..._wire.frame import Frame
+from ..._wire.json import arguments_object, as_index, as_object, dumps, load_object
+from ..base import Writer
+from ..requests import custom_input
+from ..seals import wrap
+from . import items
+from .envelope import error_object, new_response, usage_object
+from .items import ARGUMENTS, REFUSAL, SUMMARY, TEXT, Channel
+
+_INCOMPLETE = {Stop.LENGTH: "max_output_tokens", Stop.FILTER: "content_filter"}
+
+
+class _Numbered(msgspec.Struct, gc=False):
+    sequence_number: int
+
+
+_decode_number = msgspec.json.Decoder(_Numbered).decode
+
+
+class ResponsesWriter(Writer):
+    opens_for_keepalive = True
+
+    def __init__(self, request: Request, tally: Tally) -> None:
+        super().__init__(request, tally)
+        self.final: Doc | None = None  # the response, once it has ended well
+        self._response: Doc | None = None
+        self._sequence = -1
+        self._output: list[Doc] = []
+        self._text_before = 0  # characters in earlier messages
+        # The open item:
+        self._item: Doc | None = None
+        self._channel: Channel | None = None
+        self._where: Doc = {}
+        self._template = b""
+        self._pieces: list[str] = []
+        self._annotations: list[Doc] = []
+
+    def write(self, event: Event) -> bytes:
+        if type(event) is Text and self._channel is TEXT:
+            return self._delta(event.text)
+        if self._response is None:
+            return self._open() + self.write(event)
+        if self.request.compacts and type(event) is not Finish:
+            self._pieces += [event.text] if type(event) is Text else []
+            return b""
+        match event:
+            case Arguments(_, text) if self._channel is ARGUMENTS:
+                return self._delta(text)
+            case Reasoning(text):
+                return self._enter(SUMMARY) + self._delta(text)
+            case Text(text):
+                return self._enter(TEXT) + self._delta(text)
+            case Refusal(text):
+                return self._enter(REFUSAL) + self._delta(text)
+            case ReasoningEnd(seal):
+                return self._end_reasoning(seal)
+            case CallStart():
+                return self._close() + self._start_call(event)
+            case CallEnd():
+                return self._end_call(event)
+            case Citation():
+                return self._enter(TEXT) + self._annotate(event)
+            case Finish():
+                return self._finish(event)
+        return b""
+
+    def relay(self, frame: Frame) -> bytes:
+        if frame.doc is None:
+            try:
+                number = _decode_number(frame.data).sequence_number
+            except (ValueError, RecursionError):
+                return sse.encode_frame(frame)
+            if number > self._sequence:
+                self._sequence = number
+                return sse.encode_frame(frame)
+        doc = frame.doc = frame.doc or as_object(load_object(frame.data))
+        if doc.get("type") == "response.created" and self._response is not None:
+            return b""  # a keepalive opened the stream already
+        if response := as_object(doc.get("response")):
+            self._adopt(frame, doc["type"], response)
+        given = as_index(doc.get("sequence_number"))
+        self._sequence = max(self._sequence + 1, given or 0)
+        if given != self._sequence:
+            doc["sequence_number"], frame.raw = self._sequence, None
+        return sse.encode_frame(frame)
+
+    def keepalive(self) -> bytes:
+        # Codex's idle timer ignores comments.
+        if self._response is None:
+            return self._open()
+        return self._event({"type": "response.in_progress", "response": self._response})
+
+    def fail(self, failure: Failure) -> bytes:
+        opening = self._open() if self._response is None else b""
+        ending = {"status": "failed", "error": error_object(failure), "output": self._output}
+        response = as_object(self._response) | ending
+        return opening + self._event({"type": "response.failed", "response": response})
+
+    def _adopt(self, frame: Frame, kind: str, response: Doc) -> None:
+        self._response = self._response or response | {"status": "in_progress"}
+        identity = {"id": self._response["id"]}
+        if self.request.previous_id:
+            identity["previous_response_id"] = self.request.previous_id
+        if not identity.items() <= response.items():
+            response |= identity
+            frame.raw = None
+        if kind in items.TERMINAL:
+            self.final = response
+
+    def _event(self, doc: Doc) -> bytes:
+        self._sequence += 1
+        return sse.encode_typed({"type": doc["type"], "sequence_number": self._sequence, **doc})
+
+    def _open(self) -> bytes:
+        self._response = new_response(self.request)
+        return (
+            self._event({"type": "response.created", "response": self._response}) + self.keepalive()
+        )
+
+    def _delta(self, text: str) -> bytes:
+        self._pieces.append(text)
+        self._sequence += 1
+        return self._template % (self._sequence, dumps(text))
+
+    def _new_item(self, kind: str, **fields: object) -> Doc:
+        item_id = items.own_item_id(kind, as_object(self._response)["id"], len(self._output))
+        return {"type": kind, "id": item_id, "status": "in_progress", **fields}
+
+    def _enter(self, channel: Channel) -> bytes:
+        if self._channel is channel:
+            return b""
+        closing = self._close()
+        if channel is SUMMARY:
+            return closing + self._add(self._new_item("reasoning", summary=[]), channel)
+        return closing + self._add(self._new_item("message", role="assistant", content=[]), channel)
+
+    def _add(self, item: Doc, channel: Channel) -> bytes:
+        index = len(self._output)
+        self._item, self._channel = item, channel
+        self._where = items.place(item, index, channel, 0)
+        kind, where = f"{channel.event}.delta".encode(), dumps(self._where)[1:-1]
+        tail = b',"logprobs":[]' if channel is TEXT else b""
+        self._template = sse.encode(
+            b'{"type":"%b","sequence_number":%%d,%b,"delta":%%b%b}' % (kind, where, tail), kind
+        )
+        added = self._event(
+            {"type": "response.output_item.added", "output_index": index, "item": item}
+        )
+        if not channel.part_list:
+            return added
+        part = {"type": f"{channel.part_event}.added", **self._where, "part": channel.part("")}
+        return added + self._event(part)
+
+    def _close(self, status: str = "completed") -> bytes:
+        item, channel, text = self._item, self._channel, "".join(self._pieces)
+        if item is None or channel is None:
+            return b""
+        holder = channel.part(text) if channel.part_list else item
+        item[channel.part_list or channel.field] = [holder] if channel.part_list else text
+        item["status"] = status
+        if channel is TEXT:
+            holder["annotations"] = self._annotations
+            self._text_before += len(text)
+        done = {
+            "type": "response.output_item.done",
+            "output_index": len(self._output),
+            "item": item,
+        }
+        events = [*items.closing_events(self._where, channel, holder), done]
+        self._output.append(item)
+        self._item, self._channel, self._pieces, self._annotations = None, None, [], []
+        return b"".join(map(self._event, events))
+
+    def _whole(self, item: Doc, status: str = "completed") -> bytes:
+        self._output.append(item | {"status": status})
+        return b"".join(
+            map(self._event, items.item_events(len(self._output) - 1, self._output[-1]))
+        )
+
+    def _end_reasoning(self, seal: Seal | None) -> bytes:
+        sealed = {"encrypted_content": wrap(seal)} if seal else {}
+        if self._item and self._channel is SUMMARY:
+            self._item |= sealed
+            return self._close()
+        if not sealed:
+            return b""
+        return self._close() + self._whole(self._new_item("reasoning", summary=[], **sealed))
+
+    def _call_fields(self, call: CallStart | CallEnd) -> tuple[str, Doc]:
+        """The kind of tool that was called, and the call's fields in the client's own terms."""
+        tool = next((tool for tool in self.request.tools if tool.name == call.name), None)
+        fields = {"call_id": call.id, "name": (tool and tool.own_name) or call.name}
+        if tool and tool.namespace:
+            fields["namespace"] = tool.namespace
+        return tool.kind if tool else "function", fields
+
+    def _start_call(self, call: CallStart) -> bytes:
+        kind, fields = self._call_fields(call)
+        if kind != "function":
+            return b""  # its input is known only when the arguments are whole
+        return self._add(self._new_item("function_call", **fields, arguments=""), ARGUMENTS)
+
+    def _end_call(self, call: CallEnd) -> bytes:
+        kind, fields = self._call_fields(call)
+        if kind == "function":
+            return self._close("incomplete" if call.cut else "completed")
+        if call.cut:
+            self.tally.drop("reply.cut_call")  # free text shows no sign of the cut, and would run
+            return b""
+        if kind == "custom":
+            text = custom_input(call.arguments)
+            return self._whole(self._new_item("custom_tool_call", **fields, input=text))
+        search = {"call_id": call.id, "arguments": arguments_object(call.arguments)}
+        return self._whole(self._new_item("tool_search_call", execution="client", **search))
+
+    def _annotate(self, citation: Citation) -> bytes:
+        start, end = (max(n - self._text_before, 0) for n in (citation.start, citation.end))
+        note = {"type": "url_citation", "url": citation.url, "title": citation.title}
+        self._annotations.append(note | {"start_index": start, "end_index": end})
+        added = {"type": "response.output_text.annotation.added", **self._where}
+        position = len(self._annotations) - 1
+        return self._event(
+            added | {"annotation_index": position, "annotation": self._annotations[-1]}
+        )
+
+    def _finish(self, finish: Finish) -> bytes:
+        reason = _INCOMPLETE.get(finish.stop)
+        status = "incomplete" if reason else "completed"
+        closing = self._close(status)
+        if self.request.compacts:
+            summary = wrap(Seal("responses", {"summary": "".join(self._pieces)}))
+            closing += self._whole(self._new_item("compaction", encrypted_content=summary))
+        self.final = as_object(self._response) | {
+            "status": status,
+            "incomplete_details": {"reason": reason} if reason else None,
+            "output": self._output,
+            "usage": usage_object(finish.usage),
+        }
+        return closing + self._event({"type": f"response.{status}", "response": self.final})

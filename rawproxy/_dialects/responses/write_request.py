@@ -1,0 +1,161 @@
+"""Writes a Responses request."""
+
+from itertools import groupby
+
+from ..._model import Doc
+from ..._model.repairs import Tally
+from ..._model.request import (
+    Call,
+    Media,
+    Message,
+    OutputFormat,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Thought,
+    Tool,
+    text_of,
+)
+from ..._model.settings import Upstream
+from ..requests import (
+    as_prose,
+    capped,
+    marked_error,
+    media_url,
+    openai_effort,
+    present,
+    schema_of,
+    write_sampling,
+)
+from .items import response_of
+
+_SMALLEST_LIMIT = 16
+
+
+def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
+    system = [part for m in request.messages if m.role == "system" for part in m.parts]
+    limit = capped(request.max_tokens, upstream)
+    doc = present(
+        model=request.model or None,
+        instructions=text_of(system) or None,
+        input=_input(request, tally),
+        stream=request.stream,
+        # The whole history goes with every request, so reasoning has to travel with it.
+        store=False,
+        include=["reasoning.encrypted_content"] if upstream.thinking else None,
+        max_output_tokens=limit and max(limit, _SMALLEST_LIMIT),
+        **write_sampling(request, ("temperature", "top_p"), tally),
+        text=request.format and {"format": _format(request.format)},
+        user=request.user,
+        prompt_cache_key=request.cache_key,
+    )
+    if upstream.thinking and (effort := openai_effort(request)):
+        doc["reasoning"] = present(effort=effort, summary=None if effort == "none" else "auto")
+    if request.tools:
+        forced = {"type": "function", "name": request.forced_tool}
+        doc |= present(
+            tools=[_tool(tool) for tool in request.tools],
+            tool_choice=forced if request.forced_tool else request.tool_choice,
+            parallel_tool_calls=request.parallel_calls,
+        )
+    return doc
+
+
+def patch_request(request: Request, upstream: Upstream, tally: Tally, new_history: bool) -> Doc:
+    doc = dict(request.source)
+    if new_history or any(map(_is_proxy_made, request.messages)):
+        doc["input"] = _input(request, tally)
+    if request.max_tokens:
+        doc["max_output_tokens"] = capped(request.max_tokens, upstream)
+    if not upstream.thinking:
+        doc.pop("reasoning", None)
+    return doc
+
+
+def _is_proxy_made(message: Message) -> bool:
+    """Whether it came from a translated reply, so that this backend would not know its id."""
+    return bool(response_of(message.raw.get("id"))) if message.raw else message.role != "system"
+
+
+def _input(request: Request, tally: Tally) -> list[Doc]:
+    items: list[Doc] = []
+    call_types: dict[str, str] = {}
+    for message in request.messages:
+        raw, ours = message.raw, _is_proxy_made(message)
+        if raw and not message.edited and not (ours and raw.get("type") == "reasoning"):
+            items.append({key: raw[key] for key in raw if key != "id"} if ours else raw)
+            if message.parts and type(call := message.parts[0]) is Call:
+                call_types[call.id] = raw["type"]
+        elif message.role != "system":
+            items += _items(message, call_types, tally)
+    return items
+
+
+def _items(message: Message, call_types: dict[str, str], tally: Tally) -> list[Doc]:
+    items: list[Doc] = []
+    for is_content, group in groupby(message.parts, lambda part: isinstance(part, Prose | Media)):
+        if is_content:
+            parts = list(group)
+            content = text_of(parts) if message.role == "assistant" else _content(parts, tally)
+            items.append({"type": "message", "role": message.role, "content": content})
+            continue
+        for part in group:
+            if type(part) is Call:
+                call = {"call_id": part.id, "name": part.name, "arguments": part.arguments}
+                items.append({"type": "function_call", **call})
+            elif type(part) is Result:
+                items.append(_result(part, call_types.get(part.call_id, "function_call"), tally))
+            elif type(part) is Thought and part.seal:
+                summary = [{"type": "summary_text", "text": part.text}] if part.text else []
+                state = {key: part.seal.data.get(key) for key in ("id", "encrypted_content")}
+                items.append(present(type="reasoning", **state, summary=summary))
+    return items
+
+
+def _result(result: Result, call_type: str, tally: Tally) -> Doc:
+    if call_type == "tool_search_call":
+        nothing_found: Doc = {"execution": "client", "status": "completed", "tools": []}
+        return {"type": "tool_search_output", "call_id": result.call_id, **nothing_found}
+    output = _content(result.parts, tally)
+    if result.error and isinstance(output, str):
+        output = marked_error(output)
+    return {"type": f"{call_type}_output", "call_id": result.call_id, "output": output}
+
+
+def _content(parts: list[Part], tally: Tally) -> str | list[Doc]:
+    if not any(type(part) is Media for part in parts):
+        return text_of(parts)
+    return [_part(part, tally) for part in parts if isinstance(part, Prose | Media)]
+
+
+def _part(part: Prose | Media, tally: Tally) -> Doc:
+    match part:
+        case Prose(text):
+            return {"type": "input_text", "text": text}
+        case Media("image") if part.data or part.url:
+            detail = part.detail or "auto"
+            return {"type": "input_image", "image_url": media_url(part), "detail": detail}
+        case Media("document") if part.url:
+            return {"type": "input_file", "file_url": part.url}
+        case Media("document") if part.data and not part.media_type.startswith("text/"):
+            name = part.name or "document.pdf"
+            return {"type": "input_file", "filename": name, "file_data": media_url(part)}
+    return _part(as_prose(part, tally), tally)
+
+
+def _tool(tool: Tool) -> Doc:
+    return present(
+        type="function",
+        name=tool.name,
+        description=tool.description or None,
+        parameters=schema_of(tool),
+        strict=bool(tool.strict),  # left out, it would mean true
+    )
+
+
+def _format(output: OutputFormat) -> Doc:
+    if output.schema is None:
+        return {"type": "json_object"}
+    strict = bool(output.strict)
+    return {"type": "json_schema", "name": output.name, "schema": output.schema, "strict": strict}
