@@ -1,0 +1,138 @@
+"""The reply filter that turns markup into calls."""
+
+from ..._model import Doc
+from ..._model.events import (
+    Arguments,
+    CallEnd,
+    CallStart,
+    Event,
+    Finish,
+    Reasoning,
+    ReasoningEnd,
+    Text,
+)
+from ..._model.ids import fresh_id
+from ..._model.repairs import Repair, Tally
+from ..._model.request import Request
+from ..._wire.json import arguments_object, dump_text
+from ..base import Filter
+from ..names import legal_name
+from .forms import Channel
+from .scanner import Found, Scanner
+from .values import Schema
+
+
+class RecoverCalls(Filter):
+    def __init__(self, request: Request, tally: Tally) -> None:
+        offered = [tool for tool in request.tools if request.forced_tool in (None, tool.name)]
+        tools = {name: Schema(t.schema) for t in offered for name in (t.name, legal_name(t.name))}
+        self._tally = tally
+        self._text = Scanner(tools)
+        self._reasoning = Scanner(tools)
+        self._in_analysis = False
+        self._gap: str | None = None  # white space after a call, kept in case prose follows
+        # Calls with which the reasoning ends so far. They count only if it is never closed.
+        self._drafts: list[Found] = []
+        self._written: list[tuple[str, Doc]] = []  # calls from text that no native call has matched
+        self._native: dict[int, tuple[CallStart, list[str]]] = {}
+        self._delayed: list[int] = []  # native calls that may repeat one from text
+        self._count = 0
+
+    def feed(self, event: Event) -> list[Event]:
+        match event:
+            case Text(text):
+                events = self._close_reasoning() + self._read_text(self._text.feed(text))
+                self.mid_call = self._text.mid_call
+                return events
+            case Reasoning(text):
+                return self._read_reasoning(self._reasoning.feed(text))
+            case ReasoningEnd():
+                return [*self._close_reasoning(), event]
+            case CallStart(key):
+                events = self.flush()
+                self._native[key] = (event, [])
+                self._delayed += [key] if self._written else []
+                return events if self._written else [*events, event]
+            case Arguments(key) | CallEnd(key):
+                if key in self._native and type(event) is Arguments:
+                    self._native[key][1].append(event.text)
+                return [] if key in self._delayed else [event]
+            case Finish():
+                return [*self._finish(), event]
+        return [event]
+
+    def flush(self) -> list[Event]:
+        self.mid_call = False
+        return self._close_reasoning() + self._read_text(self._text.feed("", ended=True))
+
+    def _read_text(self, pieces: list[str | Found | Channel]) -> list[Event]:
+        events: list[Event] = []
+        for piece in pieces:
+            if isinstance(piece, Found):
+                events += self._calls(piece)
+                self._gap = ""
+            elif isinstance(piece, Channel):
+                events += [ReasoningEnd()] if self._in_analysis else []
+                self._in_analysis = piece is Channel.REASONING
+            elif self._in_analysis:
+                events.append(Reasoning(piece))
+            elif self._gap is not None and piece.isspace():
+                self._gap += piece
+            else:
+                events.append(Text((self._gap or "") + piece))
+                self._gap = None
+        return events
+
+    def _read_reasoning(self, pieces: list[str | Found | Channel]) -> list[Event]:
+        events: list[Event] = []
+        for piece in pieces:
+            if isinstance(piece, Found):
+                self._drafts.append(piece)
+            elif isinstance(piece, str) and self._drafts and piece.isspace():
+                self._drafts.append(Found([], piece))
+            elif isinstance(piece, str):
+                events += [*self._discard_drafts(), Reasoning(piece)]
+        return events
+
+    def _discard_drafts(self) -> list[Event]:
+        drafts, self._drafts = self._drafts, []
+        return [Reasoning(draft.source) for draft in drafts]
+
+    def _close_reasoning(self) -> list[Event]:
+        if not (self._drafts or self._reasoning.holding):
+            return []
+        return self._read_reasoning(self._reasoning.feed("", ended=True)) + self._discard_drafts()
+
+    def _calls(self, found: Found) -> list[Event]:
+        events: list[Event] = []
+        for name, arguments in found.calls:
+            if self._take_native_twin(name, arguments):
+                continue
+            self._tally.repair(Repair.CALL_AS_TEXT)
+            self._written.append((legal_name(name), arguments))
+            self._count += 1
+            key = -self._count  # the backend's own keys are never negative
+            start = CallStart(key, fresh_id("call_"), name)
+            events += [start, Arguments(key, dump_text(arguments)), CallEnd(key)]
+        return events
+
+    def _take_native_twin(self, name: str, arguments: Doc) -> bool:
+        for key, (start, pieces) in self._native.items():
+            same_tool = start.name == legal_name(name) and key not in self._delayed
+            if same_tool and arguments_object("".join(pieces)) == arguments:
+                del self._native[key]
+                return True
+        return False
+
+    def _finish(self) -> list[Event]:
+        events = self._read_reasoning(self._reasoning.feed("", ended=True))
+        for draft in self._drafts:
+            events += self._calls(draft)
+        events += self._read_text(self._text.feed("", ended=True))
+        for start, pieces in (self._native[key] for key in self._delayed):
+            text = "".join(pieces)
+            if (twin := (start.name, arguments_object(text))) in self._written:
+                self._written.remove(twin)
+            else:
+                events += [start, Arguments(start.key, text), CallEnd(start.key)]
+        return events

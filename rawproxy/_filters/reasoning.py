@@ -1,0 +1,143 @@
+"""Keeps a model's reasoning alive through a tool loop, and its seals away from other backends."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+
+import msgspec
+from msgspec.structs import replace
+
+from .._model.events import CallStart, Event, Reasoning, ReasoningEnd
+from .._model.ids import digest
+from .._model.repairs import Repair, Tally
+from .._model.request import Call, Message, Part, Request, Seal, Thought
+from .._model.settings import Upstream
+from .._wire.json import dump_text, dumps
+from .base import Filter
+
+_decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
+
+
+class Notes(Filter):
+    """Watches a reply for what a later request may need: its thoughts, and who sealed them."""
+
+    passes_text = True
+
+    def __init__(self, request: Request, issuer: str) -> None:
+        self._request = request
+        self._issuer = issuer
+        self._pieces: list[str] = []
+        self._thoughts: list[tuple[str, Seal | None]] = []
+        self._first_call: CallStart | None = None
+
+    def feed(self, event: Event) -> list[Event]:
+        if type(event) is Reasoning and self._request.tools:
+            self._pieces.append(event.text)
+        elif type(event) is ReasoningEnd:
+            event = ReasoningEnd(event.seal and replace(event.seal, issuer=self._issuer))
+            self._end_thought(event.seal)
+        elif type(event) is CallStart:
+            self._first_call = self._first_call or event
+        return [event]
+
+    def entries(self, unwrapped: bool) -> dict[str, bytes]:
+        """What to store. `unwrapped` seals reach the client with no word of their issuer."""
+        self._end_thought(None)
+        entries = {}
+        if self._first_call and self._thoughts:
+            call, before = self._first_call, len(self._request.calls())
+            entries[_turn_key(self._request, call.id, call.name, before)] = dumps(self._thoughts)
+        for _, seal in self._thoughts if unwrapped else ():
+            if seal:
+                entries[_seal_key(seal)] = self._issuer.encode()
+        return entries
+
+    def _end_thought(self, seal: Seal | None) -> None:
+        if self._pieces or seal:
+            self._thoughts.append(("".join(self._pieces), seal))
+            self._pieces = []
+
+
+def wanted_keys(request: Request) -> list[str]:
+    """The stored entries that could matter to this request."""
+    keys = [key for key, _ in _unsealed_turns(request)]
+    for message in request.messages:
+        if message.role == "assistant":
+            seals = [part.seal for part in message.parts if type(part) is Thought and part.seal]
+            keys += [_seal_key(seal) for seal in seals if not seal.issuer]
+    return keys
+
+
+def restore(
+    request: Request, stored: Mapping[str, bytes], sealed_only: bool, tally: Tally
+) -> list[Message]:
+    """Put back the thoughts of tool-calling turns, where the client has lost them."""
+    changes: dict[int, Message] = {}
+    for key, turn in _unsealed_turns(request) if stored else ():
+        if key not in stored:
+            continue
+        thoughts: list[Part] = [Thought(*entry) for entry in _decode_thoughts(stored[key])]
+        kept_text = any(type(p) is Thought and p.text for message in turn for p in message.parts)
+        if (sealed_only or kept_text) and not any(type(t) is Thought and t.seal for t in thoughts):
+            continue
+        tally.repair(Repair.REASONING_RESTORED)
+        for message in turn:
+            parts = [part for part in message.parts if type(part) is not Thought]
+            if thoughts or len(parts) < len(message.parts):
+                changes[id(message)] = replace(message, parts=thoughts + parts, edited=True)
+            thoughts = []
+    return [changes.get(id(m), m) for m in request.messages] if changes else request.messages
+
+
+def admit(
+    messages: list[Message],
+    upstream: Upstream,
+    issuer: str,
+    stored: Mapping[str, bytes],
+    tally: Tally,
+) -> list[Message]:
+    """Remove the seals that this backend did not issue. Returns `messages` if none need work."""
+
+    def admitted(thought: Thought) -> Thought:
+        seal = thought.seal
+        if seal is None:
+            # A Messages backend refuses unsigned thinking, so its writer has to leave it out.
+            return Thought(thought.text) if upstream.dialect == "messages" else thought
+        origin = seal.issuer or stored.get(_seal_key(seal), issuer.encode()).decode()
+        wanted = upstream.signatures and upstream.thinking
+        if not (wanted and seal.dialect == upstream.dialect and origin == issuer):
+            tally.drop("signature")
+            return Thought(thought.text)
+        return Thought(thought.text, seal) if seal.issuer else thought
+
+    result = messages
+    for position, message in enumerate(messages):
+        if message.role == "assistant" and Thought in map(type, message.parts):
+            parts = [admitted(part) if type(part) is Thought else part for part in message.parts]
+            if any(new is not old for new, old in zip(parts, message.parts, strict=True)):
+                result = list(messages) if result is messages else result
+                result[position] = replace(message, parts=parts, edited=True)
+    return result
+
+
+def _unsealed_turns(request: Request) -> Iterator[tuple[str, list[Message]]]:
+    calls_before = 0
+    for role, group in groupby(request.messages, lambda message: message.role):
+        if role != "assistant":
+            continue
+        turn = list(group)
+        parts = [part for message in turn for part in message.parts]
+        calls = [part for part in parts if type(part) is Call]
+        if calls and not any(type(part) is Thought and part.seal for part in parts):
+            yield _turn_key(request, calls[0].id, calls[0].name, calls_before), turn
+        calls_before += len(calls)
+
+
+def _turn_key(request: Request, call_id: str, name: str, calls_before: int) -> str:
+    # Ollama's clients drop call ids.
+    return f"turn:{calls_before}:{name}" if request.dialect == "ollama" else f"call:{call_id}"
+
+
+def _seal_key(seal: Seal) -> str:
+    data = seal.data
+    secret = data.get("signature") or data.get("encrypted_content") or data
+    return f"seal:{digest(secret if type(secret) is str else dump_text(secret))}"

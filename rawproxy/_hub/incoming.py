@@ -1,0 +1,101 @@
+"""Reads a client's request body."""
+
+import math
+
+from .._dialects import chat, feed, messages, ollama, responses
+from .._dialects.base import Frontend
+from .._model import Doc
+from .._model.failure import Failure, invalid
+from .._model.ids import digest
+from .._model.repairs import Repair, Tally
+from .._model.request import Call, Media, Part, Prose, Request, Result, Thought, text_of
+from .._wire.json import dumps, loads, parse
+
+# By path, without any `/v1`.
+FRONTENDS = {
+    "/chat/completions": chat.FRONTEND,
+    "/messages": messages.FRONTEND,
+    "/responses": responses.FRONTEND,
+    "/backend-api/codex/responses": responses.FRONTEND,
+    "/api/chat": ollama.FRONTEND,
+    "/api/generate": ollama.GENERATE_FRONTEND,
+    "/events": feed.FRONTEND,
+}
+_TOKENS_PER_IMAGE = 1600
+
+
+def parse_body(body: bytes, tally: Tally) -> tuple[Doc, bytes]:
+    """The request's JSON, and its bytes in a form that any backend can read."""
+    try:
+        doc, strict = parse(body)
+        if not strict:
+            tally.repair(Repair.REQUEST_ENCODING)
+            body = dumps(doc)
+            doc = loads(body)
+    except ValueError as error:
+        raise invalid("", f"the request body is not valid JSON: {error}") from None
+    except RecursionError:
+        raise too_deep() from None
+    if type(doc) is not dict:
+        raise invalid("", "the request body must be a JSON object")
+    return doc, body
+
+
+def read_request(frontend: Frontend, doc: Doc, size: int) -> Request:
+    try:
+        request = frontend.read_request(doc)
+    except RecursionError:
+        raise too_deep() from None
+    # Only a first figure for the client's context meter. Base64 would swamp it.
+    request.estimated_tokens = (size - _media_bytes(request) if size > 32768 else size) // 4
+    return request
+
+
+def too_deep() -> Failure:
+    return invalid("", "the request's JSON is nested too deeply")
+
+
+def conversation_of(request: Request) -> str:
+    """A name for the conversation that stays the same from turn to turn."""
+    opening = next((m.parts for m in request.messages if m.role == "user"), [])
+    return digest(request.cache_key or "", text_of(opening)[:20_000])
+
+
+def count_tokens(request: Request) -> int:
+    """An estimate that errs high, since a client that thinks it has room cannot recover."""
+    tools = sum(_tokens(dumps([t.name, t.description, t.schema]).decode()) for t in request.tools)
+    return 8 + tools + sum(8 + _part_tokens(message.parts) for message in request.messages)
+
+
+def _part_tokens(parts: list[Part]) -> int:
+    total = 0
+    for part in parts:
+        match part:
+            case Prose(text) | Thought(text):
+                total += _tokens(text)
+            case Call(_, name, arguments):
+                total += 16 + _tokens(name + arguments)
+            case Result():
+                total += 16 + _part_tokens(part.parts)
+            case Media(kind):
+                total += _TOKENS_PER_IMAGE + (0 if kind == "image" else len(part.data) // 16)
+            case _:
+                total += _tokens(dumps(part.raw).decode())
+    return total
+
+
+def _tokens(text: str) -> int:
+    # Tokenizers give prose four characters a token, but a digit or a symbol often one to itself.
+    data = text.encode("utf-8", "replace")
+    dense = len(data.translate(None, b" abcdefghijklmnopqrstuvwxyz"))
+    return math.ceil((len(data) - dense) / 3 + dense * 0.9)
+
+
+def _media_bytes(request: Request) -> int:
+    total = 0
+    for message in request.messages:
+        for part in message.parts if message.role == "user" else ():
+            for inner in part.parts if type(part) is Result else (part,):
+                if type(inner) is Media:
+                    total += len(inner.data)
+    return total

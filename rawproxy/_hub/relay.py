@@ -1,0 +1,107 @@
+"""The same dialect on both sides: frames pass as they came, unless they had to be mended."""
+
+from .._dialects.base import Writer
+from .._model.events import Event, Reasoning, Usage
+from .._model.failure import Failure, over_limit
+from .._model.repairs import Tally
+from .._model.settings import Limits
+from .._wire import sse
+from .._wire.frame import Frame
+from .outgoing import Outgoing
+from .reply import FramedReply, Reply
+
+
+class Relay(FramedReply):
+    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally) -> None:
+        super().__init__(writer, outgoing, limits, tally)
+        self._prelude: list[Frame] = []  # frames before the first content
+        self._prelude_size = 0
+
+    def keepalive(self) -> bytes:
+        if self.writer.opens_for_keepalive and self._prelude:
+            # The backend's own opening is better than one made up.
+            self.committed |= self._mender.underway
+            self._release_prelude()
+        return super().keepalive()
+
+    def memories(self) -> dict[str, bytes]:
+        return self._notes.entries(unwrapped=True)
+
+    def _pass_delta(self, frame: Frame, event: Event) -> bytes:
+        if type(event) is Reasoning:
+            self._notes.feed(event)
+        return self.writer.relay(frame)
+
+    def _pass(self, frames: list[Frame]) -> None:
+        for frame in frames:
+            self._prelude_size += len(frame.raw or b"")
+            for event in self._reader.read(frame.doc) if frame.doc else ():
+                self._notes.feed(event)
+        self._prelude += frames
+        self.done = self._mender.ended
+        self.committed |= self.done or (self._mender.has_content and bool(frames))
+        if self.committed:
+            self._release_prelude()
+        elif self._prelude_size > (limit := self._limits.frame_bytes):
+            raise over_limit(
+                502, "the backend sent too much before any content", "frame_bytes", limit
+            )
+
+    def _release_prelude(self) -> None:
+        self._output += map(self.writer.relay, self._prelude)
+        self._prelude.clear()
+        self._prelude_size = 0
+
+
+class Verbatim(Reply):
+    """Passes bytes through: for other API paths, and for `repair = false`.
+
+    `watcher` reads along, to count tokens and to tell a finished answer from a cut one.
+    """
+
+    def __init__(self, watcher: Relay | None = None) -> None:
+        self._watcher = watcher
+        self._failed = False
+        self._tail = b"\n\n"
+
+    def feed(self, data: bytes) -> bytes:
+        self.committed = True
+        if self._watcher and not self._failed:
+            self._tail = (self._tail + data[-3:])[-3:]
+            try:
+                self._watcher.feed(data)
+            except Failure:
+                self._failed = True  # the client sees the backend's own error
+        return data
+
+    def end(self, cut: Failure | None) -> bytes:
+        whole = self._failed
+        if self._watcher and not self._failed:
+            try:
+                whole = bool(self._watcher.end(None)) or self._watcher.done
+            except Failure:
+                whole = False
+        if cut and not whole:
+            raise cut
+        self.committed = self.done = True
+        return b""
+
+    def keepalive(self) -> bytes:
+        between_events = self._tail.endswith((b"\n\n", b"\n\r\n"))
+        return sse.KEEPALIVE if between_events and self._is_sse() else b""
+
+    def fail(self, failure: Failure) -> bytes:
+        if self._watcher is None or not self._watcher.writer.request.stream:
+            return b""
+        between_events = self._tail.endswith(b"\n\n" if self._is_sse() else b"\n")
+        gap = b"" if between_events else b"\n\n" if self._is_sse() else b"\n"
+        return gap + self._watcher.writer.fail(failure)
+
+    @property
+    def usage(self) -> Usage:
+        return self._watcher.usage if self._watcher else Usage()
+
+    def _is_sse(self) -> bool:
+        if self._watcher is None or self._watcher.source.is_whole:
+            return False
+        return self._watcher.writer.request.dialect != "ollama"

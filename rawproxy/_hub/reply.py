@@ -1,0 +1,178 @@
+"""A backend's bytes in, a client's bytes out: the interface that the pump drives."""
+
+from abc import ABC, abstractmethod
+
+from .._dialects.base import Writer
+from .._filters.reasoning import Notes
+from .._model.events import Event, Usage
+from .._model.failure import Failure, Origin
+from .._model.repairs import Repair, Tally
+from .._model.settings import Limits
+from .._wire.frame import DONE, Frame
+from .._wire.json import parse
+from .outgoing import Outgoing
+from .source import Source
+from .surrogates import Path, complete_half, find_half
+
+_STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
+
+
+class Reply(ABC):
+    """One attempt's reply. It gives out nothing before its first content, unless kept alive."""
+
+    committed = False  # content has gone out, so no other attempt can take its place
+    done = False  # the terminal event has gone out
+
+    @abstractmethod
+    def feed(self, data: bytes) -> bytes:
+        """Raises Failure if the backend reports one."""
+
+    @abstractmethod
+    def end(self, cut: Failure | None) -> bytes:
+        """The input is over; `cut` says why, unless HTTP ended it properly.
+
+        Raises Failure if the answer was not whole.
+        """
+
+    def keepalive(self) -> bytes:
+        return b""
+
+    def fail(self, failure: Failure) -> bytes:
+        """The last bytes of a stream that cannot go on. Empty if the format cannot say so."""
+        return b""
+
+    @property
+    def usage(self) -> Usage:
+        return Usage()
+
+    def memories(self) -> dict[str, bytes]:
+        """What later turns of the conversation may need."""
+        return {}
+
+
+class FramedReply(Reply):
+    """What relay and translation share: framing, mending, and the ruling on how a stream ends."""
+
+    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally) -> None:
+        backend, request = outgoing.backend, writer.request
+        self.writer = writer
+        self.source = Source(backend, request.stream, limits, tally)
+        self._outgoing = outgoing
+        self._limits = limits
+        self._tally = tally
+        self._mender = backend.mender(request, tally)
+        self._reader = backend.reader(tally)
+        self._notes = Notes(request, outgoing.issuer)
+        self._output: list[bytes] = []
+        self._halved: tuple[Frame, Path] | None = None
+        self._saw_frame = False
+
+    @abstractmethod
+    def _pass_delta(self, frame: Frame, event: Event) -> bytes:
+        """Handle a healthy frame that holds one delta, after the first content."""
+
+    @abstractmethod
+    def _pass(self, frames: list[Frame]) -> None:
+        """Handle mended frames, adding to the output."""
+
+    def feed(self, data: bytes) -> bytes:
+        output, skim = self._output, self._mender.skim
+        for frame in self.source.feed(data):
+            if not (self._halved or self.done) and (event := skim(frame)):
+                output.append(self._pass_delta(frame, event))
+            else:
+                self._take(frame)
+        data = b"".join(output)
+        output.clear()
+        return data
+
+    def end(self, cut: Failure | None) -> bytes:
+        for frame in self.source.close():
+            self._take(frame)
+        self._release_half()
+        if not self.done:
+            if not self._mender.finished:
+                self._accept_cut(cut)
+            self._pass(self._mender.close())
+        if cut:
+            self._tally.repair(Repair.CHUNK_TERMINATOR)
+        return self._drain()
+
+    def keepalive(self) -> bytes:
+        return b"" if self.done else self._drain() + self.writer.keepalive()
+
+    def fail(self, failure: Failure) -> bytes:
+        if self.done:
+            return self._drain()
+        self.done = True
+        return self._drain() + self.writer.fail(failure)
+
+    @property
+    def usage(self) -> Usage:
+        return self._reader.usage
+
+    def _can_finish_cut(self) -> bool:
+        return not self._mender.mid_call()
+
+    def _drain(self) -> bytes:
+        data = b"".join(self._output)
+        self._output.clear()
+        return data
+
+    def _accept_cut(self, cut: Failure | None) -> None:
+        wanted = self._outgoing.upstream.on_cut == "finish" and self._mender.has_content
+        if wanted and self._can_finish_cut():
+            self._tally.repair(Repair.CUT_FINISHED)
+            return
+        self._pass(self._mender.release())
+        if cut:
+            raise cut
+        start, dialect = self.source.opening, self._outgoing.backend.name
+        plausible = any(form.startswith(start[: len(form)]) for form in _STREAM_OPENINGS)
+        if self.source.whole_body or not (self._saw_frame or plausible):
+            message = f"the backend's reply is not in the {dialect} dialect; it begins {start!r}"
+            raise Failure(502, message, origin=Origin.UNUSABLE)
+        raise Failure(
+            502, "the backend's reply ended before it was complete", origin=Origin.NETWORK
+        )
+
+    def _take(self, frame: Frame) -> None:
+        if frame.doc is None and not frame.data.strip():
+            if frame.raw and b"data" in frame.raw and not frame.raw.startswith(b":"):
+                self._tally.repair(Repair.STRAY_FRAME)  # SDKs try to parse the empty data
+            else:
+                self._pass(self._mender.bypass(frame))
+        elif self.done:
+            self._tally.repair(Repair.STRAY_FRAME)
+        elif frame.data.strip() == DONE:
+            self._release_half()
+            self._pass(self._mender.sentinel(frame))
+        else:
+            self._parse(frame)
+
+    def _parse(self, frame: Frame) -> None:
+        try:
+            doc, strict = (frame.doc, True) if frame.doc is not None else parse(frame.data)
+        except ValueError:
+            doc, strict = None, True
+        if type(doc) is not dict:
+            if frame.name == b"error":
+                raise Failure(502, frame.data.decode("utf-8", "replace"), origin=Origin.BACKEND)
+            self._tally.repair(Repair.UNPARSED_FRAME)
+            self._pass(self._mender.bypass(frame))
+            return
+        frame.doc, self._saw_frame = doc, True
+        if self._halved and self._halved[0].doc:
+            complete_half(self._halved[0].doc, doc, self._halved[1])
+            self._release_half()
+        if not strict:
+            self._mender.rewrite(frame, Repair.ENCODING)
+            if path := find_half(doc):
+                self._halved = frame, path
+                return
+        self._pass(self._mender.mend(frame, doc))
+
+    def _release_half(self) -> None:
+        if self._halved and (doc := self._halved[0].doc):
+            frame, self._halved = self._halved[0], None
+            self._pass(self._mender.mend(frame, doc))
