@@ -1,0 +1,121 @@
+"""Resolves secrets and paths, and checks what types alone cannot."""
+
+import os
+import re
+
+from .._model import Doc
+from .._model.address import is_loopback, parse_address
+from .._model.settings import Settings
+from . import shape
+from .errors import ConfigError, suggestion
+from .file import read_text
+
+_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+").fullmatch
+_HEADER_VALUE = re.compile(r"[\x20-\x7e]+").fullmatch
+_OWN_HEADERS = ("content-length", "transfer-encoding", "connection")
+
+
+def build(doc: Doc, folder: str = "") -> Settings:
+    """Relative paths are taken from `folder`."""
+    doc = shape.fit(doc)
+    if not doc["upstreams"]:
+        raise ConfigError('upstreams: empty; add [upstreams.main] with url = "..."')
+    for name, upstream in doc["upstreams"].items():
+        _resolve_upstream(upstream, f"upstreams.{name}", folder)
+    _resolve_server(doc.setdefault("server", {}), folder)
+    settings = shape.convert(doc)
+    _check_routes(settings)
+    return settings
+
+
+def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
+    try:
+        address = parse_address(upstream["url"])
+    except ValueError as error:
+        raise ConfigError(f"{path}.url: not a usable URL: {error}") from None
+    upstream.setdefault("dialect", address.likely_dialect)
+    if address.host.endswith(".openai.azure.com"):
+        upstream.setdefault("auth_header", "api-key")
+    for position, key in enumerate(upstream.get("keys", ())):
+        key["key"] = _secret(key["key"], f"{path}.keys[{position}]", folder)
+    headers = upstream.get("headers", {})
+    for name in [*headers, upstream.get("auth_header", "authorization")]:
+        if not _HEADER_NAME(name) or name.lower() in _OWN_HEADERS:
+            raise ConfigError(f"{path}: {name[:20]!r} cannot be used as a header name")
+    for name, value in headers.items():
+        headers[name] = _secret(value, f"{path}.headers.{name}", folder)
+    for position, proxy in enumerate(upstream.get("proxies", ())):
+        place = f"{path}.proxies[{position}]"
+        upstream["proxies"][position] = proxy = _secret(proxy, place, folder)
+        try:
+            parse_address(proxy)
+        except ValueError as error:
+            raise ConfigError(f"{place}: not a usable proxy URL: {error}") from None
+    if "ca_file" in upstream:
+        upstream["ca_file"] = _path(upstream["ca_file"], folder)
+        _check_certificates(upstream["ca_file"], f"{path}.ca_file")
+
+
+def _resolve_server(server: Doc, folder: str) -> None:
+    keys = enumerate(server.get("client_keys", ()))
+    server["client_keys"] = [_secret(key, f"server.client_keys[{i}]", folder) for i, key in keys]
+    for name in server.keys() & {"record", "unix_socket"}:
+        server[name] = _path(server[name], folder)
+    state = server["state"] = _secret(server.get("state", "memory"), "server.state", folder)
+    if state != "memory" and not state.startswith(("redis://", "rediss://", "unix://")):
+        raise ConfigError('server.state: expected "memory" or a redis:// URL')
+    host = server["host"] = server.get("host", "127.0.0.1").strip("[]")
+    guarded = server["client_keys"] or server.get("allow_anonymous") or "unix_socket" in server
+    if not (guarded or is_loopback(host)):
+        raise ConfigError(
+            f"server.host: anyone who can reach {host!r} could use the backends; "
+            "set server.client_keys, or pass --allow-anonymous"
+        )
+
+
+def _check_routes(settings: Settings) -> None:
+    if len(settings.upstreams) > 1 and not settings.routes:
+        raise ConfigError(
+            "routes: missing; with several upstreams, add [[routes]] with match and to"
+        )
+    for position, route in enumerate(settings.routes):
+        for step, destination in enumerate(route.to):
+            if destination.upstream not in settings.upstreams:
+                hint = suggestion(destination.upstream, settings.upstreams)
+                place = f"routes[{position}].to[{step}].upstream"
+                raise ConfigError(f"{place}: there is no upstream {destination.upstream!r}; {hint}")
+
+
+def _secret(value: str, path: str, folder: str) -> str:
+    source, _, name = value.partition(":")
+    name = name.strip()
+    if source.lower() == "env":
+        if name not in os.environ:
+            # People paste the key itself where its variable's name belongs.
+            shown = name if re.fullmatch(r"[A-Z_][A-Z0-9_]*|[a-z_]+", name) else "that it names"
+            raise ConfigError(f"{path}: the environment variable {shown} is not set; export it")
+        value = os.environ[name].strip()
+    elif source.lower() == "file":
+        try:
+            value = read_text(_path(name, folder)).strip()
+        except ConfigError as error:
+            raise ConfigError(f"{path}: {name}: {error}") from None
+    if not _HEADER_VALUE(value):
+        raise ConfigError(f"{path}: the value must be one line of ASCII text, and not empty")
+    return value
+
+
+def _path(path: str, folder: str) -> str:
+    return os.path.join(folder, os.path.expanduser(path))
+
+
+def _check_certificates(file: str, path: str) -> None:
+    import ssl
+
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(file)
+    except OSError as error:
+        problem = (
+            "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        )
+        raise ConfigError(f"{path}: cannot use {file}: {problem}") from None

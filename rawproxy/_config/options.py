@@ -1,0 +1,30 @@
+"""Lays out flags or keyword arguments as the tables of a config file."""
+
+from typing import Any
+
+from .._model import Doc
+from .._model.settings import Limits, Server, Upstream
+from .errors import ConfigError, suggestion
+
+_SHORTHANDS = ("model", "api_key", "api_key_env")
+
+
+def from_options(url: str, options: dict[str, Any]) -> Doc:
+    given = {name: value for name, value in options.items() if value is not None}
+    upstream: Doc = {"url": url}
+    doc: Doc = {"upstreams": {"main": upstream}, "server": {}, "limits": {}}
+    if model := given.pop("model", None):
+        doc["routes"] = [{"match": "*", "to": [{"upstream": "main", "model": model}]}]
+    if (key := given.pop("api_key", None)) is not None:
+        upstream["keys"] = [key]
+    if (variable := given.pop("api_key_env", None)) is not None:
+        upstream["keys"] = [f"env:{variable}"]
+    tables = ((Upstream, upstream), (Server, doc["server"]), (Limits, doc["limits"]))
+    homes = {name: table for section, table in tables for name in section.__struct_fields__}
+    for name, value in given.items():
+        if name not in homes:
+            raise ConfigError(
+                f"unknown option {name!r}; {suggestion(name, [*_SHORTHANDS, *homes])}"
+            )
+        homes[name][name] = value
+    return doc

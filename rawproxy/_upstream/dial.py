@@ -1,0 +1,78 @@
+"""Opens a connection to a backend: TCP, perhaps a proxy's tunnel, perhaps TLS."""
+
+import os
+import socket
+import ssl
+from typing import TypeAlias
+
+import h11
+import trio
+
+from .._model.address import Address
+from .._net.link import Link
+from .._net.tls import TlsLink, client_context
+
+AnyLink: TypeAlias = Link | TlsLink
+
+
+async def dial(address: Address, proxy: Address | None, ca_file: str | None) -> AnyLink:
+    """Raises OSError."""
+    first = proxy or address
+    stream = await trio.open_tcp_stream(first.host, first.port)
+    sock = socket.socket(fileno=stream.socket.detach())
+    link: AnyLink = Link(sock)
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+            # trio's small setting would turn one large write into many.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1 << 22)
+        if proxy:
+            link = await _secured(link, proxy, ca_file)
+            await _tunnel(link, address, proxy)
+        return await _secured(link, address, ca_file)
+    except BaseException:
+        link.close()
+        raise
+
+
+def describe(error: BaseException) -> str:
+    """The cause of a network error, in a few words."""
+    while isinstance(group := error.__cause__, BaseExceptionGroup):
+        error = group.exceptions[0]
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its TLS certificate was rejected: {error.verify_message}"
+    if isinstance(error, ssl.SSLError):
+        plain = error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
+        return f"TLS failed: {error.reason}" + "; does it speak plain http://?" * plain
+    if isinstance(error, socket.gaierror):
+        return "its host name was not found"
+    number = getattr(error, "errno", None)
+    return os.strerror(number).lower() if number else str(error)
+
+
+async def _secured(link: AnyLink, address: Address, ca_file: str | None) -> AnyLink:
+    if not address.tls:
+        return link
+    environment = os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR")
+    secured = TlsLink(link, client_context(ca_file, environment), address.host)
+    await secured.handshake()
+    return secured
+
+
+async def _tunnel(link: AnyLink, address: Address, proxy: Address) -> None:
+    host = f"[{address.host}]" if ":" in address.host else address.host
+    target = f"{host}:{address.port}"
+    headers = [("host", target)] + [("proxy-authorization", proxy.basic_auth)] * bool(
+        proxy.basic_auth
+    )
+    connection = h11.Connection(h11.CLIENT)
+    await link.send(connection.send(h11.Request(method="CONNECT", target=target, headers=headers)))
+    connection.send(h11.EndOfMessage())
+    try:
+        while not isinstance(event := connection.next_event(), h11.Response):
+            if event is h11.NEED_DATA:
+                connection.receive_data(await link.receive())
+    except h11.RemoteProtocolError:
+        raise ConnectionError("the proxy did not answer CONNECT") from None
+    if event.status_code >= 300:
+        raise ConnectionError(f"the proxy answered CONNECT with {event.status_code}")

@@ -1,0 +1,119 @@
+"""Which header fields cross the proxy, in each direction, and whose credentials go with them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from .._model import Headers
+from .._model.address import Address
+from .._model.settings import Upstream
+
+_HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
+    b"transfer-encoding upgrade http2-settings".split()
+)
+KEY_HEADERS = (b"authorization", b"x-api-key", b"api-key", b"x-goog-api-key")
+# These name the account that the client's own key belongs to.
+_ACCOUNT = frozenset((b"cookie", b"openai-organization", b"openai-project", b"chatgpt-account-id"))
+_NOT_FORWARDED = _HOP_BY_HOP | {*KEY_HEADERS, b"host", b"content-length", b"expect", b"origin"}
+_NOT_FORWARDED |= {b"accept-encoding", b"referer", b"x-request-id"}
+_NOT_RETURNED = _HOP_BY_HOP | {b"content-length", b"content-encoding", b"x-request-id"}
+_NOT_RETURNED |= {b"alt-svc", b"strict-transport-security"}
+# About a body that the proxy has replaced.
+BODY_HEADERS = frozenset(
+    b"content-type content-encoding content-md5 content-digest etag cache-control "
+    b"x-accel-buffering".split()
+)
+# One vendor's extensions mean nothing to another, and some describe the user's machine.
+_VENDOR_PREFIXES = (
+    b"anthropic-",
+    b"openai-beta",
+    b"x-codex-",
+    b"x-claude-",
+    b"x-openai-",
+    b"x-stainless-",
+)
+_ANTHROPIC_VERSION = b"2023-06-01"
+
+
+class Caller(NamedTuple):
+    """The client's side of a request, as far as a backend may learn of it."""
+
+    headers: Headers
+    fields: Mapping[bytes, bytes]
+    request_id: str
+    passes_credentials: bool
+
+
+def client_key(fields: Mapping[bytes, bytes]) -> bytes:
+    return next(iter(client_keys(fields)), b"")
+
+
+def client_keys(fields: Mapping[bytes, bytes]) -> list[bytes]:
+    """Every key that the request presents. Some clients send a placeholder beside the real one."""
+    scheme, _, token = fields.get(b"authorization", b"").partition(b" ")
+    bearer = [token.strip()] if scheme.lower() == b"bearer" else []
+    return [key for key in (*bearer, *map(fields.get, KEY_HEADERS[1:])) if key]
+
+
+def request_headers(
+    caller: Caller, address: Address, upstream: Upstream, key: str | None, same_dialect: bool
+) -> Headers:
+    own = {
+        b"host": address.authority.encode(),
+        b"accept-encoding": b"identity",
+        b"x-request-id": caller.request_id.encode(),
+    }
+    if address.basic_auth:
+        own[b"authorization"] = address.basic_auth.encode()
+    if key:
+        own |= _key_header(key.encode(), upstream)
+    elif caller.passes_credentials:
+        own = _passed_credentials(caller.fields, upstream, same_dialect) | own
+    if upstream.dialect == "messages" and not (
+        same_dialect and b"anthropic-version" in caller.fields
+    ):
+        own[b"anthropic-version"] = _ANTHROPIC_VERSION
+    for name, value in upstream.headers.items():
+        own[name.lower().encode()] = value.encode()
+    left_out = _NOT_FORWARDED | _named_by_connection(caller.fields) | own.keys()
+    if not caller.passes_credentials:
+        left_out |= _ACCOUNT
+    prefixes = (b"sec-",) if same_dialect else (b"sec-", *_VENDOR_PREFIXES)
+    passed = [h for h in caller.headers if h[0] not in left_out and not h[0].startswith(prefixes)]
+    return [*own.items(), *passed]
+
+
+def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: bool) -> Headers:
+    left_out = _NOT_RETURNED | _named_by_connection(fields)
+    returned = [
+        (name, value)
+        for name, value in headers
+        if name not in left_out
+        and not name.startswith(b"access-control-")
+        and (cookies or name != b"set-cookie")
+    ]
+    if b"x-request-id" in fields:
+        returned.append((b"x-upstream-request-id", fields[b"x-request-id"]))
+    return returned
+
+
+def _named_by_connection(fields: Mapping[bytes, bytes]) -> set[bytes]:
+    return set(fields.get(b"connection", b"").lower().replace(b",", b" ").split())
+
+
+def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:
+    usual = "x-api-key" if upstream.dialect == "messages" else "authorization"
+    name = (upstream.auth_header or usual).lower().encode()
+    return {name: b"Bearer " + key if name == b"authorization" else key}
+
+
+def _passed_credentials(
+    fields: Mapping[bytes, bytes], upstream: Upstream, same_dialect: bool
+) -> dict[bytes, bytes]:
+    given = {name: fields[name] for name in KEY_HEADERS if name in fields}
+    key = client_key(fields)
+    # A client of the backend's own dialect knows how to present its key, be it an OAuth token.
+    native = same_dialect and not upstream.auth_header
+    if not key or (native and (upstream.dialect == "messages" or given.keys() != {b"x-api-key"})):
+        return given
+    return _key_header(key, upstream)

@@ -1,0 +1,180 @@
+"""Sends requests to backends over pooled connections."""
+
+import errno
+import ssl
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import TypeAlias
+
+import h11
+import trio
+from msgspec import Struct
+
+from .._model import Headers
+from .._model.address import Address
+from .._model.failure import Failure, Origin, over_limit
+from .._wire.chunked import LAST_CHUNK, encode_chunk
+from .backend import Backend
+from .dial import AnyLink, describe, dial
+from .response import Response
+
+_Place: TypeAlias = tuple[Address, Address | None, str | None]
+
+_MOST_IDLE = 256
+_IDLE_SECONDS = 90
+_SWEEP_SECONDS = 5
+_LARGEST_HEAD = 256 * 1024
+_JOINED_UP_TO = 64 * 1024
+
+
+class Call(Struct):
+    method: bytes
+    target: str
+    headers: Headers
+    # A body that is still arriving is a function that gives its next piece, and b"" at the end.
+    body: bytes | Callable[[], Awaitable[bytes]]
+
+
+class _StaleError(Exception):
+    """The connection ended before any byte of a reply."""
+
+
+class Pool:
+    def __init__(self) -> None:
+        self._idle: dict[_Place, list[tuple[AnyLink, float]]] = {}
+
+    async def send(self, backend: Backend, call: Call, connect_seconds: float) -> Response:
+        """Raises Failure. The caller closes the response."""
+        proxy = backend.egress.choose()
+        place = backend.address, proxy, backend.settings.ca_file
+        url = backend.address.shown(call.target)
+        if isinstance(call.body, bytes) and (link := self._take(place)):
+            try:
+                return await self._exchange(link, call, place, url)
+            except _StaleError:
+                pass  # the backend closed it while it was idle; nothing is wrong with the request
+        link = await self._connect(backend, proxy, url, connect_seconds)
+        try:
+            return await self._exchange(link, call, place, url)
+        except _StaleError:
+            message = f"{url} closed the connection without answering"
+            raise Failure(502, message, origin=Origin.NETWORK) from None
+
+    async def sweep_forever(self) -> None:
+        try:
+            while True:
+                await trio.sleep(_SWEEP_SECONDS)
+                self._close_idle(since=trio.current_time() - _IDLE_SECONDS)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._close_idle(since=float("inf"))
+
+    def _close_idle(self, since: float) -> None:
+        idle, self._idle = self._idle, {}
+        for place, links in idle.items():
+            for link, last_used in links:
+                if last_used > since and link.is_quiet():
+                    self._idle.setdefault(place, []).append((link, last_used))
+                else:
+                    link.close()
+
+    def _take(self, place: _Place) -> AnyLink | None:
+        links = self._idle.get(place)
+        while links:
+            link, _ = links.pop()
+            if link.is_quiet():
+                return link
+            link.close()
+        return None
+
+    def _release(self, place: _Place, link: AnyLink) -> None:
+        links = self._idle.setdefault(place, [])
+        links.append((link, trio.current_time()))
+        if len(links) > _MOST_IDLE:
+            links.pop(0)[0].close()
+
+    async def _connect(
+        self, backend: Backend, proxy: Address | None, url: str, seconds: float
+    ) -> AnyLink:
+        problem = f"cannot reach {url}" + (f" through the proxy {proxy.authority}" if proxy else "")
+        try:
+            with trio.fail_after(seconds):
+                return await dial(backend.address, proxy, backend.settings.ca_file)
+        except trio.TooSlowError:
+            failure = over_limit(
+                504, f"{problem}: connecting timed out", "connect_seconds", seconds
+            )
+        except OSError as error:
+            if errno.EMFILE in _numbers(error):
+                self.close()
+                raise out_of_descriptors() from None
+            origin = Origin.UNUSABLE if isinstance(error, ssl.SSLError) else Origin.NETWORK
+            failure = Failure(502, f"{problem}: {describe(error)}", origin=origin)
+        if proxy:
+            backend.egress.set_aside(proxy)
+            if len(backend.settings.proxies or ()) > 1:
+                failure.origin = Origin.NETWORK
+        raise failure
+
+    async def _exchange(self, link: AnyLink, call: Call, place: _Place, url: str) -> Response:
+        connection = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
+        try:
+            sent = await _send_request(link, connection, call)
+            head = await _receive_head(link, connection)
+        except BaseException as error:
+            link.close()
+            if isinstance(error, h11.RemoteProtocolError | OSError):
+                message = f"{url} did not answer in valid HTTP/1.1"
+                raise Failure(502, message, origin=Origin.NETWORK) from None
+            raise
+        release = partial(self._release, place) if sent else None
+        return Response(link, head, connection.trailing_data[0], call.method, release)
+
+
+def out_of_descriptors() -> Failure:
+    message = "the proxy is out of file descriptors; raise `ulimit -n` or lower limits.connections"
+    return Failure(503, message, code="descriptor_limit", retry_after=1)
+
+
+def _numbers(error: OSError) -> list[int | None]:
+    causes = error.__cause__.exceptions if isinstance(error.__cause__, BaseExceptionGroup) else ()
+    return [getattr(each, "errno", None) for each in (error, *causes)]
+
+
+async def _send_request(link: AnyLink, connection: h11.Connection, call: Call) -> bool:
+    """False if the backend stopped listening. It may have answered all the same."""
+    head = connection.send(
+        h11.Request(method=call.method, target=call.target, headers=call.headers)
+    )
+    try:
+        if not isinstance(call.body, bytes):
+            chunked = (b"transfer-encoding", b"chunked") in call.headers
+            await link.send(head)
+            while piece := await call.body():
+                await link.send(encode_chunk(piece) if chunked else piece)
+            await link.send(LAST_CHUNK if chunked else b"")
+        elif len(call.body) <= _JOINED_UP_TO:
+            await link.send(head + call.body)
+        else:
+            await link.send(head)
+            await link.send(call.body)
+    except OSError:
+        return False
+    return True
+
+
+async def _receive_head(link: AnyLink, connection: h11.Connection) -> h11.Response:
+    try:
+        data = await link.receive()
+    except OSError:
+        data = b""
+    if not data:
+        raise _StaleError
+    while True:
+        connection.receive_data(data)
+        while (event := connection.next_event()) is not h11.NEED_DATA:
+            if isinstance(event, h11.Response):
+                return event
+        data = await link.receive()

@@ -1,0 +1,126 @@
+"""A backend's response. h11 has read its head; the body is decoded here, straight on bytes."""
+
+import zlib
+from collections.abc import Callable
+
+import h11
+
+from .._model import Headers
+from .._model.failure import Failure, Origin
+from .._wire.chunked import ChunkDecoder
+from .._wire.compression import ZLIB_CODINGS, Inflater
+from .dial import AnyLink, describe
+
+
+class _Counted:
+    """A body of known length, or with `None` one that runs until the connection closes."""
+
+    def __init__(self, length: int | None) -> None:
+        self._remaining = length
+        self.done = length == 0
+        self.broken = self.surplus = False
+
+    def feed(self, data: bytes) -> bytes:
+        if self._remaining is None:
+            return data
+        self.surplus = len(data) > self._remaining
+        data = data[: self._remaining]
+        self._remaining -= len(data)
+        self.done = not self._remaining
+        return data
+
+
+class Response:
+    def __init__(
+        self,
+        link: AnyLink,
+        head: h11.Response,
+        early: bytes,
+        method: bytes,
+        release: Callable[[AnyLink], None] | None,
+    ) -> None:
+        self.status = head.status_code
+        self.headers: Headers = list(head.headers)
+        self.fields = fields = dict(self.headers)
+        self.cut: Failure | None = None  # why the body ended early, if it did
+        self._link = link
+        self._early = early
+        self.length = int(fields[b"content-length"]) if b"content-length" in fields else None
+        self._framing: ChunkDecoder | _Counted
+        bodiless = method == b"HEAD" or self.status in (204, 304)
+        if b"transfer-encoding" in fields and not bodiless:
+            self._framing, self.length = ChunkDecoder(), None
+        else:
+            self._framing = _Counted(0 if bodiless else self.length)
+        self._ends_with_close = type(self._framing) is _Counted and self.length is None
+        self.coding = fields.get(b"content-encoding", b"").lower().replace(b"identity", b"")
+        self._inflater = None
+        if self.coding in ZLIB_CODINGS and not self._framing.done:
+            self._inflater, self.coding, self.length = Inflater(), b"", None
+        self.exhausted = self._framing.done  # `read` has nothing more to give
+        closes = head.http_version != b"1.1" or b"close" in fields.get(b"connection", b"").lower()
+        self._release = None if closes else release
+
+    async def read(self) -> bytes:
+        """The next bytes of the body; empty at its end. Never raises: see `cut`."""
+        framing = self._framing
+        while not self.exhausted:
+            if self._inflater and self._inflater.pending:
+                data = b""
+            elif self._early:
+                data, self._early = framing.feed(self._early), b""
+            else:
+                try:
+                    data = await self._link.receive()
+                except OSError as error:
+                    return self._break(f"the connection failed ({describe(error)})")
+                if not data:
+                    return self._closed()
+                data = framing.feed(data)
+            if self._inflater:
+                data = self._inflate(self._inflater, data)
+            elif framing.done or framing.broken:
+                self._finish()
+            if data:
+                return data
+        return b""
+
+    async def read_all(self, limit: int) -> bytes:
+        body = b""
+        while len(body) < limit and (data := await self.read()):
+            body += data
+        return body
+
+    def close(self) -> None:
+        clean = self._framing.done and not (self._framing.surplus or self._early or self.cut)
+        if self._release and clean:
+            self._release(self._link)
+        else:
+            self._link.close()
+
+    def _inflate(self, inflater: Inflater, data: bytes) -> bytes:
+        try:
+            data = inflater.feed(data)
+        except zlib.error:
+            return self._break("its gzip data was corrupt")
+        if not inflater.pending and (self._framing.done or self._framing.broken):
+            self._finish()
+        return data
+
+    def _closed(self) -> bytes:
+        if not self._ends_with_close:
+            return self._break("the connection closed")
+        self._finish()
+        return b""
+
+    def _finish(self) -> None:
+        self.exhausted = True
+        if self._framing.broken:
+            self._break("its chunked encoding broke")
+        elif self._inflater and not self._inflater.complete:
+            self._break("its gzip data stopped")
+
+    def _break(self, cause: str) -> bytes:
+        message = f"the backend's reply was cut: {cause} before the end"
+        self.cut, self.exhausted = Failure(502, message, origin=Origin.NETWORK), True
+        return b""
