@@ -1,0 +1,176 @@
+"""`rawproxy check`: a few small requests that show what a backend can do and what it needs."""
+
+import argparse
+import json
+import re
+import shlex
+import sys
+
+import trio
+from msgspec.structs import replace
+
+from .._dialects.chat.content import reasoning_of
+from .._hub.outgoing import BACKENDS
+from .._model import Doc
+from .._model.address import parse_address
+from .._model.repairs import Repair
+from .._model.settings import Settings, Upstream
+from .._upstream.routes import Routes
+from .._wire.json import as_objects
+from .flags import demo_backend_if_asked, settings_from
+from .probe import Probe, ask, model_names
+
+_COUNTING = "Count from 1 to 12, separated by commas."
+_WEATHER = "Call get_weather for Paris and for Tokyo, both at once."
+_SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
+_FUNCTION = {"name": "get_weather", "description": "Get a city's weather.", "parameters": _SCHEMA}
+_TOKEN_LIMIT = 600  # enough for a reasoning model to get to its answer
+
+
+def main(flags: argparse.Namespace) -> int:
+    with demo_backend_if_asked(flags):
+        results = trio.run(_check_all, flags, settings_from(flags))
+    usable = all(result["usable"] for result in results)
+    if flags.json:
+        one = {"usable": usable, "upstreams": results} if len(results) > 1 else results[0]
+        print(json.dumps(one, indent=2))
+    else:
+        print("\n\n".join(map(_as_text, results)))
+    return 0 if usable else 1
+
+
+async def _check_all(flags: argparse.Namespace, settings: Settings) -> list[Doc]:
+    routed = {d.upstream: d.model for r in settings.routes for d in r.to if "{" not in d.model}
+    if flags.config and flags.model:
+        targets = Routes(settings, {}).find(flags.model)
+        chosen = {target.backend.name: target.model for target in targets}
+    else:
+        chosen = {name: routed.get(name, "") for name in settings.upstreams}
+    return [await _Check(flags, settings, name, model).run() for name, model in chosen.items()]
+
+
+class _Check:
+    def __init__(
+        self, flags: argparse.Namespace, settings: Settings, name: str, model: str
+    ) -> None:
+        self._flags = flags
+        self._settings = settings
+        self._name = name
+        self._upstream = settings.upstreams[name]
+        self._model = model
+        self._repairs: set[str] = set()
+
+    async def run(self) -> Doc:
+        upstream, address = self._upstream, parse_address(self._upstream.url)
+        result: Doc = {"usable": False, "url": address.shown(address.base)}
+        if not self._model:
+            _progress("listing models")
+            self._model = next(iter(await model_names(self._with(upstream))), "")
+        result["model"] = self._model
+        probes = {}
+        for dialect in dict.fromkeys((upstream.dialect, *BACKENDS)):
+            _progress(f"trying the {dialect} dialect")
+            probes[dialect] = await self._ask(replace(upstream, dialect=dialect), _COUNTING)
+            if probes[dialect].error.startswith("cannot reach"):
+                break
+        result["dialects"] = spoken = [
+            dialect for dialect, probe in probes.items() if not probe.error
+        ]
+        if not spoken:
+            return result | {"problem": await self._diagnose(list(probes.values()))}
+        upstream, first = replace(upstream, dialect=spoken[0]), probes[spoken[0]]
+        self._note(first)
+        tools, calling = await self._check_tools(upstream)
+        whole = Repair.JSON_FOR_STREAM in first.report.tally.repairs
+        return result | {
+            "usable": True,
+            "dialect": spoken[0],
+            "streams": first.writes > 2 and not whole,
+            "first_token_ms": round((first.report.first_token or 0) * 1000),
+            "tools": tools,
+            "parallel_calls": len(_calls(calling)) > 1,
+            "reasoning": any(map(_reasons, (first, calling))),
+            "usage": bool(first.report.usage.output),
+            "repairs": sorted(self._repairs),
+            "command": self._command(spoken[0], tools),
+        }
+
+    async def _check_tools(self, upstream: Upstream) -> tuple[str, Probe]:
+        """The first `--tools` mode in which the model makes a call."""
+        for mode in ("recover", "emulate"):
+            _progress("trying tools" if mode == "recover" else "trying emulated tools")
+            probe = await self._ask(replace(upstream, tools=mode), _WEATHER, with_tool=True)
+            as_text = probe.report.tally.repairs.pop(Repair.CALL_AS_TEXT, 0)
+            self._note(probe)
+            if _calls(probe):
+                return mode if as_text or mode == "emulate" else "native", probe
+        return "none", probe
+
+    def _with(self, upstream: Upstream) -> Settings:
+        server = replace(self._settings.server, keepalive=0, state="memory")
+        return Settings(
+            {self._name: replace(upstream, repair=True)}, (), server, self._settings.limits
+        )
+
+    async def _ask(self, upstream: Upstream, prompt: str, with_tool: bool = False) -> Probe:
+        doc = {"model": self._model, "messages": [{"role": "user", "content": prompt}]}
+        tools = {"tools": [{"type": "function", "function": _FUNCTION}]} if with_tool else {}
+        return await ask(self._with(upstream), {**doc, **tools, "max_tokens": _TOKEN_LIMIT})
+
+    def _note(self, probe: Probe) -> None:
+        self._repairs.update(repair.value for repair in probe.report.tally.repairs)
+
+    async def _diagnose(self, probes: list[Probe]) -> str:
+        for probe in probes:
+            if probe.status in (401, 403) or "bad-key" in probe.report.refusals:
+                said = probe.error.rpartition("refusal was ")[2]
+                if self._upstream.keys:
+                    return f"The backend rejected the key: {said}"
+                return f"The backend wants a key; name its variable with --api-key-env: {said}"
+        for probe in probes:
+            if probe.status < 500 and re.search(r"\bmodel", probe.error, re.IGNORECASE):
+                offered = ", ".join((await model_names(self._with(self._upstream)))[:10])
+                advice = f" It offers: {offered}." if offered else " Name another with --model."
+                return (
+                    f"The backend does not accept the model {self._model!r}: {probe.error}.{advice}"
+                )
+        if other := next((probe for probe in probes if probe.status not in (404, 405)), None):
+            unreachable = other.error.startswith("cannot reach")
+            return ("Check the URL: " if unreachable else "The backend failed: ") + other.error
+        return f"Check the URL: no LLM API answers there. {probes[0].error}"
+
+    def _command(self, dialect: str, tools: str) -> str:
+        flags, needs = self._flags, {"tools": tools} if tools in ("recover", "emulate") else {}
+        if flags.config:
+            lines = [f'{key} = "{value}"' for key, value in {"dialect": dialect, **needs}.items()]
+            return "\n".join([f"[upstreams.{self._name}]", *lines])
+        source = {"upstream": re.sub(r"//[^/]*@", "//USER:PASSWORD@", flags.upstream)}
+        options = {**({} if flags.demo else source), "dialect": dialect, "model": self._model}
+        options |= {"api-key-env": flags.api_key_env, "ca-file": flags.ca_file, **needs}
+        words = [word for name, value in options.items() if value for word in (f"--{name}", value)]
+        return shlex.join(["rawproxy", *["--demo"] * flags.demo, *words])
+
+
+def _calls(probe: Probe) -> list[Doc]:
+    return as_objects(probe.message.get("tool_calls"))
+
+
+def _reasons(probe: Probe) -> bool:
+    tagged = (probe.message.get("content") or "").lstrip().startswith("<think>")
+    return bool(tagged or reasoning_of(probe.message) or probe.report.usage.reasoning)
+
+
+def _progress(step: str) -> None:
+    print(f"... {step}", file=sys.stderr, flush=True)
+
+
+def _as_text(result: Doc) -> str:
+    if not result["usable"]:
+        return f"{result['url']} is not usable.\n{result['problem']}"
+    rows = []
+    for name, value in result.items():
+        if name not in ("usable", "dialect", "command"):
+            shown = (", ".join(value) or "none") if type(value) is list else value
+            shown = ("yes" if value else "not seen") if type(value) is bool else shown
+            rows.append(f"{name.replace('_', ' '):16}{shown}")
+    return "\n".join([*rows, "", "Usable. Use:", result["command"]])

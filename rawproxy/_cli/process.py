@@ -1,0 +1,53 @@
+"""Things that only the owner of a process may do: set up logging, and raise its limits."""
+
+import contextlib
+import json
+import logging
+import os
+import sys
+import time
+from typing import TextIO
+
+from .flags import UsageError
+
+_DESCRIPTORS_WANTED = 65536
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        second = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
+        head = {"time": f"{second}.{int(record.msecs):03d}Z", "level": record.levelname.lower()}
+        return json.dumps(
+            head | (getattr(record, "fields", None) or {"message": record.getMessage()})
+        )
+
+
+def log_to(stream: TextIO, log_format: str) -> None:
+    handler = logging.StreamHandler(stream)
+    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S")
+    handler.setFormatter(_JsonFormatter() if log_format == "json" else text)
+    logger = logging.getLogger("rawproxy")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+
+
+def raise_descriptor_limit() -> None:
+    """Each stream takes two descriptors, and the usual soft limit is 1,024."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = (
+        _DESCRIPTORS_WANTED if hard == resource.RLIM_INFINITY else min(hard, _DESCRIPTORS_WANTED)
+    )
+    if 0 <= soft < wanted:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def cannot_listen(where: str, error: OSError) -> UsageError:
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
+    return UsageError(
+        f"cannot listen on {where}: {str(cause).lower()}; try another --port or --host"
+    )

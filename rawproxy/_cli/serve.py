@@ -1,0 +1,88 @@
+"""`rawproxy`: serve until told to stop."""
+
+import argparse
+import gc
+import signal
+import sys
+
+import trio
+
+from .._config import ConfigError
+from .._model.settings import Settings
+from .._server.proxy import DEFAULT_PORT, Proxy, Server
+from .._server.report import log
+from .flags import UsageError, demo_backend_if_asked, settings_from
+from .process import cannot_listen, log_to, raise_descriptor_limit
+
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+# These are fixed once the process has started.
+_NEED_RESTART = ("host", "port", "unix_socket", "state", "record", "log_format")
+
+
+def main(flags: argparse.Namespace) -> int:
+    if flags.version:
+        from importlib.metadata import version
+
+        print(f"rawproxy {version('rawproxy')}")
+        return 0
+    raise_descriptor_limit()
+    with demo_backend_if_asked(flags):
+        settings = settings_from(flags)
+        log_to(sys.stderr, settings.server.log_format)
+        if error := trio.run(_serve, flags, settings):
+            raise error
+    return 0
+
+
+async def _serve(flags: argparse.Namespace, settings: Settings) -> UsageError | None:
+    server = Server(settings, DEFAULT_PORT)
+    with trio.open_signal_receiver(*_SIGNALS) as signals:
+        async with trio.open_nursery() as nursery:
+            try:
+                proxy: Proxy = await nursery.start(server.run)
+            except OSError as error:
+                where = settings.server
+                return cannot_listen(
+                    where.unix_socket or f"{where.host}:{where.port or DEFAULT_PORT}", error
+                )
+            print(f"rawproxy listening on {proxy.url}", flush=True)
+            if flags.demo:
+                from .demo import invitation
+
+                print(invitation(proxy.url), flush=True)
+            gc.freeze()  # what exists now lives for ever, so collections need not visit it
+            async for number in signals:
+                if number not in (signal.SIGINT, signal.SIGTERM):
+                    _reload(server, flags, settings)
+                elif server.gateway.draining.is_set():
+                    nursery.start_soon(_stop, server, 0, nursery.cancel_scope)
+                else:
+                    # Ctrl-C means now. A service manager's SIGTERM can wait for the streams.
+                    limit = server.gateway.site.settings.limits.drain_seconds
+                    seconds = limit if number == signal.SIGTERM else 0
+                    nursery.start_soon(_stop, server, seconds, nursery.cancel_scope)
+    return None
+
+
+async def _stop(server: Server, seconds: float, everything: trio.CancelScope) -> None:
+    if count := len(server.gateway.pumps):
+        log.info("stopping; %d answers have %g s to finish", count, seconds)
+    await server.drain(seconds)
+    everything.cancel()
+
+
+def _reload(server: Server, flags: argparse.Namespace, first: Settings) -> None:
+    try:
+        settings = settings_from(flags)
+        changed = [
+            n for n in _NEED_RESTART if getattr(settings.server, n) != getattr(first.server, n)
+        ]
+        if changed:
+            raise ConfigError(f"server.{changed[0]} cannot change without a restart")
+        server.gateway.reload(settings)
+    except ConfigError as error:
+        log.error("reload failed, so the old settings stay: %s", error)
+    else:
+        log.info("settings reloaded")

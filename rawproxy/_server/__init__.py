@@ -1,0 +1,1 @@
+"""The client side: accepts connections, lets requests in, and runs each one's exchange."""

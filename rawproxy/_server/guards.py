@@ -1,0 +1,88 @@
+"""Who gets in. docs/security.md gives the reasons."""
+
+import hashlib
+import hmac
+from collections.abc import Mapping
+from urllib.parse import urlsplit
+
+from .._model import Headers
+from .._model.address import is_loopback
+from .._model.failure import Failure
+from .._model.settings import Server
+from .._upstream.headers import client_key, client_keys
+
+Fields = Mapping[bytes, bytes]
+_USUAL_HEADERS = b"Content-Type, Authorization, X-API-Key"
+
+
+class Guards:
+    def __init__(self, server: Server) -> None:
+        # Digests have one length, so comparing them does not leak a key's.
+        self._keys = [hashlib.sha256(key.encode()).digest() for key in server.client_keys]
+        self._origins = {origin.lower().rstrip("/") for origin in server.allowed_origins}
+        self._hosts = {_host_name(host) for host in (*server.allowed_hosts, "127.0.0.1")}
+        self._checks_host = is_loopback(server.host) and not (
+            server.unix_socket or "*" in self._hosts
+        )
+
+    def check_place(self, fields: Fields) -> Headers:
+        """Refuse a foreign web page, and return the CORS headers for anyone else."""
+        exposed = (b"access-control-expose-headers", b"x-request-id, retry-after, *")
+        if self._keys:
+            return [(b"access-control-allow-origin", b"*"), exposed]
+        # A page can reach loopback under its own name, by rebinding that name.
+        host = _host_name(fields.get(b"host", b"localhost").decode("latin-1"))
+        if self._checks_host and not (host in self._hosts or is_loopback(host)):
+            raise Failure(403, "this Host is not allowed; list it in server.allowed_hosts")
+        if (origin := fields.get(b"origin")) is None:
+            return []
+        if not self._is_welcome(origin.decode("latin-1").lower()):
+            raise Failure(403, "this web origin is not allowed; list it in server.allowed_origins")
+        credentials = (b"access-control-allow-credentials", b"true")
+        return [
+            (b"access-control-allow-origin", origin),
+            credentials,
+            (b"vary", b"origin"),
+            exposed,
+        ]
+
+    def identify(self, fields: Fields) -> str:
+        """Refuse a missing or wrong client key. Returns a name for whatever key was presented."""
+        if not self._keys:
+            credential = client_key(fields) or fields.get(b"authorization") or fields.get(b"cookie")
+            return hashlib.sha256(credential or b"").hexdigest()[:24]
+        for presented in client_keys(fields):
+            digest = hashlib.sha256(presented).digest()
+            if sum(hmac.compare_digest(digest, key) for key in self._keys):
+                return digest.hex()[:24]
+        message = "a valid client key is required, as `Authorization: Bearer` or `x-api-key`"
+        failure = Failure(401, message, code="invalid_api_key")
+        failure.headers = [(b"www-authenticate", b"Bearer")]
+        raise failure
+
+    def _is_welcome(self, origin: str) -> bool:
+        if origin in self._origins or "*" in self._origins:
+            return True
+        scheme, separator, authority = origin.partition("://")
+        if scheme in ("http", "https"):
+            return is_loopback(_host_name(authority))
+        # Desktop apps use schemes of their own. Any page can make its origin `null`.
+        return bool(separator) and not scheme.endswith("extension")
+
+
+def preflight_headers(fields: Fields) -> Headers:
+    asked = fields.get(b"access-control-request-headers")
+    return [
+        (b"access-control-allow-methods", b"GET, POST, PUT, PATCH, DELETE, OPTIONS"),
+        (b"access-control-allow-headers", b", ".join(filter(None, (_USUAL_HEADERS, asked)))),
+        (b"access-control-max-age", b"7200"),
+    ]
+
+
+def _host_name(authority: str) -> str:
+    if "[" not in authority:
+        return authority.partition(":")[0].lower()
+    try:
+        return urlsplit(f"//{authority}").hostname or authority
+    except ValueError:
+        return authority
