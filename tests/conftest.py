@@ -63,9 +63,9 @@ class Lab:
         backend = await self.backend(*script)
         return backend, await self.proxy(backend, **options)
 
-    async def configured(self, toml, server=""):
+    async def configured(self, toml):
         path = self._folder / "rawproxy.toml"
-        path.write_text(f"[server]\nport = 0\n{server}\n{toml}")
+        path.write_text(f"server.port = 0\n{toml}")
         return (await self._nursery.start(rawproxy.serve, rawproxy.Config.load(path))).url
 
 

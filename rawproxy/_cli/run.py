@@ -98,21 +98,26 @@ def _with_overrides(command: list[str], url: str) -> list[str]:
 
 
 def _run(command: list[str], environment: dict[str, str]) -> int:
-    try:
-        child = subprocess.Popen(command, env=environment)
-    except OSError as error:
-        status = 127 if isinstance(error, FileNotFoundError) else 126
-        raise UsageError(f"cannot run {command[0]}: {error.strerror}", status) from None
+    child: subprocess.Popen[bytes] | None = None
+    early: list[int] = []
 
     def forward(number: int, frame: object) -> None:
+        if child is None:
+            early.append(number)
         # The terminal sends its signals to the whole foreground group, so the child has them.
-        from_terminal = signal.Signals(number).name in ("SIGINT", "SIGQUIT") and _in_foreground()
-        if not from_terminal:
+        elif not (signal.Signals(number).name in ("SIGINT", "SIGQUIT") and _in_foreground()):
             child.send_signal(number)
 
     for name in _FORWARDED:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), forward)
+    try:
+        child = subprocess.Popen(command, env=environment)
+    except OSError as error:
+        status = 127 if isinstance(error, FileNotFoundError) else 126
+        raise UsageError(f"cannot run {command[0]}: {error.strerror}", status) from None
+    for number in early:
+        child.send_signal(number)
     status = child.wait()
     return status if status >= 0 else 128 - status
 

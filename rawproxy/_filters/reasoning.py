@@ -43,7 +43,7 @@ class Notes(Filter):
         """What to store. `unwrapped` seals reach the client with no word of their issuer."""
         self._end_thought(None)
         entries = {}
-        if self._first_call and self._thoughts:
+        if self._first_call and self._thoughts and not self._request.unrecorded:
             call, before = self._first_call, len(self._request.calls())
             entries[_turn_key(self._request, call.id, call.name, before)] = dumps(self._thoughts)
         for _, seal in self._thoughts if unwrapped else ():

@@ -137,6 +137,8 @@ class Request(Struct, kw_only=True):
     # Responses: the response that this one continues, and whether it asks for a summary item.
     previous_id: str | None = None
     compacts: bool = False
+    # Responses: none of its content may be kept.
+    unrecorded: bool = False
     # Ollama: it came to /api/generate.
     bare_prompt: bool = False
 

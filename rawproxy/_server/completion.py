@@ -51,6 +51,7 @@ async def complete_parsed(
         if request.previous_id and over_websocket and (doc.get("store") is False or request.idle):
             raise unknown_response(request.previous_id)
         request.previous_id = doc.get("previous_response_id")
+        request.unrecorded = doc.get("store") is False and not over_websocket
     job = Completion(visit, frontend, request, doc, body, over_websocket)
     first = job.plan.targets[0].backend.settings
     if request.idle and not (first.dialect == "ollama" and is_relayed(request, first)):
@@ -87,9 +88,6 @@ class Completion(Job):
         # A body with `model` twice could slip past the routes, so routed requests are re-encoded.
         reusable = request.source is doc and not (over_websocket or visit.site.settings.routes)
         self._original = body if reusable else None
-        self._may_store = (
-            frontend.name != "responses" or over_websocket or doc.get("store") is not False
-        )
         self._writer: Writer | None = None
         self._outgoing: Outgoing | None = None
         self._stored: dict[str, bytes] = {}
@@ -158,7 +156,7 @@ class Completion(Job):
         visit.outlet.stage(200, headers, streamed=self._request.stream)
 
     async def conclude(self, attempt: Attempt, reply: Reply) -> None:
-        backend, entries = attempt.target.backend, reply.memories() if self._may_store else {}
+        backend, entries = attempt.target.backend, reply.memories()
         if attempt.key and len(backend.keys.all) > 1:
             entries[f"key-of:{backend.name}"] = attempt.key.id.encode()
         await self._store({self._prefix + key: value for key, value in entries.items()})
@@ -179,7 +177,7 @@ class Completion(Job):
 
     async def _store(self, entries: dict[str, bytes]) -> None:
         store, writer = self._visit.gateway.store, self._writer
-        if self._may_store and isinstance(writer, ResponsesWriter) and writer.final:
+        if isinstance(writer, ResponsesWriter) and writer.final and not self._request.unrecorded:
             entries |= Conversations(store, self._visit.scope).entries(self._doc, writer.final)
         if entries:
             await store.put(entries)

@@ -65,6 +65,7 @@ class HttpConnection:
             return None
         # h11 limits only a head that is still unfinished.
         if size > limits.head_bytes and size - len(self._h11.trailing_data[0]) > limits.head_bytes:
+            self.closing = True
             raise self._head_too_large()
         self._method, self._body_allowance, self._body_size = event.method, limits.body_seconds, 0
         return event
@@ -85,7 +86,7 @@ class HttpConnection:
                 return bytes(event.data)
             if event is h11.NEED_DATA:
                 await self._receive_body()
-        if self._upload_done:
+        if self._upload_done is not None:
             self._upload_done.set()
         return b""
 

@@ -72,7 +72,7 @@ def retry_delay(fields: Mapping[bytes, bytes], message: str) -> float | None:
             seconds = float(fields[b"retry-after-ms"]) / 1000
         elif value := fields.get(b"retry-after"):
             seconds = float(value) if value[:1].isdigit() else _seconds_until(value.decode())
-        elif match := _DELAY_IN_WORDS.search(message[:4000]):
+        elif match := _DELAY_IN_WORDS.search(message[:4000].lower()):
             seconds = 60 * int(match[1] or 0) + float(match[2]) / (1000 if match[3] == "ms" else 1)
         else:
             return None

@@ -7,6 +7,14 @@ from .json import load_object
 CONTENT_TYPE = b"application/x-ndjson"
 
 
+def one_line(data: bytes) -> bytes:
+    """JSON with Unicode's line breaks escaped, since the ollama SDK splits lines at them."""
+    if not data.isascii():
+        for character in "\x85\u2028\u2029":
+            data = data.replace(character.encode(), b"\\u%04x" % ord(character))
+    return data
+
+
 class NdjsonFramer:
     def __init__(self, tally: Tally, limit: int) -> None:
         self._tally = tally
@@ -41,8 +49,10 @@ class NdjsonFramer:
         if line.startswith(b"data:"):
             self._tally.repair(Repair.DATA_PREFIX)
             line = line[5:].lstrip()
+        if (escaped := one_line(line)) != line:
+            self._tally.repair(Repair.LINE_ENDING)
         if line.strip():
-            return Frame(line, line + b"\n")
+            return Frame(escaped, escaped + b"\n")
         # The ollama SDK raises on an empty line.
         self._tally.repair(Repair.BLANK_LINE)
         return None

@@ -29,7 +29,7 @@ from ..requests import (
     split_results,
     write_sampling,
 )
-from .content import OPAQUE_FIELDS
+from .content import OPAQUE_FIELDS, reasoning_of
 
 _LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
 MOST_STOPS = 4
@@ -93,7 +93,8 @@ def _assistant(message: Message, upstream: Upstream) -> Doc:
     calls = [part for part in message.parts if type(part) is Call]
     thoughts = [part for part in message.parts if type(part) is Thought]
     doc: Doc
-    if message.raw and not message.edited:
+    rewritten = message.edited or not message.raw
+    if message.raw and not rewritten:
         doc = dict(message.raw)
     else:
         text = text_of(message.parts)
@@ -110,7 +111,7 @@ def _assistant(message: Message, upstream: Upstream) -> Doc:
     # Thinking models want their reasoning back during a tool loop; some, on every turn.
     if upstream.reasoning_content is False:
         doc.pop("reasoning_content", None)
-    elif upstream.reasoning_content or (calls and not message.raw):
+    elif upstream.reasoning_content or (calls and rewritten and not reasoning_of(doc)):
         reasoning = "".join([thought.text for thought in thoughts])
         if (reasoning or upstream.reasoning_content) and not doc.get("reasoning_content"):
             doc["reasoning_content"] = reasoning or " "

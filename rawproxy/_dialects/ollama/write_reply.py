@@ -9,6 +9,7 @@ from ..._model.repairs import Tally
 from ..._model.request import Request
 from ..._wire.frame import Frame
 from ..._wire.json import arguments_object, dumps
+from ..._wire.ndjson import one_line
 from ..base import Writer
 from ..errors import overflow_message
 from ..requests import present
@@ -51,16 +52,16 @@ class OllamaWriter(Writer):
         return b""
 
     def relay(self, frame: Frame) -> bytes:
-        return frame.raw or frame.payload() + b"\n"
+        return frame.raw or one_line(frame.payload()) + b"\n"
 
     def keepalive(self) -> bytes:
         return self._line()
 
     def fail(self, failure: Failure) -> bytes:
-        return dumps(error_body(failure)) + b"\n"
+        return one_line(dumps(error_body(failure))) + b"\n"
 
     def _line(self, text: str = "", extra: bytes = b"", ending: bytes = b'"done":false') -> bytes:
-        return self._template % (self._start, dumps(text), extra, ending)
+        return one_line(self._template % (self._start, dumps(text), extra, ending))
 
     def _ending(self, finish: Finish) -> Doc:
         now = time.monotonic_ns()
