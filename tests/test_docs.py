@@ -1,0 +1,94 @@
+"""The docs agree with the product, and their examples run."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rawproxy
+from rawproxy._model import settings
+from rawproxy._model.repairs import Repair
+from rawproxy._upstream.routes import Routes
+
+from .support import docs, process
+
+
+def examples(language, keep=lambda block: True):
+    found = [
+        (page.name, block)
+        for page in docs.PAGES
+        for block in docs.blocks(page, language)
+        if keep(block)
+    ]
+    return pytest.mark.parametrize(
+        "example", [block for _, block in found], ids=[name for name, _ in found]
+    )
+
+
+@pytest.fixture(scope="module")
+def demo():
+    with process.started("--demo") as running:
+        yield running.url
+
+
+def named_in_tables(page):
+    cells = re.findall(r"^\| (`.*?`) \|", (docs.ROOT / page).read_text(), re.MULTILINE)
+    return set(re.findall(r"`(.*?)`", " ".join(cells)))
+
+
+def test_every_repair_and_every_setting_is_documented():
+    assert named_in_tables("docs/repairs.md") == set(Repair)
+    keys = {*settings.Server.__struct_fields__, *settings.Upstream.__struct_fields__}
+    assert keys <= named_in_tables("docs/configuration.md")
+    assert set(settings.Limits.__struct_fields__) <= named_in_tables("docs/operations.md")
+
+
+@pytest.mark.parametrize("page", docs.PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        text = (page.parent / (target or page.name)).read_text()
+        headings = [
+            re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in re.findall("#+ (.*)", text)
+        ]
+        assert not anchor or anchor in headings, (target, anchor)
+
+
+@examples("toml", lambda block: "[upstreams" in block)
+def test_configs_load(example, tmp_path, monkeypatch):
+    for name in re.findall(r"env:(\w+)", example):
+        monkeypatch.setenv(name, "dummy")
+    (tmp_path / "c.toml").write_text(example)
+    assert rawproxy.Config.load(tmp_path / "c.toml")._settings.upstreams
+
+
+@examples("python")
+def test_python_examples_run(example, demo):
+    program = example.replace("http://127.0.0.1:8484", demo)
+    lines = subprocess.check_output([sys.executable, "-c", program], text=True).splitlines()
+    assert [line[:10] for line in lines] == ["Hello from"] * example.count("print(")
+
+
+@examples("sh", lambda block: block.startswith(("curl", "rawproxy check")))
+def test_shell_examples_run(example, demo):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = example.replace("http://127.0.0.1:8484", demo)
+    output = subprocess.check_output(script, shell=True, text=True, env=os.environ | {"PATH": path})
+    assert re.search("message_stop|Usable", output)
+
+
+@pytest.mark.parametrize(
+    ("asked", "sent"),
+    [
+        ("claude-sonnet-4-6", "anthropic/claude-sonnet-4-6"),
+        ("claude-3-opus-20240229", "anthropic/claude-opus-4-6"),
+        ("grok-9", "xai/grok-9"),
+        ("google/gemini-3", "google/gemini-3"),
+    ],
+)
+def test_the_example_mapping(monkeypatch, asked, sent):
+    monkeypatch.setenv("GATEWAY_KEY", "dummy")
+    config = rawproxy.Config.load(docs.ROOT / "examples/provider-prefixes.toml")
+    assert [target.model for target in Routes(config._settings, {}).find(asked)] == [sent]
