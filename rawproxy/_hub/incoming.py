@@ -87,8 +87,9 @@ def _part_tokens(parts: list[Part]) -> int:
 def _tokens(text: str) -> int:
     # Tokenizers give prose four characters a token, but a digit or a symbol often one to itself.
     data = text.encode("utf-8", "replace")
-    dense = len(data.translate(None, b" abcdefghijklmnopqrstuvwxyz"))
-    return math.ceil((len(data) - dense) / 3 + dense * 0.9)
+    dense = data.translate(None, b" abcdefghijklmnopqrstuvwxyz")
+    symbols = len(dense.translate(None, b"0123456789"))
+    return math.ceil((len(data) - len(dense)) / 3 + symbols * 0.85 + (len(dense) - symbols) * 1.4)
 
 
 def _media_bytes(request: Request) -> int:

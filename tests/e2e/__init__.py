@@ -1,1 +1,1 @@
-"""Real clients and servers. `make e2e` installs them, and runs these with no network but loopback."""
+"""Real clients and servers. `make e2e` installs them, and runs these with only loopback."""

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import subprocess
 
 import goose
 from goose import MessageContent, MessageRole, ProviderMessage
@@ -25,7 +24,9 @@ async def main():
             calls += [chunk] if chunk.is_tool_chunk() else []
         print(text)
         for call in calls:
-            subprocess.run(json.loads(call.arguments_json)["command"], shell=True, check=True)
+            await (
+                await asyncio.create_subprocess_shell(json.loads(call.arguments_json)["command"])
+            ).wait()
             request = MessageContent.TOOL_REQUEST(call.id, call.name, call.arguments_json)
             result = MessageContent.TOOL_RESULT(
                 call.id, True, json.dumps([{"type": "text", "text": "ok"}])

@@ -1,4 +1,4 @@
-"""A scripted model behind a strict backend: it writes a file with the client's tool, then says so."""
+"""A scripted model behind a strict backend: it has the client write a file, then says so."""
 
 import json
 import re

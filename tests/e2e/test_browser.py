@@ -26,8 +26,8 @@ def test_the_feed_example_runs_in_chromium(backend, proxy, desk, reply, shown):
     flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--no-first-run"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
     with Backend().in_thread() as site:
-        site.play(Reply([page.encode()], content_type="text/html"))
-        dom = desk.run(
-            "chromium", *flags, "--virtual-time-budget=10000", "--dump-dom", site.url
-        ).stdout
+        # Chromium dumps the page once it has loaded, which a slow image puts off.
+        page += '<img src="/slow">'
+        site.play(Reply([page.encode()], content_type="text/html"), Reply([], delay=3))
+        dom = desk.run("chromium", *flags, "--dump-dom", site.url).stdout
     assert html.unescape(re.search('<pre id="answer">(.*?)</pre>', dom)[1]) == shown

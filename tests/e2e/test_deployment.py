@@ -26,7 +26,8 @@ def cluster(backend, desk):
         f"{kind}_temp_path .;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
     site = docs.blocks(PAGE, "nginx")[0]
-    main = f"daemon off; master_process off; pid p; events {{}} http {{ access_log off; {paths} {site} }}"
+    main = "daemon off; master_process off; pid p; events {} "
+    main += f"http {{ access_log off; {paths} {site} }}"
     (desk.work / "nginx.conf").write_text(main)
     with contextlib.ExitStack() as stack:
         store = stack.enter_context(

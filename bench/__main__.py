@@ -1,0 +1,145 @@
+"""python -m bench"""
+
+import argparse
+import contextlib
+import gc
+import json
+import os
+import platform
+import re
+import resource
+import ssl
+import statistics
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path as File
+
+import trustme
+
+from . import report, scaling, subjects
+from .rig import LostError, Rig
+from .subjects import Launcher, Wiring
+from .workloads import Path, Workloads
+
+PATHS = {
+    "chat relay": Path("chat"),
+    "messages on chat": Path("messages"),
+    "responses on chat": Path("responses"),
+    "chat repaired": Path("chat", "sloppy"),
+    "chat on messages": Path("chat", "messages"),
+    "websocket on chat": Path("responses", websocket=True),
+    "tool emulation": Path("messages", emulate=True),
+    "tool arguments": Path("messages", "arguments"),
+    "chat relay, TLS": Path("chat", tls=True),
+    "messages on chat, TLS": Path("messages", tls=True),
+}
+
+
+class Bench:
+    def __init__(self, folder: str) -> None:
+        authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert("127.0.0.1").configure_cert(context)
+        self._ca_file = f"{folder}/ca.pem"
+        authority.cert_pem.write_to_path(self._ca_file)
+        self._rig = Rig(context)
+
+    @contextlib.contextmanager
+    def start(self, launcher: Launcher, path: Path) -> Iterator[Workloads]:
+        port = self._rig.tls_port if path.tls else self._rig.plain_port
+        wiring = Wiring(
+            f"http{'s' * path.tls}://127.0.0.1:{port}", path.backend, path.emulate, self._ca_file
+        )
+        with subjects.launch(launcher, wiring) as process:
+            yield Workloads(self._rig, process, path)
+
+    def compare(
+        self, path: Path, others: dict[str, Launcher], rounds: int, scale: float
+    ) -> report.Results:
+        """The proxies take turns within each round, so that a noisy moment hits them all."""
+        with contextlib.ExitStack() as stack:
+            running = {"nginx": stack.enter_context(self.start(subjects.nginx, path.baseline))}
+            for name, launcher in {"rawproxy": subjects.rawproxy, **others}.items():
+                running[name] = stack.enter_context(self.start(launcher, path))
+            samples: dict[str, list[dict[str, float]]] = {name: [] for name in running}
+            results: report.Results = {name: {} for name in running}
+            for _ in range(rounds):
+                for name, work in list(running.items()):
+                    try:
+                        samples[name].append(work.round(scale))
+                    except LostError as error:
+                        results[name] = {"error": str(error)[:120]}
+                        del running[name]
+            for name, work in running.items():
+                results[name] = _summary(
+                    samples[name], None if name == "nginx" else samples["nginx"]
+                )
+                results[name]["resident_mb"] = work.process.resident_mb()
+                results[name]["start_seconds"] = work.process.start_seconds
+        return results
+
+
+def _summary(
+    rounds: list[dict[str, float]], nginx: list[dict[str, float]] | None
+) -> report.Results:
+    summary = {}
+    for key in report.COLUMNS:
+        values = [figures[key] for figures in rounds]
+        summary[key] = {"median": statistics.median(values), "min": min(values), "max": max(values)}
+        if nginx:
+            ratios = (value / base[key] for value, base in zip(values, nginx, strict=True))
+            summary[key]["ratio"] = statistics.median(ratios)
+    return summary
+
+
+def _machine() -> str:
+    cpu = re.search(r"model name\s*: (.*)", File("/proc/cpuinfo").read_text())
+    model = cpu[1] if cpu else platform.machine()
+    return f"{os.cpu_count()} cores, {model}, Python {platform.python_version()}"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m bench", description="Measure beside nginx.")
+    parser.add_argument("--only", default="", metavar="REGEX", help="these paths, or `scaling`")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--scale", type=float, default=1, help="multiplies every count and duration"
+    )
+    parser.add_argument("--command", help="another proxy; must use {port} and {upstream}")
+    parser.add_argument(
+        "--peers", type=File, metavar="DIR", help="where `make bench-peers` put them"
+    )
+    parser.add_argument("--json", type=File, default=subjects.ROOT / "bench/last-run.json")
+    parser.add_argument("--chart", type=File, metavar="SVG")
+    flags = parser.parse_args()
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
+    gc.disable()  # a collection in the harness would count as the proxy's delay
+
+    others = subjects.peers(flags.peers.resolve()) if flags.peers else {}
+    others |= {"command": subjects.from_template(flags.command)} if flags.command else {}
+    results: report.Results = {"machine": _machine(), "rounds": flags.rounds, "paths": {}}
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(folder)
+        for name, path in PATHS.items():
+            if re.search(flags.only, name):
+                print(f"... {name}", file=sys.stderr)
+                rivals = others if name in report.CORE_PATHS else {}
+                results["paths"][name] = bench.compare(path, rivals, flags.rounds, flags.scale)
+        if re.search(flags.only, "scaling"):
+            print("... scaling", file=sys.stderr)
+            results["scaling"] = scaling.measure(
+                partial(bench.start, subjects.rawproxy), flags.scale
+            )
+    results["missed_targets"] = missed = report.misses(results)
+    flags.json.write_text(json.dumps(results, indent=1))
+    if flags.chart:
+        flags.chart.write_text(report.chart(results))
+    verdict = [f"MISSED {miss}" for miss in missed] or ["Every target that was measured holds."]
+    print(results["machine"], "", report.table(results), "", *verdict, sep="\n")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
