@@ -53,7 +53,7 @@ def as_ollama(dialect, body):
         message.get("thinking", ""),
         [(call["name"], call["arguments"]) for call in calls],
         reply["done_reason"].replace("stop", ""),
-        reply["prompt_eval_count"],
+        reply.get("prompt_eval_count"),
         reply["eval_count"],
     )
 

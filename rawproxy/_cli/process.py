@@ -1,6 +1,7 @@
-"""Things that only the owner of a process may do: set up logging, and raise its limits."""
+"""Things that only the owner of a process may do: set up its logging, limits and memory."""
 
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -44,6 +45,15 @@ def raise_descriptor_limit() -> None:
     if 0 <= soft < wanted:
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def tune_memory() -> None:
+    # What exists now lives for ever, and a request's thousands of objects die without a collection.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    # Once glibc has freed a block this large, it stops giving smaller ones back to the kernel,
+    # which saves a large request a hundred page faults.
+    bytes(4 * 1024 * 1024)
 
 
 def cannot_listen(where: str, error: OSError) -> UsageError:

@@ -13,7 +13,7 @@ from .._model.failure import invalid
 from .._model.repairs import Tally
 from .._model.request import Media, Part, Prose, Request, Result, Tool, text_of
 from .._model.settings import Upstream
-from .._wire.json import as_object, as_text, dump_text, load_object
+from .._wire.json import as_object, as_text, dumps, load_object
 
 Shape = TypeVar("Shape")
 MediaKind = Literal["image", "document", "audio"]
@@ -81,7 +81,7 @@ def budget_of(request: Request) -> int:
 
 
 def arguments_text(arguments: Any) -> str:
-    return arguments if type(arguments) is str else dump_text(arguments or {})
+    return arguments if type(arguments) is str else dumps(arguments or {}).decode()
 
 
 def schema_of(tool: Tool) -> Doc:
@@ -151,7 +151,7 @@ def plain_text(media: Media) -> str:
 def result_text(result: Result) -> str:
     """A result for dialects whose results are plain text, with no error flag."""
     text = text_of(result.parts)
-    if any(type(part) is Media for part in result.parts):
+    if Media in map(type, result.parts):
         text += "\n\n" * bool(text) + "[The attachment is in the next user message.]"
     return marked_error(text) if result.error else text
 
@@ -163,6 +163,13 @@ def marked_error(text: str) -> str:
 
 def split_results(parts: list[Part]) -> tuple[list[Result], list[Part]]:
     """The results, and what follows them: their attachments, then the user's own parts."""
-    results = [part for part in parts if type(part) is Result]
-    rest: list[Part] = [p for result in results for p in result.parts if type(p) is Media]
-    return results, rest + [part for part in parts if type(part) is not Result]
+    results: list[Result] = []
+    rest: list[Part] = []
+    for part in parts:
+        if type(part) is not Result:
+            rest.append(part)
+            continue
+        results.append(part)
+        if Media in map(type, part.parts):
+            rest += [inner for inner in part.parts if type(inner) is Media]
+    return results, rest

@@ -4,6 +4,8 @@ Each step looks only backwards, so one turn's result is a prefix of the next tur
 backend's prompt cache keeps hitting.
 """
 
+from collections import deque
+
 from msgspec.structs import replace
 
 from .._model.repairs import Repair, Tally
@@ -11,26 +13,30 @@ from .._model.request import Call, Media, Message, Opaque, Part, Prose, Result, 
 from .._model.settings import Upstream
 from .._wire.json import arguments_object, dump_text, load_object
 from .names import CallIds, legal_name
-from .pairing import Pairs
+from .pairing import in_call_order
 
 
 def normalise(messages: list[Message], upstream: Upstream, tally: Tally) -> list[Message]:
     """One system message at most, whole assistant turns, and all results right after them."""
-    ids = CallIds(upstream)
-    history: list[Message] = []
-    for message, answered in Pairs(_whole_turns(messages, upstream, tally), tally).turns():
-        if not answered:
-            history.append(message)
+    carry = _Carrier(upstream, tally).carry
+    turns: list[Message] = []
+    last = Message("system", [])
+    for message in in_call_order(messages, tally):
+        role, parts = message.role, carry(message.parts)
+        if not parts:
             continue
-        calls: dict[int, Part] = {}
-        results: list[Part] = []
-        for call, result, _ in answered:
-            call_id, name = ids.legal(call.id), legal_name(call.name)
-            calls[id(call)] = Call(call_id, name, valid_arguments(call, tally), call.cache)
-            results.append(Result(call_id, result.parts, result.error, name, result.cache))
-        history.append(Message("assistant", [calls.get(id(part), part) for part in message.parts]))
-        history.append(Message("user", results))
-    return merge_neighbours(history) if upstream.strict_roles else history
+        if role == "system" and last.role != "system":
+            role, parts = "user", _as_user_text(parts)
+        is_result = type(parts[0]) is Result
+        if turns and role == last.role and (role != "user" or (is_result and _only_results(last))):
+            last.parts += parts
+            continue
+        if last.role == "assistant" and _only_thoughts(last):
+            turns.pop()
+        turns.append(last := Message(role, parts))
+    if last.role == "assistant" and _only_thoughts(last):
+        turns.pop()
+    return merge_neighbours(turns) if upstream.strict_roles else turns
 
 
 def merge_neighbours(messages: list[Message]) -> list[Message]:
@@ -43,56 +49,59 @@ def merge_neighbours(messages: list[Message]) -> list[Message]:
     return merged
 
 
-def valid_arguments(call: Call, tally: Tally) -> str:
-    """Broken JSON in a history would get every later request refused."""
-    if load_object(call.arguments) is not None:
-        return call.arguments
-    tally.repair(Repair.HISTORY_ARGUMENTS)
-    return dump_text(arguments_object(call.arguments))
+def _only_results(message: Message) -> bool:
+    return type(message.parts[-1]) is Result
 
 
-def _whole_turns(messages: list[Message], upstream: Upstream, tally: Tally) -> list[Message]:
-    turns: list[Message] = []
-    keep_cache = upstream.cache_control or (
-        upstream.cache_control is None and upstream.dialect == "messages"
-    )
-    for message in messages:
-        role, parts = message.role, _carried(message.parts, keep_cache, upstream.images, tally)
-        if not parts:
-            continue
-        if role == "system" and turns and turns[-1].role != "system":
-            # Chat templates refuse a late system message, and moving it would spoil the cache.
-            cache = parts[-1].cache if type(parts[-1]) is Prose else None
-            note = Prose(f"<system-message>\n{text_of(parts)}\n</system-message>", cache)
-            role, parts = "user", [note, *(part for part in parts if type(part) is Media)]
-        if turns and turns[-1].role == role != "user":
-            turns[-1].parts += parts
-        else:
-            turns.append(Message(role, parts))
-    return [
-        t for t in turns if t.role != "assistant" or any(type(p) is not Thought for p in t.parts)
-    ]
+def _only_thoughts(message: Message) -> bool:
+    return type(message.parts[-1]) is Thought and all(type(p) is Thought for p in message.parts)
 
 
-def _carried(parts: list[Part], keep_cache: bool, keep_media: bool, tally: Tally) -> list[Part]:
-    carried: list[Part] = []
-    for part in parts:
-        if isinstance(part, Opaque):
-            tally.drop(part.kind)
-            continue
-        if type(part) is Prose:
-            if not part.text:
+def _as_user_text(parts: list[Part]) -> list[Part]:
+    """Chat templates refuse a late system message, and moving it would spoil the cache."""
+    cache = parts[-1].cache if type(parts[-1]) is Prose else None
+    note = Prose(f"<system-message>\n{text_of(parts)}\n</system-message>", cache)
+    return [note, *(part for part in parts if type(part) is Media)]
+
+
+class _Carrier:
+    """Makes parts fit for one backend. It must see them in order, each result after its call."""
+
+    def __init__(self, upstream: Upstream, tally: Tally) -> None:
+        by_default = upstream.cache_control is None and upstream.dialect == "messages"
+        self._keeps_cache = upstream.cache_control or by_default
+        self._keeps_media = upstream.images
+        self._tally = tally
+        self._ids = CallIds(upstream)
+        self._unanswered: deque[Call] = deque()
+
+    def carry(self, parts: list[Part]) -> list[Part]:
+        carried: list[Part] = []
+        for part in parts:
+            if type(part) is Prose:
+                if not part.text:
+                    continue
+            elif type(part) is Call:
+                arguments = _valid_arguments(part, self._tally)
+                part = Call(self._ids.legal(part.id), legal_name(part.name), arguments, part.cache)
+                self._unanswered.append(part)
+            elif type(part) is Result:
+                call, inner = self._unanswered.popleft(), self.carry(part.parts)
+                part = Result(call.id, inner, part.error, call.name, part.cache)
+            elif isinstance(part, Thought):
+                carried.append(part)
                 continue
-        elif type(part) is Result:
-            part = replace(part, parts=_carried(part.parts, keep_cache, keep_media, tally))
-        elif type(part) is Media and not keep_media:
-            tally.drop(part.kind)
-            part = Prose(f"[{part.kind} left out: this model reads only text]")
-        if not isinstance(part, Thought) and part.cache and not keep_cache:
-            tally.drop("cache_control")
-            part = replace(part, cache=None, raw=None)
-        carried.append(part)
-    return carried
+            elif isinstance(part, Opaque):
+                self._tally.drop(part.kind)
+                continue
+            elif type(part) is Media and not self._keeps_media:
+                self._tally.drop(part.kind)
+                part = Prose(f"[{part.kind} left out: this model reads only text]")
+            if part.cache and not self._keeps_cache:
+                self._tally.drop("cache_control")
+                part = replace(part, cache=None, raw=None)
+            carried.append(part)
+        return carried
 
 
 def mend_parts(messages: list[Message], dialect: str, tally: Tally) -> list[Message]:
@@ -101,7 +110,7 @@ def mend_parts(messages: list[Message], dialect: str, tally: Tally) -> list[Mess
     for position, message in enumerate(messages):
         parts = message.parts
         if dialect == "chat" and message.role == "assistant":
-            parts = [_with_valid_arguments(part, tally) for part in parts]
+            parts = [_with_valid_arguments(p, tally) if type(p) is Call else p for p in parts]
         elif dialect == "messages" and message.raw:
             parts = [part for part in parts if type(part) is not Prose or part.text.strip()]
         if parts != message.parts:
@@ -110,7 +119,14 @@ def mend_parts(messages: list[Message], dialect: str, tally: Tally) -> list[Mess
     return mended
 
 
-def _with_valid_arguments(part: Part, tally: Tally) -> Part:
-    if type(part) is Call and part.id and (valid := valid_arguments(part, tally)) != part.arguments:
-        return replace(part, arguments=valid)
-    return part
+def _valid_arguments(call: Call, tally: Tally) -> str:
+    """Broken JSON in a history would get every later request refused."""
+    if load_object(call.arguments) is not None:
+        return call.arguments
+    tally.repair(Repair.HISTORY_ARGUMENTS)
+    return dump_text(arguments_object(call.arguments))
+
+
+def _with_valid_arguments(call: Call, tally: Tally) -> Call:
+    valid = _valid_arguments(call, tally) if call.id else call.arguments
+    return call if valid is call.arguments else replace(call, arguments=valid)

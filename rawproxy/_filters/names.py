@@ -14,7 +14,7 @@ _STRICT_ID = re.compile(r"[A-Za-z0-9]{9}").fullmatch  # Mistral's rule
 
 
 def legal_name(name: str) -> str:
-    if _LEGAL_NAME(name):
+    if (name.isascii() and name.isidentifier() and len(name) <= 64) or _LEGAL_NAME(name):
         return name
     # Cutting alone could make two names one.
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"

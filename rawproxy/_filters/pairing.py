@@ -1,6 +1,6 @@
 """Puts every tool result straight after its call, and gives every call a result."""
 
-from collections.abc import Iterator
+from collections import deque
 from itertools import groupby
 
 from msgspec.structs import replace
@@ -11,79 +11,107 @@ from .._model.request import Call, Media, Message, Part, Prose, Result, text_of
 _UNAVAILABLE = "[Tool result unavailable - conversation history was truncated]"
 
 
-class Pairs:
+def in_call_order(messages: list[Message], tally: Tally) -> list[Message]:
+    """Each turn's calls are followed at once by their results, in the same order."""
+    return messages if _is_in_order(messages) else _Pairs(messages, tally).rebuilt()
+
+
+def paired(messages: list[Message], tally: Tally) -> list[Message]:
+    """The same, except that results may keep their own order. A sound history is returned as is."""
+    if _is_in_order(messages):
+        return messages
+    pairs = _Pairs(messages, tally)
+    return pairs.rebuilt() if pairs.defective else messages
+
+
+def _is_in_order(messages: list[Message]) -> bool:
+    waiting: deque[str] = deque()
+    answering = False
+    for message in messages:
+        is_assistant = message.role == "assistant"
+        if is_assistant and answering:
+            return False
+        for part in message.parts:
+            if type(part) is Result:
+                if not (waiting and part.call_id and waiting.popleft() == part.call_id):
+                    return False
+                answering = bool(waiting)
+            elif type(part) is Call:
+                waiting.append(part.id)
+            elif waiting and not is_assistant:
+                return False
+    return not waiting
+
+
+class _Pairs:
     """Which result answers which call. Parts are told apart by identity, since ids may repeat."""
 
     def __init__(self, messages: list[Message], tally: Tally) -> None:
         self._messages = messages
         self._tally = tally
-        self._answers: dict[int, tuple[Result, Message]] = {}
+        self._answers: dict[int, Message] = {}  # holding only the result
         self._orphans: set[int] = set()
+        self._waiting: dict[str, deque[Call]] = {}  # by id, from the latest turn that used it
+        self._turn: dict[int, Call] = {}  # the latest turn's calls that are still open
         self.defective = False
-        waiting: dict[str, list[Call]] = {}
-        turn: list[Call] = []  # the latest assistant turn's calls
-        previous, interrupted, calls = "", False, 0
-        for message in messages:
-            if message.role == "assistant" and previous != "assistant":
-                turn, interrupted = [], False
-                in_turn: dict[str, list[Call]] = {}
-            previous = message.role
-            for part in message.parts:
-                if type(part) is Call and previous == "assistant":
-                    calls += 1
-                    turn.append(part)
-                    waiting[part.id] = in_turn.setdefault(part.id, [])
-                    waiting[part.id].append(part)
-                elif type(part) is Result:
-                    call = self._answer(part, message, waiting, turn)
-                    if call and (interrupted or waiting[call.id] is not in_turn.get(call.id)):
-                        self._note(Repair.LATE_RESULT)
-                elif previous != "assistant":
-                    interrupted = True
-        for _ in range(calls - len(self._answers)):
+        unanswered = 0
+        for is_assistant, group in groupby(messages, lambda message: message.role == "assistant"):
+            if is_assistant:
+                unanswered += self._note_calls(_calls_in(list(group)))
+            else:
+                self._note_results(list(group))
+        for _ in range(unanswered - len(self._answers)):
             self._note(Repair.MISSING_RESULT)
 
-    def turns(self) -> Iterator[tuple[Message, list[tuple[Call, Result, Message | None]]]]:
-        """Each message without its results. An assistant turn's last one comes with its pairs.
-
-        A pair also names the message that its result came in, if there was one.
-        """
+    def rebuilt(self) -> list[Message]:
+        history: list[Message] = []
         for is_assistant, group in groupby(self._messages, lambda m: m.role == "assistant"):
-            if not is_assistant:
-                yield from ((rest, []) for m in group if (rest := self._without_results(m)))
-                continue
             turn = list(group)
-            calls = [part for message in turn for part in message.parts if type(part) is Call]
-            yield from ((message, []) for message in turn[:-1])
-            yield turn[-1], [(call, *self._result_of(call)) for call in calls]
+            if is_assistant:
+                history += turn + [self._answer_to(call) for call in _calls_in(turn)]
+            else:
+                history += filter(None, map(self._without_results, turn))
+        return history
 
     def _note(self, repair: Repair) -> None:
         self.defective = True
         self._tally.repair(repair)
 
-    def _answer(
-        self, result: Result, origin: Message, waiting: dict[str, list[Call]], turn: list[Call]
-    ) -> Call | None:
-        call = None
-        if result.call_id and waiting.get(result.call_id):
-            call = waiting[result.call_id].pop(0)
-        elif not result.call_id or waiting.get(""):
-            # Without ids, a result answers the first open call of its name, or the first of all.
-            while turn and id(turn[0]) in self._answers:
-                del turn[0]
-            still_open = (call for call in turn if id(call) not in self._answers)
-            call = next((c for c in still_open if c.name == result.name), turn[0] if turn else None)
-        if call is None or id(call) in self._answers:
-            self._orphans.add(id(result))
-            self._note(Repair.ORPHAN_RESULT)
-            return None
-        self._answers[id(call)] = result, origin
-        return call
+    def _note_calls(self, calls: list[Call]) -> int:
+        self._turn = {id(call): call for call in calls}
+        self._waiting |= {call.id: deque() for call in calls}
+        for call in calls:
+            self._waiting[call.id].append(call)
+        return len(calls)
 
-    def _result_of(self, call: Call) -> tuple[Result, Message | None]:
-        if answer := self._answers.get(id(call)):
-            return answer
-        return Result(call.id, [Prose(_UNAVAILABLE)], error=True, name=call.name), None
+    def _note_results(self, messages: list[Message]) -> None:
+        interrupted = False
+        for message in messages:
+            for part in message.parts:
+                if type(part) is not Result:
+                    interrupted = True
+                elif (call := self._call_for(part)) is None or id(call) in self._answers:
+                    self._orphans.add(id(part))
+                    self._note(Repair.ORPHAN_RESULT)
+                else:
+                    alone = len(message.parts) == 1
+                    self._answers[id(call)] = message if alone else Message("user", [part])
+                    if self._turn.pop(id(call), None) is None or interrupted:
+                        self._note(Repair.LATE_RESULT)
+
+    def _call_for(self, result: Result) -> Call | None:
+        if result.call_id and self._waiting.get(result.call_id):
+            return self._waiting[result.call_id].popleft()
+        first = next(iter(self._turn.values()), None)
+        if first is None or (result.call_id and first.id):
+            return None
+        # Without ids, a result answers the first open call of its name, or the first of all.
+        named = (call for call in self._turn.values() if call.name == result.name)
+        return next(named, first) if result.name else first
+
+    def _answer_to(self, call: Call) -> Message:
+        made_up = Result(call.id, [Prose(_UNAVAILABLE)], error=True, name=call.name)
+        return self._answers.get(id(call)) or Message("user", [made_up])
 
     def _without_results(self, message: Message) -> Message | None:
         if not any(type(part) is Result for part in message.parts):
@@ -99,15 +127,5 @@ class Pairs:
         return replace(message, parts=parts, edited=True) if parts else None
 
 
-def pair_in_place(messages: list[Message], tally: Tally) -> list[Message]:
-    """For a backend of the client's own dialect. A sound history is returned as it is."""
-    pairs = Pairs(messages, tally)
-    if not pairs.defective:
-        return messages
-    mended = []
-    for message, answered in pairs.turns():
-        mended.append(message)
-        for _, result, origin in answered:
-            alone = origin is not None and len(origin.parts) == 1
-            mended.append(origin if origin and alone else Message("user", [result]))
-    return mended
+def _calls_in(turn: list[Message]) -> list[Call]:
+    return [part for message in turn for part in message.parts if type(part) is Call]

@@ -14,6 +14,9 @@ from .._model.settings import Upstream
 from .._wire.json import dump_text, dumps
 from .base import Filter
 
+# Spares a conversation without any the search for them.
+HAS_NOTES = "has-notes"
+
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
 
 
@@ -49,7 +52,7 @@ class Notes(Filter):
         for _, seal in self._thoughts if unwrapped else ():
             if seal:
                 entries[_seal_key(seal)] = self._issuer.encode()
-        return entries
+        return entries and entries | {HAS_NOTES: b""}
 
     def _end_thought(self, seal: Seal | None) -> None:
         if self._pieces or seal:

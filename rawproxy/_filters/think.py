@@ -11,28 +11,28 @@ _MOST_LEADING_SPACE = 256
 class ThinkTags(Filter):
     def __init__(self) -> None:
         self._held = ""
-        self._read = self._before
+        self._read = ThinkTags._before
 
     def feed(self, event: Event) -> list[Event]:
         if self.passes_text:
             return [event]
         if type(event) is Text:
             text, self._held = self._held + event.text, ""
-            return self._read(text)
+            return self._read(self, text)
         return [event] if type(event) in (Reasoning, ReasoningEnd) else [*self.flush(), event]
 
     def flush(self) -> list[Event]:
         held, self._held = self._held, ""
         if not held:
             return []
-        return [Reasoning(held)] if self._read == self._inside else self._plain(held)
+        return [Reasoning(held)] if self._read is ThinkTags._inside else self._plain(held)
 
     def _before(self, text: str) -> list[Event]:
         start = text.lstrip()
         if len(text) - len(start) > _MOST_LEADING_SPACE:
             return self._plain(text)
         if start.startswith(_OPENING):
-            self._read = self._inside
+            self._read = ThinkTags._inside
             return self._inside(start.removeprefix(_OPENING))
         if not _OPENING.startswith(start):
             return self._plain(text)
@@ -46,7 +46,7 @@ class ThinkTags(Filter):
         if not closing:
             self._held = text[end:]
             return events
-        self._read = self._after
+        self._read = ThinkTags._after
         return [*events, ReasoningEnd(), *self._after(text[closing.end() :])]
 
     def _after(self, text: str) -> list[Event]:

@@ -41,13 +41,14 @@ def parse_body(body: bytes, tally: Tally) -> tuple[Doc, bytes]:
     return doc, body
 
 
-def read_request(frontend: Frontend, doc: Doc, size: int) -> Request:
+def read_request(frontend: Frontend, doc: Doc, body: bytes) -> Request:
     try:
         request = frontend.read_request(doc)
     except RecursionError:
         raise too_deep() from None
+    may_hold_media = request.dialect == "ollama" or b"base64" in body
     # Only a first figure for the client's context meter. Base64 would swamp it.
-    request.estimated_tokens = (size - _media_bytes(request) if size > 32768 else size) // 4
+    request.estimated_tokens = (len(body) - (_media_bytes(request) if may_hold_media else 0)) // 4
     return request
 
 

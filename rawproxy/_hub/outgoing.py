@@ -11,7 +11,7 @@ from .._dialects.base import Backend
 from .._filters import reasoning
 from .._filters.history import mend_parts, normalise
 from .._filters.names import legal_name
-from .._filters.pairing import pair_in_place
+from .._filters.pairing import paired
 from .._filters.schema import simplify
 from .._model import Doc
 from .._model.failure import Failure, invalid
@@ -92,7 +92,7 @@ def _patch(
     history = reasoning.admit(history, upstream, issuer, stored, tally)
     # Where the backend holds the earlier turns, a result without its call is no defect.
     if mends and not (request.source.get("previous_response_id") or request.essential):
-        history = pair_in_place(mend_parts(history, backend.name, tally), tally)
+        history = paired(mend_parts(history, backend.name, tally), tally)
     changed = history is not request.messages
     doc = backend.patch_request(replace(request, messages=history), upstream, tally, changed)
     return doc | {"model": request.model} if request.model else doc

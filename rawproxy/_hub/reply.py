@@ -1,5 +1,6 @@
 """A backend's bytes in, a client's bytes out: the interface that the pump drives."""
 
+import re
 from abc import ABC, abstractmethod
 
 from .._dialects.base import Writer
@@ -14,6 +15,7 @@ from .outgoing import Outgoing
 from .source import Source
 from .surrogates import Path, complete_half, find_half
 
+_HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item)"').search
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
 
 
@@ -159,6 +161,10 @@ class FramedReply(Reply):
             if frame.name == b"error":
                 raise Failure(502, frame.data.decode("utf-8", "replace"), origin=Origin.BACKEND)
             self._tally.repair(Repair.UNPARSED_FRAME)
+            passed_on = self._outgoing.relayed and self.writer.request.stream
+            if not passed_on and _HELD_CONTENT(frame.data):
+                message = "the backend sent a broken frame, so part of its answer is lost"
+                raise Failure(502, message, origin=Origin.NETWORK)
             self._pass(self._mender.bypass(frame))
             return
         frame.doc, self._saw_frame = doc, True

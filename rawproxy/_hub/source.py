@@ -28,6 +28,7 @@ class Source:
     def close(self) -> list[Frame]:
         body = bytes(self._buffer)
         self._buffer.clear()
+        self.feed = self._framer.feed
         if self.is_whole:
             try:
                 doc, strict = parse(body)

@@ -21,13 +21,13 @@ class Seal(Struct, frozen=True):
     issuer: str = ""  # empty when the client holds it in its native form
 
 
-class Prose(Struct):
+class Prose(Struct, gc=False):
     text: str
     cache: Doc | None = None
     raw: Doc | None = None
 
 
-class Media(Struct):
+class Media(Struct, gc=False):
     """An image, document or sound: base64 `data`, a `url`, or a backend's own `file_id`."""
 
     kind: Literal["image", "document", "audio"]
@@ -41,13 +41,13 @@ class Media(Struct):
     raw: Doc | None = None
 
 
-class Thought(Struct):
+class Thought(Struct, gc=False):
     text: str
     seal: Seal | None = None
     raw: Doc | None = None
 
 
-class Call(Struct):
+class Call(Struct, gc=False):
     id: str
     name: str
     arguments: str
@@ -55,7 +55,7 @@ class Call(Struct):
     raw: Doc | None = None
 
 
-class Result(Struct):
+class Result(Struct, gc=False):
     """An empty `call_id` means the dialect matches results by `name`, or by order."""
 
     call_id: str
@@ -66,7 +66,7 @@ class Result(Struct):
     raw: Doc | None = None
 
 
-class Opaque(Struct):
+class Opaque(Struct, gc=False):
     """Something only the client's own dialect understands."""
 
     kind: str
@@ -76,7 +76,7 @@ class Opaque(Struct):
 Part: TypeAlias = Prose | Media | Thought | Call | Result | Opaque
 
 
-class Message(Struct):
+class Message(Struct, gc=False):
     """One turn, or part of one. Tool results are parts of a user message."""
 
     role: Role
@@ -85,7 +85,7 @@ class Message(Struct):
     edited: bool = False  # `parts` no longer says what `raw` says
 
 
-class Tool(Struct):
+class Tool(Struct, gc=False):
     """A function to offer the backend. `kind`, `namespace` and `own_name` are the client's form."""
 
     name: str
@@ -147,4 +147,6 @@ class Request(Struct, kw_only=True):
 
 
 def text_of(parts: list[Part]) -> str:
+    if len(parts) == 1 and type(parts[0]) is Prose:
+        return parts[0].text
     return "\n\n".join([part.text for part in parts if type(part) is Prose and part.text])

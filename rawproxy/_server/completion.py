@@ -8,7 +8,7 @@ import trio
 
 from .._dialects.base import Frontend, Writer
 from .._dialects.responses.write_reply import ResponsesWriter
-from .._filters.reasoning import wanted_keys
+from .._filters.reasoning import HAS_NOTES, wanted_keys
 from .._hub.answer import empty_answer, open_reply
 from .._hub.incoming import conversation_of, parse_body, read_request
 from .._hub.outgoing import Outgoing, is_relayed, prepare, unknown_response
@@ -44,7 +44,7 @@ async def complete_parsed(
     expanded = doc
     if frontend.name == "responses":
         expanded = await Conversations(visit.gateway.store, visit.scope).expand(doc)
-    request = await computed(len(body), partial(read_request, frontend, expanded, len(body)))
+    request = await computed(len(body), partial(read_request, frontend, expanded, body))
     visit.report.model = request.model
     if frontend.name == "responses":
         # With `store` off, the backend has nothing that the proxy lacks.
@@ -94,18 +94,19 @@ class Completion(Job):
         self._prefix = f"{visit.scope}:{conversation_of(request)}:"
 
     async def recall(self) -> None:
-        """Fetch, in one round trip, what earlier turns of this conversation left."""
+        """Fetch what earlier turns of this conversation left."""
         request = self._request
         if not (request.cache_key or any(m.role == "assistant" for m in request.messages)):
             return
         pools = {t.backend.name for t in self.plan.targets if len(t.backend.keys.all) > 1}
-        keys = [*wanted_keys(request), *(f"key-of:{name}" for name in pools)]
-        if keys:
-            found = await self._visit.gateway.store.get([self._prefix + key for key in keys])
-            self._stored = {key.removeprefix(self._prefix): value for key, value in found.items()}
-            self.plan.preferred_keys = {
-                name: self._stored.get(f"key-of:{name}", b"").decode() for name in pools
-            }
+        found = await self._fetch([HAS_NOTES, *(f"key-of:{name}" for name in pools)])
+        self.plan.preferred_keys = {n: found.get(f"key-of:{n}", b"").decode() for n in pools}
+        if HAS_NOTES in found:
+            self._stored = await self._fetch(wanted_keys(request))
+
+    async def _fetch(self, keys: list[str]) -> dict[str, bytes]:
+        found = await self._visit.gateway.store.get([self._prefix + key for key in keys])
+        return {key.removeprefix(self._prefix): value for key, value in found.items()}
 
     async def answer_without_backend(self) -> None:
         visit = self._visit

@@ -7,11 +7,12 @@ import traceback
 
 from .._dialects import chat
 from .._model.failure import Failure
+from .._wire.head import response_head
 from .._wire.json import dumps
 from .endpoints import dispatch, locate
 from .gateway import Gateway, Visit
 from .http import HttpConnection
-from .job import refuse
+from .job import JSON, refuse
 from .outlet import ClientGoneError
 from .report import CLIENT_LEFT, Report, log
 
@@ -37,8 +38,7 @@ async def _serve_request(gateway: Gateway, connection: HttpConnection) -> bool:
     try:
         if (request := await connection.read_head(gateway.site.settings.limits)) is None:
             return False
-        headers = list(request.headers)
-        visit = Visit(gateway, connection, headers, dict(headers))
+        visit = Visit(gateway, connection, request.headers, request.fields)
         report = visit.report
         connection.extra_headers.append((b"x-request-id", report.request_id.encode()))
         path, frontend = locate(visit, request)
@@ -57,10 +57,8 @@ async def _serve_request(gateway: Gateway, connection: HttpConnection) -> bool:
 def turn_away(sock: socket.socket, failure: Failure) -> None:
     """Refuse a connection at once, without spending a task on it."""
     body = dumps(chat.FRONTEND.error_body(failure))
-    head = (
-        b"HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\n"
-        b"retry-after: 1\r\nconnection: close\r\ncontent-length: %d\r\n\r\n" % len(body)
-    )
+    headers = [JSON, (b"retry-after", b"1"), (b"connection", b"close")]
+    head = response_head(503, [*headers, (b"content-length", b"%d" % len(body))])
     with sock, contextlib.suppress(OSError):
         sock.setblocking(False)
         sock.send(head + body)

@@ -4,8 +4,6 @@ import re
 from collections.abc import Awaitable, Callable
 from urllib.parse import unquote
 
-import h11
-
 from .._dialects import chat, messages, ollama
 from .._dialects.base import Frontend
 from .._hub.incoming import FRONTENDS
@@ -19,7 +17,7 @@ from .completion import complete, computed
 from .exchange import Exchange
 from .gateway import Visit
 from .guards import preflight_headers
-from .http import HttpConnection
+from .http import Head, HttpConnection
 from .job import respond
 from .passthrough import Passthrough
 from .status import status
@@ -49,9 +47,9 @@ _OWN_PATHS = {
 }
 
 
-def locate(visit: Visit, request: h11.Request) -> tuple[str, Frontend]:
+def locate(visit: Visit, request: Head) -> tuple[str, Frontend]:
     """The path without any `/v1`, and the dialect in which to word errors."""
-    target = request.target.decode()
+    target = request.target
     if not target.startswith("/") and (origin := _ABSOLUTE_FORM.match(target)):
         target = target[origin.end() :]  # a request never chooses the backend's host
     given, _, visit.query = target.partition("?")
@@ -68,11 +66,11 @@ def locate(visit: Visit, request: h11.Request) -> tuple[str, Frontend]:
 
 
 async def dispatch(
-    visit: Visit, connection: HttpConnection, request: h11.Request, path: str, frontend: Frontend
+    visit: Visit, connection: HttpConnection, request: Head, path: str, frontend: Frontend
 ) -> None:
     """Raises Failure."""
     method, fields, report = request.method, visit.caller.fields, visit.report
-    _check_framing(connection, request, visit)
+    connection.check_framing(request)
     reads = method in (b"GET", b"HEAD")
     if reads and path == "/healthz":
         return await respond(connection, report, b'{"status":"ok"}')
@@ -106,19 +104,6 @@ async def dispatch(
     else:
         await _pass_through(visit, connection, frontend, method, path)
     return None
-
-
-def _check_framing(connection: HttpConnection, request: h11.Request, visit: Visit) -> None:
-    fields = visit.caller.fields
-    if not request.http_version.startswith(b"1."):
-        connection.closing = True
-        raise Failure(505, "only HTTP/1.1 is spoken here")
-    if length := fields.get(b"content-length"):
-        if b"transfer-encoding" in fields:
-            # Two parties could disagree on where such a request ends.
-            connection.closing = True
-            raise Failure(400, "send Content-Length or Transfer-Encoding, not both")
-        connection.check_body_size(int(length))
 
 
 async def _read_body(visit: Visit, connection: HttpConnection) -> bytes:

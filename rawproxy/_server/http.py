@@ -1,7 +1,11 @@
-"""The HTTP/1.1 side of one client connection: requests in, responses out."""
+"""The HTTP/1.1 side of one client connection: requests in, responses out.
+
+h11 parses each head, and each chunked body. A body of known length needs no parser, and is
+copied less without one.
+"""
 
 import contextlib
-from http import HTTPStatus
+from typing import NamedTuple
 
 import h11
 import trio
@@ -9,14 +13,21 @@ import trio
 from .._model import Headers
 from .._model.failure import Failure, over_limit
 from .._model.settings import Limits
-from .._net.link import Link
-from .._wire.chunked import encode_chunk
+from .._net.link import READ_SIZE, Link
+from .._wire.chunked import LAST_CHUNK, encode_chunk
+from .._wire.head import response_head
 from .outlet import ClientGoneError
 
-_REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 _LINGER_SECONDS = 2
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
-_BODY_READ_SIZE = 256 * 1024
+_BODY_READ_SIZE = 1024 * 1024
+
+
+class Head(NamedTuple):
+    method: bytes
+    target: str
+    headers: Headers
+    fields: dict[bytes, bytes]
 
 
 class HttpConnection:
@@ -24,75 +35,77 @@ class HttpConnection:
 
     def __init__(self, link: Link, limits: Limits) -> None:
         self.link = link
-        self.started = False
         self.idle = True  # between requests
         self.closing = False  # no request will be read after this one
-        self.extra_headers: Headers = []  # for whatever response the current request gets
+        self.unread = b""
         self._limits = limits
-        self._h11 = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.head_bytes)
         self._served = 0
-        self._method = b""
-        self._staged: tuple[int, Headers, int | None, bool] = (200, [], None, False)
-        self._chunks_by_hand = False
-        self._body_allowance = 0.0
-        self._body_size = 0
-        self._upload_done: trio.Event | None = None
+        self._reset()
 
-    async def read_head(self, limits: Limits) -> h11.Request | None:
+    def _reset(self) -> None:
+        self.started = False
+        self.extra_headers: Headers = []  # for whatever response the current request gets
+        self._parser = h11.Connection(h11.SERVER, self._limits.head_bytes)
+        self._method = b""
+        self._speaks_chunks = False
+        self._missing: int | None = 0  # of the request's body; None while chunks are to come
+        self._body_size = 0
+        self._surplus = 0  # how much of `unread` the parser has too
+        self._body_allowance = self._limits.body_seconds
+        self._expects_continue = False
+        self._upload_done: trio.Event | None = None
+        self._staged: tuple[int, Headers, int | None, bool] = (200, [], None, False)
+        self._chunked = self._bodiless = self._ended = False
+
+    async def read_head(self, limits: Limits) -> Head | None:
         """None when the client has no more requests. Raises Failure."""
-        self.started, self.extra_headers, self._method = False, [], b""
-        self._limits = limits
-        early, closed = self._h11.trailing_data
-        size, event = len(early), self._next_event() if early or closed else h11.NEED_DATA
-        self.idle = not early
-        patience = limits.client_idle_seconds if self.idle and self._served else limits.head_seconds
-        with trio.move_on_after(patience) as timer:
-            while event is h11.NEED_DATA:
-                data = await self._receive()
-                if self.idle:
-                    if data and not (data := data.lstrip(b"\r\n")):
-                        continue  # RFC 9112 allows blank lines before a request
-                    self.idle = False
-                self._h11.receive_data(data)
-                if (event := self._next_event()) is h11.NEED_DATA and not size:
-                    timer.relative_deadline = limits.head_seconds
-                size += len(data)
-        if timer.cancelled_caught and size:
-            raise over_limit(
-                408, "the request head came too slowly", "head_seconds", limits.head_seconds
-            )
-        if not isinstance(event, h11.Request):
-            return None
-        # h11 limits only a head that is still unfinished.
-        if size > limits.head_bytes and size - len(self._h11.trailing_data[0]) > limits.head_bytes:
-            self.closing = True
-            raise self._head_too_large()
-        self._method, self._body_allowance, self._body_size = event.method, limits.body_seconds, 0
-        return event
+        self._limits, data = limits, self.unread.lstrip(b"\r\n")
+        self.idle = not data
+        if self.idle:
+            with trio.move_on_after(
+                limits.client_idle_seconds if self._served else limits.head_seconds
+            ):
+                # RFC 9112 allows blank lines before a request.
+                while not data and (received := await self._receive(READ_SIZE)):
+                    data = received.lstrip(b"\r\n")
+            if not data:
+                return None
+        self.idle = False
+        was_closing, self.closing = self.closing, True  # unless all of the head is in order
+        request = await self._parse_head(data)
+        if not request.http_version.startswith(b"1."):
+            raise Failure(505, "only HTTP/1.1 is spoken here")
+        headers = list(request.headers)
+        fields = dict(headers)
+        self._method, self._speaks_chunks = request.method, request.http_version != b"1.0"
+        self._expects_continue = self._parser.they_are_waiting_for_100_continue
+        self._missing = (
+            None if b"transfer-encoding" in fields else int(fields.get(b"content-length", 0))
+        )
+        wants_close = b"close" in fields.get(b"connection", b"").lower()
+        self.closing = was_closing or wants_close or not self._speaks_chunks
+        return Head(request.method, request.target.decode(), headers, fields)
+
+    def check_framing(self, head: Head) -> None:
+        if self._missing is None and b"content-length" in head.fields:
+            # Two parties could disagree on where such a request ends.
+            raise Failure(400, "send Content-Length or Transfer-Encoding, not both")
+        self._check_body_size(self._missing or 0)
 
     async def read_body(self) -> bytes:
         pieces = []
-        while piece := await self.read_piece():
-            pieces.append(piece)
+        while self._missing != 0:
+            pieces.append(await self.read_piece())
         return b"".join(pieces)
 
     async def read_piece(self) -> bytes:
         """The next part of the request body; empty at its end."""
-        while self._h11.their_state is h11.SEND_BODY:
-            event = self._next_event()
-            if isinstance(event, h11.Data):
-                self._body_size += len(event.data)
-                self.check_body_size(self._body_size)
-                return bytes(event.data)
-            if event is h11.NEED_DATA:
-                await self._receive_body()
-        if self._upload_done is not None:
+        piece = b""
+        while self._missing != 0 and not piece:
+            piece = await (self._read_chunk() if self._missing is None else self._read_counted())
+        if self._missing == 0 and self._upload_done is not None:
             self._upload_done.set()
-        return b""
-
-    def check_body_size(self, size: int) -> None:
-        if size > (limit := self._limits.body_bytes):
-            raise over_limit(413, "the request body is too large", "body_bytes", limit)
+        return piece
 
     def stage(
         self, status: int, headers: Headers, length: int | None = None, streamed: bool = False
@@ -100,47 +113,39 @@ class HttpConnection:
         self._staged = status, headers, length, streamed
 
     async def send(self, data: bytes, last: bool = False) -> None:
-        if not self.started:
-            data = self._head(len(data) if last else None) + self._encode(data)
-        elif self._chunks_by_hand:
+        head = b"" if self.started else self._head(len(data) if last else None)
+        if self._chunked:
             data = data and encode_chunk(data)
-        else:
-            data = self._encode(data)
-        if last:
-            data += self._h11.send(h11.EndOfMessage())
+            data += LAST_CHUNK if last else b""
+        elif self._bodiless:
+            data = b""
+        self._ended = last
         try:
-            if data:
+            if data := head + data:
                 await self.link.send(data)
         except OSError:
             raise ClientGoneError from None
 
     async def wait_until_gone(self) -> None:
         """A client that closes its half of the connection is taken to have left."""
-        if self._h11.their_state is h11.SEND_BODY:
+        if self._missing != 0:
             self._upload_done = trio.Event()  # until then, the exchange reads the socket itself
             await self._upload_done.wait()
-        while len(self._h11.trailing_data[0]) <= self._limits.head_bytes:
-            try:
-                data = await self.link.receive()
-            except OSError:
+        while len(self.unread) <= self._limits.head_bytes:
+            if not (data := await self._receive(READ_SIZE)):
                 return
-            if not data:
-                return
-            self._h11.receive_data(data)  # a pipelined request
+            self.unread += data  # a pipelined request
         await trio.sleep_forever()
-
-    def has_unread_data(self) -> bool:
-        return bool(self._h11.trailing_data[0])
 
     async def next_cycle(self) -> bool:
         """Get ready for another request, if the connection can carry one."""
-        if self._h11.our_state is self._h11.their_state is h11.DONE and not self.closing:
-            self._h11.start_next_cycle()
+        if self._ended and not self.closing:
+            self._reset()
             self._served += 1
-            if self.has_unread_data():
+            if self.unread:
                 await trio.lowlevel.checkpoint()  # a client that pipelines must not starve others
             return True
-        if self._h11.our_state is h11.MUST_CLOSE and self._h11.their_state is not h11.MUST_CLOSE:
+        if self._ended and (self._missing != 0 or self.unread or not self._method):
             # Closing with input unread would reset the connection, and the answer could be lost.
             with trio.move_on_after(_LINGER_SECONDS), contextlib.suppress(OSError):
                 self.link.end_output()
@@ -148,45 +153,74 @@ class HttpConnection:
                     pass
         return False
 
+    async def _parse_head(self, data: bytes) -> h11.Request:
+        limits, size, deadline = self._limits, 0, 0.0
+        while True:
+            # What follows the head stays out of the parser, which would only copy it.
+            end = data.find(b"\r\n\r\n") + 4 if b"\r\n\r\n" in data else len(data)
+            self._parser.receive_data(data[:end])
+            event, size = self._next_event(), size + end
+            if isinstance(event, h11.Request):
+                break
+            deadline = deadline or trio.current_time() + limits.head_seconds
+            with trio.move_on_at(deadline) as timer:
+                data = await self._receive(READ_SIZE)
+            if timer.cancelled_caught:
+                raise over_limit(
+                    408, "the request head came too slowly", "head_seconds", limits.head_seconds
+                )
+        surplus = self._parser.trailing_data[0]
+        if size - len(surplus) > limits.head_bytes:  # h11 limits only a head that is unfinished
+            raise self._head_too_large()
+        self.unread = data[end - len(surplus) :]
+        self._surplus = len(surplus)
+        return event
+
+    async def _read_counted(self) -> bytes:
+        assert self._missing
+        data = self.unread or await self._receive_body()
+        piece, self.unread = data[: self._missing], data[self._missing :]
+        self._missing -= len(piece)
+        return piece
+
+    async def _read_chunk(self) -> bytes:
+        if self.unread:
+            # The parser kept what came in the same piece as the end of the head.
+            if rest := self.unread[self._surplus :]:
+                self._parser.receive_data(rest)
+            self.unread = b""
+        event = self._next_event()
+        if isinstance(event, h11.Data):
+            self._body_size += len(event.data)
+            self._check_body_size(self._body_size)
+            return bytes(event.data)
+        if isinstance(event, h11.EndOfMessage):
+            self._missing, self.unread = 0, self._parser.trailing_data[0]
+        else:
+            self._parser.receive_data(await self._receive_body())
+        return b""
+
     def _head(self, whole_length: int | None) -> bytes:
         self.started = True
         status, headers, length, streamed = self._staged
         length = whole_length if length is None and not streamed else length
         headers = [*headers, *self.extra_headers]
+        if self._missing and self._missing <= len(self.unread):
+            # A request that is answered unread need not cost the connection if all of it is here.
+            self.unread, self._missing = self.unread[self._missing :], 0
+        self.closing |= self._missing != 0
+        self._bodiless = self._method == b"HEAD" or status in (204, 304)
         if length is not None and status not in (204, 304):
             headers.append((b"content-length", b"%d" % length))
-        self._skip_empty_body()
-        keeps_alive = self._h11.their_state not in (
-            h11.SEND_BODY,
-            h11.MUST_CLOSE,
-            h11.ERROR,
-            h11.IDLE,
-        )
-        if self.closing or not keeps_alive:
-            headers.append((b"connection", b"close"))
-        elif length is None:
-            headers.append((b"connection", b"keep-alive"))
-        speaks_chunks = self._h11.their_http_version == b"1.1" and self._method != b"HEAD"
-        self._chunks_by_hand = length is None and speaks_chunks
-        reason = _REASONS.get(status, b"")
-        return self._h11.send(h11.Response(status_code=status, headers=headers, reason=reason))
-
-    def _skip_empty_body(self) -> None:
-        """A request that was answered unread need not cost the connection if all of it is here."""
-        with contextlib.suppress(Failure):
-            while (
-                self._h11.their_state is h11.SEND_BODY and self._next_event() is not h11.NEED_DATA
-            ):
-                pass
-
-    def _encode(self, data: bytes) -> bytes:
-        if not data or self._method == b"HEAD":
-            return b""
-        return encode_chunk(data) if self._chunks_by_hand else self._h11.send(h11.Data(data=data))
+        elif self._speaks_chunks and not self._bodiless:
+            self._chunked = True
+            headers.append((b"transfer-encoding", b"chunked"))
+        headers.append((b"connection", b"close" if self.closing else b"keep-alive"))
+        return response_head(status, headers)
 
     def _next_event(self) -> object:
         try:
-            return self._h11.next_event()
+            return self._parser.next_event()
         except h11.RemoteProtocolError as error:
             if error.error_status_hint == 431:
                 raise self._head_too_large() from None
@@ -199,22 +233,28 @@ class HttpConnection:
             431, "the request head is too large", "head_bytes", self._limits.head_bytes
         )
 
-    async def _receive(self, size: int = 64 * 1024) -> bytes:
+    def _check_body_size(self, size: int) -> None:
+        if size > (limit := self._limits.body_bytes):
+            raise over_limit(413, "the request body is too large", "body_bytes", limit)
+
+    async def _receive(self, size: int) -> bytes:
         try:
             return await self.link.receive(size)
         except OSError:
             raise ClientGoneError from None
 
-    async def _receive_body(self) -> None:
-        if self._h11.they_are_waiting_for_100_continue:
-            go_ahead = h11.InformationalResponse(status_code=100, headers=[], reason=b"Continue")
+    async def _receive_body(self) -> bytes:
+        if self._expects_continue:
+            self._expects_continue = False
             with contextlib.suppress(OSError):
-                await self.link.send(self._h11.send(go_ahead))
+                await self.link.send(response_head(100, []))
+        seconds = self._limits.body_seconds
         with trio.move_on_after(self._body_allowance) as timer:
             data = await self._receive(_BODY_READ_SIZE)
-        seconds = self._limits.body_seconds
         if timer.cancelled_caught:
             raise over_limit(408, "the request body came too slowly", "body_seconds", seconds)
-        self._body_allowance = min(timer.relative_deadline + len(data) / _SLOWEST_BODY, seconds)
-        self._body_allowance = max(self._body_allowance, 0)
-        self._h11.receive_data(data)
+        if not data:
+            raise Failure(400, "the request body ended early")
+        earned = timer.relative_deadline + len(data) / _SLOWEST_BODY
+        self._body_allowance = min(max(earned, 0), seconds)
+        return data

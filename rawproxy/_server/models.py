@@ -83,7 +83,7 @@ async def show(visit: Visit, body: bytes) -> Doc:
 async def count(visit: Visit, body: bytes) -> Doc:
     """The backend's own count if it has one, else an estimate."""
     doc, body = parse_body(body, visit.report.tally)
-    request = read_request(messages.FRONTEND, doc, len(body))
+    request = read_request(messages.FRONTEND, doc, body)
     visit.report.model = request.model
     backend, model = target = visit.site.routes.find(request.model)[0]
     if backend.counts_tokens and is_relayed(request, backend.settings):

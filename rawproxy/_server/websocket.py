@@ -4,7 +4,6 @@ import contextlib
 import re
 from functools import partial
 
-import h11
 import trio
 from trio_websocket import ConnectionClosed, WebSocketConnection, wrap_server_stream
 
@@ -18,7 +17,7 @@ from .._wire.json import as_object, dump_text, load_object
 from .._wire.sse import SseFramer
 from .completion import complete_parsed, computed
 from .gateway import Visit
-from .http import HttpConnection
+from .http import Head, HttpConnection
 from .job import refuse
 from .outlet import ClientGoneError
 
@@ -111,7 +110,7 @@ class _Messages:
         )
 
 
-async def serve_websocket(visit: Visit, connection: HttpConnection, request: h11.Request) -> None:
+async def serve_websocket(visit: Visit, connection: HttpConnection, request: Head) -> None:
     """Raises Failure for a bad handshake, on which the library would hang."""
     fields = visit.caller.fields
     key = fields.get(b"sec-websocket-key", b"")
@@ -120,7 +119,7 @@ async def serve_websocket(visit: Visit, connection: HttpConnection, request: h11
         failure.headers = [(b"sec-websocket-version", b"13")]
         raise failure
     await connection.read_body()
-    if request.method != b"GET" or not _KEY(key) or connection.has_unread_data():
+    if request.method != b"GET" or not _KEY(key) or connection.unread:
         raise Failure(400, "not a valid WebSocket handshake")
     connection.started = connection.closing = True
     visit.report.status = 101

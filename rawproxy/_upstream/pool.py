@@ -1,6 +1,7 @@
 """Sends requests to backends over pooled connections."""
 
 import errno
+import re
 import ssl
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -14,6 +15,7 @@ from .._model import Headers
 from .._model.address import Address
 from .._model.failure import Failure, Origin, over_limit
 from .._wire.chunked import LAST_CHUNK, encode_chunk
+from .._wire.head import request_head
 from .backend import Backend
 from .dial import AnyLink, describe, dial
 from .response import Response
@@ -25,6 +27,7 @@ _IDLE_SECONDS = 90
 _SWEEP_SECONDS = 5
 _LARGEST_HEAD = 256 * 1024
 _JOINED_UP_TO = 64 * 1024
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
 
 
 class Call(Struct):
@@ -119,10 +122,9 @@ class Pool:
         raise failure
 
     async def _exchange(self, link: AnyLink, call: Call, place: _Place, url: str) -> Response:
-        connection = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
         try:
-            sent = await _send_request(link, connection, call)
-            head = await _receive_head(link, connection)
+            sent = await _send_request(link, call)
+            head, early = await _receive_head(link)
         except BaseException as error:
             link.close()
             if isinstance(error, h11.RemoteProtocolError | OSError):
@@ -130,7 +132,7 @@ class Pool:
                 raise Failure(502, message, origin=Origin.NETWORK) from None
             raise
         release = partial(self._release, place) if sent else None
-        return Response(link, head, connection.trailing_data[0], call.method, release)
+        return Response(link, head, early, call.method, release)
 
 
 def out_of_descriptors() -> Failure:
@@ -143,11 +145,9 @@ def _numbers(error: OSError) -> list[int | None]:
     return [getattr(each, "errno", None) for each in (error, *causes)]
 
 
-async def _send_request(link: AnyLink, connection: h11.Connection, call: Call) -> bool:
+async def _send_request(link: AnyLink, call: Call) -> bool:
     """False if the backend stopped listening. It may have answered all the same."""
-    head = connection.send(
-        h11.Request(method=call.method, target=call.target, headers=call.headers)
-    )
+    head = request_head(call.method, call.target, call.headers)
     try:
         if not isinstance(call.body, bytes):
             chunked = (b"transfer-encoding", b"chunked") in call.headers
@@ -165,16 +165,26 @@ async def _send_request(link: AnyLink, connection: h11.Connection, call: Call) -
     return True
 
 
-async def _receive_head(link: AnyLink, connection: h11.Connection) -> h11.Response:
+async def _receive_head(link: AnyLink) -> tuple[h11.Response, bytes]:
+    """The head, and the bytes that came after it."""
+    parser = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
     try:
         data = await link.receive()
     except OSError:
         data = b""
     if not data:
         raise _StaleError
-    while True:
-        connection.receive_data(data)
-        while (event := connection.next_event()) is not h11.NEED_DATA:
-            if isinstance(event, h11.Response):
-                return event
-        data = await link.receive()
+    # h11 takes interim responses only after a request of its own, so they are skipped here.
+    while len(data) < _LARGEST_HEAD and (len(data) < 10 or data[8:10] == b" 1"):
+        if interim := _END_OF_HEAD.search(data):
+            data = data[interim.end() :]
+        elif more := await link.receive():
+            data += more
+        else:
+            raise ConnectionResetError
+    parser.receive_data(data)
+    while (event := parser.next_event()) is h11.NEED_DATA:
+        parser.receive_data(await link.receive())
+    if not isinstance(event, h11.Response):
+        raise ConnectionResetError
+    return event, parser.trailing_data[0]

@@ -40,7 +40,7 @@ def loads(data: bytes | str) -> Any:
 
 def load_object(data: bytes | str) -> Doc | None:
     try:
-        value = loads(data)
+        value = parse(data)[0]
     except ValueError:
         return None
     return value if type(value) is dict else None
@@ -51,8 +51,17 @@ def dumps(value: Any) -> bytes:
     try:
         return _encode(value)
     except UnicodeEncodeError:
-        text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-        return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace").encode()
+        return _encode(_without_halves(value))
+
+
+def _without_halves(value: Any) -> Any:
+    if isinstance(value, str) and not value.isascii():
+        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    if isinstance(value, dict):
+        return {_without_halves(key): _without_halves(inner) for key, inner in value.items()}
+    if isinstance(value, msgspec.Struct):
+        return _without_halves(msgspec.structs.asdict(value))
+    return list(map(_without_halves, value)) if isinstance(value, list | tuple) else value
 
 
 def dump_text(value: Any) -> str:

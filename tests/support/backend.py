@@ -83,7 +83,7 @@ class Backend:
         self.keeps_requests = True
         self.connections = 0
         self.hung_up = threading.Event()  # the proxy closed a connection that was hanging
-        self.url = ""
+        self.url, self.port = "", 0
         self._tls = tls
         self._host = host
 
@@ -93,7 +93,9 @@ class Backend:
 
     async def serve(self, task_status):
         async with trio.open_nursery() as nursery:
-            start = partial(trio.serve_tcp, self._connection, 0, host=self._host, backlog=1024)
+            start = partial(
+                trio.serve_tcp, self._connection, self.port, host=self._host, backlog=1024
+            )
             self.port = (await nursery.start(start))[0].socket.getsockname()[1]
             host = f"[{self._host}]" if ":" in self._host else self._host
             self.url = f"http{'s' * bool(self._tls)}://{host}:{self.port}"

@@ -28,7 +28,7 @@ class Outcome:
 def _prepare(client, backend, doc, tally, settings):
     frontend = FRONTENDS[wire.PATHS.get(client, client).removeprefix("/v1")]
     doc, body = parse_body(doc if isinstance(doc, bytes) else json.dumps(doc).encode(), tally)
-    request = read_request(frontend, doc, len(body))
+    request = read_request(frontend, doc, body)
     upstream = Upstream("http://backend", backend, **settings)
     return frontend, request, prepare(request, body, upstream, request.model, tally, "issuer")
 

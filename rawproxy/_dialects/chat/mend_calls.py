@@ -1,5 +1,7 @@
 """Puts the tool-call fragments of one choice in order."""
 
+import weakref
+
 from ..._model import Doc
 from ..._model.ids import fresh_id
 from ..._model.repairs import Repair
@@ -27,7 +29,7 @@ class Call:
 
 class Calls:
     def __init__(self, mender: Mender) -> None:
-        self._mender = mender
+        self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         self.all: list[Call] = []
         self.by_index: dict[int | None, Call] = {}  # the backend's index, which may be wrong
         self._by_id: dict[str, Call] = {}

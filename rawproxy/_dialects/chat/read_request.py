@@ -19,12 +19,12 @@ from ..._model.request import (
     Thought,
     Tool,
 )
-from ..._wire.json import as_count, as_object, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..requests import arguments_text, check, custom_tool, extras, read_media, read_sampling
 from .content import opaque_fields, reasoning_of, thinking_text
 
 
-class _Part(Struct):
+class _Part(Struct, gc=False):
     type: str = "text"
     text: str | None = None
     refusal: str | None = None
@@ -37,20 +37,20 @@ class _Part(Struct):
     cache_control: Doc | None = None
 
 
-class _Invocation(Struct):
+class _Invocation(Struct, gc=False):
     name: str
     arguments: Any = None
     input: str = ""
 
 
-class _Call(Struct):
+class _Call(Struct, gc=False):
     id: str | None = None
     type: str | None = None
     function: _Invocation | None = None
     custom: _Invocation | None = None
 
 
-class _Message(Struct):
+class _Message(Struct, gc=False):
     role: Literal["system", "developer", "user", "assistant", "tool", "function"]
     content: str | list[_Part | str] | None = None
     name: str | None = None
@@ -101,6 +101,9 @@ class _Body(Struct):
     prompt_cache_key: str | None = None
 
 
+_PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
+
+
 def read_request(doc: Doc) -> Request:
     body = check(doc, _Body)
     request = Request(
@@ -145,11 +148,12 @@ def _message(message: _Message, raw: Doc) -> Message:
 
 def _assistant_parts(message: _Message, raw: Doc, content: list[Part]) -> list[Part]:
     parts: list[Part] = []
-    opaque = opaque_fields(raw)
-    if details := raw.get("reasoning_details"):
-        opaque["reasoning_details"] = details
-    if (reasoning := reasoning_of(raw)) or opaque:
-        parts.append(Thought(reasoning, Seal("chat", {"message": opaque}) if opaque else None))
+    if not _PLAIN_FIELDS.issuperset(raw):
+        opaque = opaque_fields(raw)
+        if details := raw.get("reasoning_details"):
+            opaque["reasoning_details"] = details
+        if (reasoning := reasoning_of(raw)) or opaque:
+            parts.append(Thought(reasoning, Seal("chat", {"message": opaque}) if opaque else None))
     parts += content
     if message.refusal:
         parts.append(Prose(message.refusal))
@@ -214,7 +218,7 @@ def _read_tools(body: _Body, request: Request) -> None:
     choice = body.tool_choice or body.function_call
     if isinstance(choice, dict):
         if allowed := as_object(choice.get("allowed_tools")):
-            names = {_chosen_name(as_object(tool)) for tool in allowed.get("tools") or ()}
+            names = set(map(_chosen_name, as_objects(allowed.get("tools"))))
             request.tools = [tool for tool in request.tools if tool.name in names]
             choice = as_text(allowed.get("mode"))
         else:

@@ -90,41 +90,47 @@ def _messages(request: Request, upstream: Upstream, tally: Tally) -> list[Doc]:
 
 
 def _assistant(message: Message, upstream: Upstream) -> Doc:
-    calls = [part for part in message.parts if type(part) is Call]
-    thoughts = [part for part in message.parts if type(part) is Thought]
-    doc: Doc
-    rewritten = message.edited or not message.raw
-    if message.raw and not rewritten:
-        doc = dict(message.raw)
-    else:
-        text = text_of(message.parts)
-        doc = {"role": "assistant", "content": text or (None if calls else "")}
-        if message.raw:
-            # What is still allowed of the opaque state is put back from the seals.
-            stale = (*OPAQUE_FIELDS, "reasoning_details", "function_call")
-            doc = {key: value for key, value in message.raw.items() if key not in stale}
-        if calls:
-            doc["tool_calls"] = [_call(call) for call in calls]
-        for thought in thoughts:
-            if thought.seal:
-                _apply_seal(thought.seal.data, doc)
-    # Thinking models want their reasoning back during a tool loop; some, on every turn.
-    if upstream.reasoning_content is False:
-        doc.pop("reasoning_content", None)
-    elif upstream.reasoning_content or (calls and rewritten and not reasoning_of(doc)):
-        reasoning = "".join([thought.text for thought in thoughts])
-        if (reasoning or upstream.reasoning_content) and not doc.get("reasoning_content"):
-            doc["reasoning_content"] = reasoning or " "
+    texts, calls, thoughts = [], [], []
+    for part in message.parts:
+        if type(part) is Call:
+            function = {"name": part.name, "arguments": part.arguments}
+            call = {"id": part.id, "type": "function", "function": function}
+            calls.append(_over_own_call(call, part.raw) if part.raw else call)
+        elif type(part) is Prose:
+            texts.append(part.text)
+        elif type(part) is Thought:
+            thoughts.append(part)
+    doc: Doc = {"role": "assistant", "content": "\n\n".join(texts) or (None if calls else "")}
+    if message.raw and not message.edited:
+        doc, calls, thoughts = dict(message.raw), [], []
+    elif message.raw:
+        # What is still allowed of the opaque state is put back from the seals.
+        stale = (*OPAQUE_FIELDS, "reasoning_details", "function_call")
+        doc = {key: value for key, value in message.raw.items() if key not in stale}
+    if calls:
+        doc["tool_calls"] = calls
+    if thoughts or upstream.reasoning_content is not None:
+        _add_reasoning(doc, thoughts, upstream.reasoning_content)
     return doc
 
 
-def _call(call: Call) -> Doc:
-    raw = call.raw or {}
+def _add_reasoning(message: Doc, thoughts: list[Thought], always: bool | None) -> None:
+    """Thinking models want their reasoning back during a tool loop; some, on every turn."""
+    for thought in thoughts:
+        if thought.seal:
+            _apply_seal(thought.seal.data, message)
+    own = reasoning_of(message)
+    text = own or "".join(thought.text for thought in thoughts)
+    if always is False:
+        message.pop("reasoning_content", None)
+    elif always or (text and not own and message.get("tool_calls")):
+        message["reasoning_content"] = text or " "
+
+
+def _over_own_call(call: Doc, raw: Doc) -> Doc:
     if raw.get("type") == "custom":
         return dict(raw)
-    kept = {key: value for key, value in raw.items() if key not in OPAQUE_FIELDS}
-    function = {"name": call.name, "arguments": call.arguments}
-    return {**kept, "id": call.id, "type": "function", "function": function}
+    return {key: value for key, value in raw.items() if key not in OPAQUE_FIELDS} | call
 
 
 def _apply_seal(data: Doc, message: Doc) -> None:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from ..._model import Doc
+from ..._model.failure import invalid
 from ..._model.request import (
     Call,
     Media,
@@ -24,9 +25,10 @@ from ..seals import unwrap
 
 # Claude Code opens its system prompt with this line, and changes it from request to request.
 _BILLING_LINE = "x-anthropic-billing-header:"
+_ROLE_OF_PART: dict[type, str] = {Call: "assistant", Result: "user"}
 
 
-class _Block(Struct):
+class _Block(Struct, gc=False):
     type: str
     text: str | None = None
     source: Doc | str | None = None
@@ -44,7 +46,7 @@ class _Block(Struct):
     cache_control: Doc | None = None
 
 
-class _Message(Struct):
+class _Message(Struct, gc=False):
     role: Literal["user", "assistant", "system"]
     content: str | list[_Block]
     output_config: Doc | None = None
@@ -94,6 +96,7 @@ def read_request(doc: Doc) -> Request:
         Message(message.role, _parts(message.content, raw["content"]), raw)
         for message, raw in zip(body.messages, doc["messages"], strict=True)
     ]
+    _check_roles(messages)
     if body.system:
         messages.insert(0, Message("system", _system(body.system, doc["system"])))
     config = dict(body.output_config or {})
@@ -120,8 +123,15 @@ def read_request(doc: Doc) -> Request:
     return request
 
 
+def _check_roles(messages: list[Message]) -> None:
+    for position, message in enumerate(messages):
+        for part in message.parts:
+            if (role := _ROLE_OF_PART.get(type(part))) and role != message.role:
+                raise invalid(f"messages[{position}].role", f"this content needs the role {role!r}")
+
+
 def _system(system: str | list[_Block], raw: Any) -> list[Part]:
-    parts = _parts(system, raw)
+    parts = _inner_parts(system, raw)
     first = parts[0]
     if type(first) is Prose and first.text.startswith(_BILLING_LINE):
         line, _, rest = first.text.partition("\n")
@@ -133,6 +143,14 @@ def _parts(content: str | list[_Block], raw: Any) -> list[Part]:
     return [Prose(content)] if isinstance(content, str) else list(map(_part, content, raw))
 
 
+def _inner_parts(content: str | list[_Block], raw: Any) -> list[Part]:
+    """For places where a call or a result has no meaning."""
+    if isinstance(content, str):
+        return [Prose(content)]
+    parts = _parts(content, raw)
+    return [Opaque("nested_tool_block", p.raw) if type(p) in _ROLE_OF_PART else p for p in parts]
+
+
 def _part(block: _Block, raw: Doc) -> Part:
     cache = block.cache_control
     match block.type:
@@ -142,7 +160,7 @@ def _part(block: _Block, raw: Doc) -> Part:
             return Call(block.id, block.name, arguments_text(block.input), cache, raw)
         case "tool_result":
             content = dump_text(block.content) if isinstance(block.content, dict) else block.content
-            parts = _parts(content, raw.get("content")) if content else []
+            parts = _inner_parts(content, raw.get("content")) if content else []
             return Result(block.tool_use_id, parts, bool(block.is_error), "", cache, raw)
         case "thinking":
             signature = block.signature or ""

@@ -1,5 +1,7 @@
 """Makes every output item of a Responses stream open, stream its text, and close."""
 
+import weakref
+
 from ..._model import Doc
 from ..._model.ids import fresh_id
 from ..._model.repairs import Repair
@@ -34,7 +36,7 @@ class Item:
 
 class Items:
     def __init__(self, mender: Mender) -> None:
-        self._mender = mender
+        self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         self.all: list[Item] = []
         self.by_index: dict[int, Item] = {}  # the backend's index
         self._by_id: dict[str, Item] = {}

@@ -38,7 +38,7 @@ _SUMMARISE = (
 )
 
 
-class _Part(Struct):
+class _Part(Struct, gc=False):
     type: str = "input_text"
     text: str | None = None
     refusal: str | None = None
@@ -50,7 +50,7 @@ class _Part(Struct):
     filename: str | None = None
 
 
-class _Item(Struct):
+class _Item(Struct, gc=False):
     type: str = "message"
     id: str | None = None
     role: Literal["user", "assistant", "system", "developer"] | None = None

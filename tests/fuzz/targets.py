@@ -1,0 +1,133 @@
+"""Functions of arbitrary bytes that must never raise."""
+
+import contextlib
+import copy
+import json
+import random
+
+from rawproxy._filters.markup.scanner import Found, Scanner
+from rawproxy._filters.markup.values import Schema
+from rawproxy._model.failure import Failure
+from rawproxy._model.repairs import Tally
+from rawproxy._wire.ndjson import NdjsonFramer
+from rawproxy._wire.sse import SseFramer
+
+from .. import test_chunked, test_markup
+from ..support import core, wire
+from ..support.wire import DIALECTS, Answer
+from .samples import REQUESTS, VALUES
+
+ANSWER = Answer("Hi", "Hm", [("f", {"a": 1}), ("g", {})], signature="S")
+REPLIES = {
+    (dialect, streamed): wire.events_in((wire.stream if streamed else wire.whole)(dialect, ANSWER))
+    for dialect in DIALECTS
+    for streamed in (True, False)
+}
+SETTINGS = [
+    {},
+    {"tools": "emulate", "strict_schema": True},
+    {"tools": "recover", "strict_roles": True, "strict_ids": True, "on_cut": "finish"},
+    {"thinking": False, "cache_control": False, "billing_header": False, "max_output_tokens": 9},
+    {"cache_breakpoints": True, "reasoning_content": True, "num_ctx": 9, "drop": ("tools.name",)},
+]
+
+
+def splits(data):
+    return [data], core.split_at_random(data, random.Random(len(data)))
+
+
+def chunks(data):
+    whole, split = map(test_chunked.by_hand, splits(data))
+    assert whole == split
+    if whole[1] == "done" and (reference := test_chunked.by_h11(data))[1] == "done":
+        assert whole == reference
+
+
+def framed(framer_type, data):
+    def frames(reads):
+        framer = framer_type(Tally(), 1 << 20)
+        return [frame for piece in reads for frame in framer.feed(piece)] + framer.close()
+
+    whole, split = map(frames, splits(data))
+    assert whole == split
+
+
+def sse(data):
+    framed(SseFramer, data)
+    for dialect in ("chat", "messages"):
+        core.reply("chat", dialect, data)
+
+
+def ndjson(data):
+    framed(NdjsonFramer, data)
+    core.reply("ollama", "ollama", data)
+
+
+def markup(data):
+    def scanned(reads):
+        scanner = Scanner({"do-it": Schema(test_markup.SCHEMA)})
+        pieces = [piece for text in reads for piece in scanner.feed(text)] + scanner.feed("", True)
+        kept = "".join(
+            p.source if isinstance(p, Found) else p for p in pieces if isinstance(p, str | Found)
+        )
+        return kept, [repr(piece) for piece in pieces if not isinstance(piece, str)]
+
+    text = data.decode("utf-8", "replace")
+    whole, split = map(scanned, splits(text))
+    assert whole == split
+    assert whole[0] == text or "<|message|>" in text, "text was swallowed"
+
+
+def places(value):
+    if isinstance(value, dict | list):
+        for key in list(value) if isinstance(value, dict) else range(len(value)):
+            yield value, key
+            yield from places(value[key])
+
+
+def mutated(doc, data):
+    """Random bytes rarely make JSON, so the bytes choose edits to a sound document instead."""
+    doc = json.loads(json.dumps(doc))
+    for high, low, choice in zip(*[iter(data[:24])] * 3, strict=False):
+        if not (everywhere := list(places(doc))):
+            break
+        holder, key = everywhere[(high * 256 + low) % len(everywhere)]
+        if choice < len(VALUES):
+            holder[key] = copy.deepcopy(VALUES[choice])
+        elif choice < 150:
+            del holder[key]
+        elif isinstance(holder, list):
+            holder.insert(choice % len(holder), copy.deepcopy(holder[key]))
+        else:
+            other, other_key = everywhere[choice * low % len(everywhere)]
+            holder[key] = copy.deepcopy(other[other_key])
+    return doc
+
+
+def requests(data):
+    which, backend, settings, *edits = data.ljust(3, b"\0")
+    client, doc = list(REQUESTS.items())[which % len(REQUESTS)]
+    doc, backend, settings = mutated(doc, edits), DIALECTS[backend % 4], SETTINGS[settings % 5]
+    with contextlib.suppress(Failure):
+        core.reply(
+            client, backend, wire.stream(backend, ANSWER), json.dumps(doc).encode(), **settings
+        )
+
+
+def replies(data):
+    which, client, settings, *edits = data.ljust(3, b"\0")
+    (backend, streamed), docs = list(REPLIES.items())[which % len(REPLIES)]
+    lines = [json.dumps(doc) for doc in mutated(docs, edits)]
+    body = wire.sse(*lines) if streamed and backend != "ollama" else "\n".join(lines).encode()
+    dialect = [*DIALECTS, "feed"][client % 5]
+    request = wire.ask(dialect, stream=client % 2 == 0, tools=["f"])
+    core.reply(dialect, backend, body, request, **SETTINGS[settings % 3])
+
+
+TARGETS = {target.__name__: target for target in (chunks, sse, ndjson, markup, requests, replies)}
+SEEDS = {
+    "chunks": [test_chunked.random_body(random.Random(seed)) for seed in range(9)],
+    "sse": [wire.stream(dialect, Answer("Hi")) for dialect in ("chat", "messages")],
+    "ndjson": [wire.stream("ollama", ANSWER)],
+    "markup": [form.encode() for form in test_markup.FORMS.values()],
+}
