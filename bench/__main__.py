@@ -99,10 +99,18 @@ def _machine() -> str:
     return f"{os.cpu_count()} cores, {model}, Python {platform.python_version()}"
 
 
+def _ticks() -> tuple[int, int]:
+    """The machine's busy time, and the time that a hypervisor kept from it."""
+    user, nice, system, _, _, _, softirq, stolen = map(
+        int, File("/proc/stat").read_text().split()[1:9]
+    )
+    return user + nice + system + softirq, stolen
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description="Measure beside nginx.")
     parser.add_argument("--only", default="", metavar="REGEX", help="these paths, or `scaling`")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument(
         "--scale", type=float, default=1, help="multiplies every count and duration"
     )
@@ -120,6 +128,7 @@ def main() -> int:
     others = subjects.peers(flags.peers.resolve()) if flags.peers else {}
     others |= {"command": subjects.from_template(flags.command)} if flags.command else {}
     results: report.Results = {"machine": _machine(), "rounds": flags.rounds, "paths": {}}
+    before = _ticks()
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder)
         for name, path in PATHS.items():
@@ -132,6 +141,8 @@ def main() -> int:
             results["scaling"] = scaling.measure(
                 partial(bench.start, subjects.rawproxy), flags.scale
             )
+    busy, stolen = (after - earlier for earlier, after in zip(before, _ticks(), strict=True))
+    results["machine"] += f", {stolen / max(busy + stolen, 1):.0%} of CPU time stolen by the host"
     results["missed_targets"] = missed = report.misses(results)
     flags.json.write_text(json.dumps(results, indent=1))
     if flags.chart:

@@ -16,8 +16,13 @@ CORE_PATHS = ("chat relay", "messages on chat", "responses on chat")
 # As multiples of nginx, on the core paths.
 _RATIO_TARGETS = dict(zip(COLUMNS, (3.2, 6, 2, 2.8), strict=False))
 _TLS_CPU_TARGET = 4
-_RESIDENT_MB_TARGET = 50
-_SCALING_TARGETS = {"start_seconds": 0.3, "kb_per": 40, "mb_growth": 1, "tenfold": 12}
+_SCALING_TARGETS = {
+    "start_seconds": 0.3,
+    "mb_after": 50,
+    "kb_per": 40,
+    "mb_growth": 1,
+    "tenfold": 12,
+}
 _COLOURS = ("#2563eb", "#d97706", "#059669", "#9333ea")
 
 
@@ -49,7 +54,6 @@ def misses(results: Results) -> list[str]:
             checks += [
                 (f"{path}, {COLUMNS[k]}", ours[k]["ratio"], t) for k, t in _RATIO_TARGETS.items()
             ]
-            checks.append((f"{path}, resident MB", ours["resident_mb"], _RESIDENT_MB_TARGET))
         elif "TLS" in path:
             checks.append(
                 (f"{path}, CPU per token", ours["token_cpu_us"]["ratio"], _TLS_CPU_TARGET)

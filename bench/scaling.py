@@ -21,6 +21,10 @@ def measure(fresh: Fresh, scale: float) -> dict[str, float]:
     for name, path in {"plain": Path("messages"), "tls": Path("messages", tls=True)}.items():
         with fresh(path) as work:
             figures[f"kb_per_open_stream_{name}"] = _open_streams(work, round(2000 * scale))
+    for client in ("chat", "messages", "responses"):
+        with fresh(Path(client)) as work:
+            work.load(100, 50, 2 * scale)
+            figures[f"mb_after_100_streams_{client}"] = work.process.resident_mb()
     for client in ("messages", "responses"):
         with fresh(Path(client)) as work:
             figures[f"mb_growth_{client}"] = _growth(work, round(50_000 * scale))

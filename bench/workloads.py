@@ -101,11 +101,11 @@ class Workloads:
 
     def round(self, scale: float) -> dict[str, float]:
         figures = {
-            "first_token_small_us": self.first_token(self.small, round(200 * scale)),
-            "first_token_large_us": self.first_token(self.body(AGENT_TURNS), round(80 * scale)),
-            "token_delay_us": self.token_delay(round(300 * scale)),
+            "first_token_small_us": self.first_token(self.small, round(80 * scale)),
+            "first_token_large_us": self.first_token(self.body(AGENT_TURNS), round(30 * scale)),
+            "token_delay_us": self.token_delay(round(120 * scale)),
         }
-        figures["token_cpu_us"], figures["load_p99_us"] = self.load(100, 50, 2 * scale)
+        figures["token_cpu_us"], figures["load_p99_us"] = self.load(100, 50, scale)
         return {name: seconds * 1e6 for name, seconds in figures.items()}
 
     def _catch_up(self, stream: Stream) -> None:

@@ -36,7 +36,7 @@ FAULTS = {
     "status": 4,
     "not-http": 2,
 }
-MOST_GROWTH_MB = 8
+MOST_GROWTH_MB = 8  # allocators keep some of what has been freed
 
 
 def answer_for(number):
@@ -131,11 +131,8 @@ class Soak:
 def holdings():
     pages = int(Path("/proc/self/statm").read_text().split()[1])
     tasks = trio.lowlevel.current_statistics().tasks_living
-    return (
-        len(os.listdir("/proc/self/fd")),
-        tasks,
-        round(pages * os.sysconf("SC_PAGE_SIZE") / 1e6, 1),
-    )
+    resident = round(pages * os.sysconf("SC_PAGE_SIZE") / 1e6, 1)
+    return len(os.listdir("/proc/self/fd")), tasks, sys.getallocatedblocks(), resident
 
 
 class Bugs(logging.Handler):
@@ -161,10 +158,11 @@ async def main(count, seed):
         after = await soak.run(iter(range(count)))
         nursery.cancel_scope.cancel()
     print(f"{count} exchanges: {dict(soak.outcomes)}")
-    print(f"descriptors, tasks and resident MB: {before} after warming up, {after} at the end")
+    print(f"descriptors, tasks, objects, resident MB: {before} once warm, {after} at the end")
     assert sum(soak.outcomes.values()) == count
     assert after[:2] == before[:2]
-    assert after[2] - before[2] < MOST_GROWTH_MB
+    assert after[2] < before[2] * 1.02
+    assert after[3] - before[3] < MOST_GROWTH_MB
 
 
 if __name__ == "__main__":

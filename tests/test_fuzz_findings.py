@@ -7,6 +7,7 @@ import pytest
 from .fuzz.targets import SEEDS, TARGETS
 from .support import core, wire
 from .support.wire import Answer, chunk
+from .test_chunked import by_hand
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -16,6 +17,10 @@ def test_each_target_survives_seeded_noise(name):
         data = bytearray(rng.choice(SEEDS.get(name) or [rng.randbytes(9)]))
         data[rng.randrange(len(data))] = rng.randrange(256)
         TARGETS[name](bytes(data))
+
+
+def test_nothing_is_decoded_after_broken_chunk_framing():
+    assert by_hand([b"zz\r\n", b"2\r\nno\r\n"]) == (b"", "broken")
 
 
 def test_allowed_tools_of_the_wrong_type_allow_nothing():

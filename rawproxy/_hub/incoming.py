@@ -22,6 +22,7 @@ FRONTENDS = {
     "/events": feed.FRONTEND,
 }
 _TOKENS_PER_IMAGE = 1600
+_SMALL_BODY = 16 * 1024
 
 
 def parse_body(body: bytes, tally: Tally) -> tuple[Doc, bytes]:
@@ -46,9 +47,10 @@ def read_request(frontend: Frontend, doc: Doc, body: bytes) -> Request:
         request = frontend.read_request(doc)
     except RecursionError:
         raise too_deep() from None
-    may_hold_media = request.dialect == "ollama" or b"base64" in body
     # Only a first figure for the client's context meter. Base64 would swamp it.
-    request.estimated_tokens = (len(body) - (_media_bytes(request) if may_hold_media else 0)) // 4
+    request.estimated_tokens = (
+        len(body) - (_media_bytes(request) if len(body) > _SMALL_BODY else 0)
+    ) // 4
     return request
 
 

@@ -38,10 +38,11 @@ class Address(Struct, frozen=True):
     def target(self, path: str, query: str = "") -> str:
         """The request target for an API path, which has no `/v1` of its own."""
         base = self.base.removesuffix("/v1") if path.startswith("/api/") else self.base
+        if not (query or self.query):
+            return base + path
         own = {pair.partition("=")[0] for pair in self.query.split("&")}
         pairs = [self.query, *(p for p in query.split("&") if p.partition("=")[0] not in own)]
-        query = "&".join(filter(None, pairs))
-        return f"{base}{path}?{query}" if query else base + path
+        return f"{base}{path}?{'&'.join(filter(None, pairs))}"
 
     def shown(self, target: str) -> str:
         """For messages and logs. The query is left out, since it may hold a key."""

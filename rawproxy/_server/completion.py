@@ -1,7 +1,7 @@
 """A request for a model's answer, in any dialect, over HTTP or WebSocket."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import trio
@@ -91,7 +91,11 @@ class Completion(Job):
         self._writer: Writer | None = None
         self._outgoing: Outgoing | None = None
         self._stored: dict[str, bytes] = {}
-        self._prefix = f"{visit.scope}:{conversation_of(request)}:"
+
+    @cached_property
+    def _prefix(self) -> str:
+        """Of this conversation's keys in the store."""
+        return f"{self._visit.scope}:{conversation_of(self._request)}:"
 
     async def recall(self) -> None:
         """Fetch what earlier turns of this conversation left."""

@@ -11,13 +11,14 @@ from .._model import Doc
 from .._model.failure import Failure
 from .._upstream.keys import hear_from_replicas
 from .._wire.compression import decode_request
+from .._wire.head import RequestHead
 from .._wire.json import dumps
 from . import metrics, models
 from .completion import complete, computed
 from .exchange import Exchange
 from .gateway import Visit
 from .guards import preflight_headers
-from .http import Head, HttpConnection
+from .http import HttpConnection
 from .job import respond
 from .passthrough import Passthrough
 from .status import status
@@ -47,14 +48,16 @@ _OWN_PATHS = {
 }
 
 
-def locate(visit: Visit, request: Head) -> tuple[str, Frontend]:
+def locate(visit: Visit, request: RequestHead) -> tuple[str, Frontend]:
     """The path without any `/v1`, and the dialect in which to word errors."""
     target = request.target
     if not target.startswith("/") and (origin := _ABSOLUTE_FORM.match(target)):
         target = target[origin.end() :]  # a request never chooses the backend's host
     given, _, visit.query = target.partition("?")
-    path = given if given in FRONTENDS else re.sub(r"^/+(v1(/+|$))*", "/", given or "/")
-    path = own if (own := path.rstrip("/") or "/") in _OWN_PATHS else path
+    path = given.removeprefix("/v1")
+    if path not in _OWN_PATHS:
+        path = re.sub(r"^/+(v1(/+|$))*", "/", given or "/")
+        path = own if (own := path.rstrip("/") or "/") in _OWN_PATHS else path
     report = visit.report
     report.method, report.path = request.method.decode(), given
     report.route = path if path in _OWN_PATHS else "other"
@@ -66,7 +69,7 @@ def locate(visit: Visit, request: Head) -> tuple[str, Frontend]:
 
 
 async def dispatch(
-    visit: Visit, connection: HttpConnection, request: Head, path: str, frontend: Frontend
+    visit: Visit, connection: HttpConnection, request: RequestHead, path: str, frontend: Frontend
 ) -> None:
     """Raises Failure."""
     method, fields, report = request.method, visit.caller.fields, visit.report

@@ -1,11 +1,11 @@
 """The HTTP/1.1 side of one client connection: requests in, responses out.
 
-h11 parses each head, and each chunked body. A body of known length needs no parser, and is
-copied less without one.
+h11 parses chunked bodies, and every head that is not plain. A body of known length needs no
+parser, and is copied less without one.
 """
 
 import contextlib
-from typing import NamedTuple
+import math
 
 import h11
 import trio
@@ -15,7 +15,7 @@ from .._model.failure import Failure, over_limit
 from .._model.settings import Limits
 from .._net.link import READ_SIZE, Link
 from .._wire.chunked import LAST_CHUNK, encode_chunk
-from .._wire.head import response_head
+from .._wire.head import RequestHead, read_plain_request, response_head
 from .outlet import ClientGoneError
 
 _LINGER_SECONDS = 2
@@ -23,70 +23,61 @@ _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after i
 _BODY_READ_SIZE = 1024 * 1024
 
 
-class Head(NamedTuple):
-    method: bytes
-    target: str
-    headers: Headers
-    fields: dict[bytes, bytes]
-
-
 class HttpConnection:
     """Also the Outlet for its current request."""
 
     def __init__(self, link: Link, limits: Limits) -> None:
         self.link = link
+        self.scope = trio.CancelScope()  # around all work on it; cancelling it closes it
         self.idle = True  # between requests
         self.closing = False  # no request will be read after this one
         self.unread = b""
         self._limits = limits
         self._served = 0
+        self._parser: h11.Connection
         self._reset()
 
     def _reset(self) -> None:
         self.started = False
         self.extra_headers: Headers = []  # for whatever response the current request gets
-        self._parser = h11.Connection(h11.SERVER, self._limits.head_bytes)
         self._method = b""
         self._speaks_chunks = False
         self._missing: int | None = 0  # of the request's body; None while chunks are to come
         self._body_size = 0
-        self._surplus = 0  # how much of `unread` the parser has too
         self._body_allowance = self._limits.body_seconds
         self._expects_continue = False
         self._upload_done: trio.Event | None = None
         self._staged: tuple[int, Headers, int | None, bool] = (200, [], None, False)
         self._chunked = self._bodiless = self._ended = False
 
-    async def read_head(self, limits: Limits) -> Head | None:
+    async def read_head(self, limits: Limits) -> RequestHead | None:
         """None when the client has no more requests. Raises Failure."""
         self._limits, data = limits, self.unread.lstrip(b"\r\n")
-        self.idle = not data
-        if self.idle:
-            with trio.move_on_after(
-                limits.client_idle_seconds if self._served else limits.head_seconds
-            ):
-                # RFC 9112 allows blank lines before a request.
-                while not data and (received := await self._receive(READ_SIZE)):
-                    data = received.lstrip(b"\r\n")
-            if not data:
-                return None
-        self.idle = False
-        was_closing, self.closing = self.closing, True  # unless all of the head is in order
-        request = await self._parse_head(data)
-        if not request.http_version.startswith(b"1."):
-            raise Failure(505, "only HTTP/1.1 is spoken here")
-        headers = list(request.headers)
-        fields = dict(headers)
-        self._method, self._speaks_chunks = request.method, request.http_version != b"1.0"
-        self._expects_continue = self._parser.they_are_waiting_for_100_continue
+        if not data:
+            patience = limits.client_idle_seconds if self._served else limits.head_seconds
+            self.idle, self.scope.relative_deadline = True, patience
+            while not data:
+                if not (received := await self._receive(READ_SIZE)):
+                    return None
+                data = received.lstrip(b"\r\n")  # RFC 9112 allows blank lines before a request
+            self.scope.deadline = math.inf
+        self.idle, was_closing = False, self.closing
+        self.closing = True  # unless all of the head is in order
+        if (plain := read_plain_request(data)) and plain[1] <= limits.head_bytes:
+            head, self.unread = plain[0], data[plain[1] :]
+        else:
+            head = await self._parse_head(data)
+        fields = head.fields
+        self._method, self._speaks_chunks = head.method, head.version != b"1.0"
+        self._expects_continue = fields.get(b"expect", b"").lower() == b"100-continue"
         self._missing = (
             None if b"transfer-encoding" in fields else int(fields.get(b"content-length", 0))
         )
         wants_close = b"close" in fields.get(b"connection", b"").lower()
         self.closing = was_closing or wants_close or not self._speaks_chunks
-        return Head(request.method, request.target.decode(), headers, fields)
+        return head
 
-    def check_framing(self, head: Head) -> None:
+    def check_framing(self, head: RequestHead) -> None:
         if self._missing is None and b"content-length" in head.fields:
             # Two parties could disagree on where such a request ends.
             raise Failure(400, "send Content-Length or Transfer-Encoding, not both")
@@ -153,28 +144,27 @@ class HttpConnection:
                     pass
         return False
 
-    async def _parse_head(self, data: bytes) -> h11.Request:
-        limits, size, deadline = self._limits, 0, 0.0
-        while True:
-            # What follows the head stays out of the parser, which would only copy it.
-            end = data.find(b"\r\n\r\n") + 4 if b"\r\n\r\n" in data else len(data)
-            self._parser.receive_data(data[:end])
-            event, size = self._next_event(), size + end
-            if isinstance(event, h11.Request):
-                break
-            deadline = deadline or trio.current_time() + limits.head_seconds
-            with trio.move_on_at(deadline) as timer:
-                data = await self._receive(READ_SIZE)
-            if timer.cancelled_caught:
-                raise over_limit(
-                    408, "the request head came too slowly", "head_seconds", limits.head_seconds
-                )
-        surplus = self._parser.trailing_data[0]
-        if size - len(surplus) > limits.head_bytes:  # h11 limits only a head that is unfinished
-            raise self._head_too_large()
-        self.unread = data[end - len(surplus) :]
-        self._surplus = len(surplus)
-        return event
+    async def _parse_head(self, data: bytes) -> RequestHead:
+        limits, size = self._limits, len(data)
+        parser = self._parser = h11.Connection(h11.SERVER, limits.head_bytes)
+        parser.receive_data(data)
+        with trio.move_on_after(limits.head_seconds):
+            while not isinstance(event := self._next_event(), h11.Request):
+                parser.receive_data(data := await self._receive(READ_SIZE))
+                size += len(data)
+        if not isinstance(event, h11.Request):
+            raise over_limit(
+                408, "the request head came too slowly", "head_seconds", limits.head_seconds
+            )
+        if size - len(parser.trailing_data[0]) > limits.head_bytes:
+            raise self._head_too_large()  # h11 limits only a head that is unfinished
+        if not event.http_version.startswith(b"1."):
+            raise Failure(505, "only HTTP/1.1 is spoken here")
+        headers = list(event.headers)
+        fields = dict(headers)
+        # The parser goes on to read a chunked body, and keeps what it has of it.
+        self.unread = b"" if b"transfer-encoding" in fields else parser.trailing_data[0]
+        return RequestHead(event.method, event.target.decode(), event.http_version, headers, fields)
 
     async def _read_counted(self) -> bytes:
         assert self._missing
@@ -184,11 +174,6 @@ class HttpConnection:
         return piece
 
     async def _read_chunk(self) -> bytes:
-        if self.unread:
-            # The parser kept what came in the same piece as the end of the head.
-            if rest := self.unread[self._surplus :]:
-                self._parser.receive_data(rest)
-            self.unread = b""
         event = self._next_event()
         if isinstance(event, h11.Data):
             self._body_size += len(event.data)

@@ -36,7 +36,7 @@ class Server:
         self.gateway = Gateway(settings)
         self._settings = settings.server
         self._default_port = default_port
-        self._connections: dict[HttpConnection, trio.CancelScope] = {}
+        self._connections: set[HttpConnection] = set()
         self._accepting = trio.CancelScope()
         self._emptied = trio.Event()
 
@@ -59,10 +59,10 @@ class Server:
         """Stop accepting, and let answers finish. Those that outlast the deadline get an error."""
         self._accepting.cancel()
         self.gateway.draining.set()
-        for connection, scope in self._connections.items():
+        for connection in self._connections:
             connection.closing = True
             if connection.idle:
-                scope.cancel()
+                connection.scope.cancel()
         await self._until_empty(seconds)
         for pump in self.gateway.pumps:
             pump.interrupt(Failure(503, "the proxy is shutting down"), final=True)
@@ -101,16 +101,16 @@ class Server:
             )
             return
         connection = HttpConnection(Link(sock, limits.send_seconds), limits)
-        self._connections[connection] = trio.CancelScope()
+        self._connections.add(connection)
         self.gateway.open_connections += 1
         nursery.start_soon(self._serve, connection)
 
     async def _serve(self, connection: HttpConnection) -> None:
         try:
-            with self._connections[connection]:
+            with connection.scope:
                 await serve_connection(self.gateway, connection)
         finally:
-            del self._connections[connection]
+            self._connections.remove(connection)
             self.gateway.open_connections -= 1
             connection.link.close()
             if self.gateway.draining.is_set() and not self._connections:

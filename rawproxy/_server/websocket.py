@@ -13,11 +13,12 @@ from .._model import Headers
 from .._model.failure import Failure, invalid
 from .._model.repairs import Tally
 from .._net.link import READ_SIZE, Link
+from .._wire.head import RequestHead
 from .._wire.json import as_object, dump_text, load_object
 from .._wire.sse import SseFramer
 from .completion import complete_parsed, computed
 from .gateway import Visit
-from .http import Head, HttpConnection
+from .http import HttpConnection
 from .job import refuse
 from .outlet import ClientGoneError
 
@@ -110,7 +111,7 @@ class _Messages:
         )
 
 
-async def serve_websocket(visit: Visit, connection: HttpConnection, request: Head) -> None:
+async def serve_websocket(visit: Visit, connection: HttpConnection, request: RequestHead) -> None:
     """Raises Failure for a bad handshake, on which the library would hang."""
     fields = visit.caller.fields
     key = fields.get(b"sec-websocket-key", b"")

@@ -33,7 +33,8 @@ class Conversations:
     async def expand(self, doc: Doc) -> Doc:
         """The request with its references filled in. One that is not known stays as it is."""
         previous = as_text(doc.get("previous_response_id"))
-        if type(doc.get("input")) is list and any(map(_referred_response, doc["input"])):
+        short = [item for item in as_objects(doc.get("input")) if len(item) <= 2 and "id" in item]
+        if any(map(_referred_response, short)):
             doc = doc | {"input": [await self._resolve(item) for item in doc["input"]]}
         if not previous or (history := await self._items(previous, whole_chain=True)) is None:
             return doc

@@ -16,6 +16,7 @@ KEY_HEADERS = (b"authorization", b"x-api-key", b"api-key", b"x-goog-api-key")
 _ACCOUNT = frozenset((b"cookie", b"openai-organization", b"openai-project", b"chatgpt-account-id"))
 _NOT_FORWARDED = _HOP_BY_HOP | {*KEY_HEADERS, b"host", b"content-length", b"expect", b"origin"}
 _NOT_FORWARDED |= {b"accept-encoding", b"referer", b"x-request-id"}
+_NOT_FORWARDED_WITH_OWN_KEY = _NOT_FORWARDED | _ACCOUNT
 _NOT_RETURNED = _HOP_BY_HOP | {b"content-length", b"content-encoding", b"x-request-id"}
 _NOT_RETURNED |= {b"alt-svc", b"strict-transport-security"}
 # About a body that the proxy has replaced.
@@ -75,16 +76,19 @@ def request_headers(
         own[b"anthropic-version"] = _ANTHROPIC_VERSION
     for name, value in upstream.headers.items():
         own[name.lower().encode()] = value.encode()
-    left_out = _NOT_FORWARDED | _named_by_connection(caller.fields) | own.keys()
-    if not caller.passes_credentials:
-        left_out |= _ACCOUNT
+    always = _NOT_FORWARDED if caller.passes_credentials else _NOT_FORWARDED_WITH_OWN_KEY
+    left_out = _with_connection_options(always, caller.fields)
     prefixes = (b"sec-",) if same_dialect else (b"sec-", *_VENDOR_PREFIXES)
-    passed = [h for h in caller.headers if h[0] not in left_out and not h[0].startswith(prefixes)]
+    passed = [
+        (name, value)
+        for name, value in caller.headers
+        if not (name in left_out or name in own or name.startswith(prefixes))
+    ]
     return [*own.items(), *passed]
 
 
 def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: bool) -> Headers:
-    left_out = _NOT_RETURNED | _named_by_connection(fields)
+    left_out = _with_connection_options(_NOT_RETURNED, fields)
     returned = [
         (name, value)
         for name, value in headers
@@ -97,8 +101,12 @@ def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: b
     return returned
 
 
-def _named_by_connection(fields: Mapping[bytes, bytes]) -> set[bytes]:
-    return set(fields.get(b"connection", b"").lower().replace(b",", b" ").split())
+def _with_connection_options(
+    names: frozenset[bytes], fields: Mapping[bytes, bytes]
+) -> frozenset[bytes]:
+    """`Connection` can name further fields as hop-by-hop."""
+    options = fields.get(b"connection", b"keep-alive").lower()
+    return names if options == b"keep-alive" else names.union(options.replace(b",", b" ").split())
 
 
 def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:

@@ -1,7 +1,6 @@
 """Sends requests to backends over pooled connections."""
 
 import errno
-import re
 import ssl
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -15,7 +14,7 @@ from .._model import Headers
 from .._model.address import Address
 from .._model.failure import Failure, Origin, over_limit
 from .._wire.chunked import LAST_CHUNK, encode_chunk
-from .._wire.head import request_head
+from .._wire.head import ResponseHead, read_plain_response, request_head
 from .backend import Backend
 from .dial import AnyLink, describe, dial
 from .response import Response
@@ -27,7 +26,6 @@ _IDLE_SECONDS = 90
 _SWEEP_SECONDS = 5
 _LARGEST_HEAD = 256 * 1024
 _JOINED_UP_TO = 64 * 1024
-_END_OF_HEAD = re.compile(rb"\n\r?\n")
 
 
 class Call(Struct):
@@ -124,7 +122,7 @@ class Pool:
     async def _exchange(self, link: AnyLink, call: Call, place: _Place, url: str) -> Response:
         try:
             sent = await _send_request(link, call)
-            head, early = await _receive_head(link)
+            head, early = await _receive_head(link, call)
         except BaseException as error:
             link.close()
             if isinstance(error, h11.RemoteProtocolError | OSError):
@@ -165,26 +163,22 @@ async def _send_request(link: AnyLink, call: Call) -> bool:
     return True
 
 
-async def _receive_head(link: AnyLink) -> tuple[h11.Response, bytes]:
+async def _receive_head(link: AnyLink, call: Call) -> tuple[ResponseHead, bytes]:
     """The head, and the bytes that came after it."""
-    parser = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
     try:
         data = await link.receive()
     except OSError:
         data = b""
     if not data:
         raise _StaleError
-    # h11 takes interim responses only after a request of its own, so they are skipped here.
-    while len(data) < _LARGEST_HEAD and (len(data) < 10 or data[8:10] == b" 1"):
-        if interim := _END_OF_HEAD.search(data):
-            data = data[interim.end() :]
-        elif more := await link.receive():
-            data += more
-        else:
-            raise ConnectionResetError
+    if plain := read_plain_response(data):
+        return plain[0], data[plain[1] :]
+    parser = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
+    parser.send(h11.Request(method=call.method, target="/", headers=[("host", "backend")]))
     parser.receive_data(data)
-    while (event := parser.next_event()) is h11.NEED_DATA:
-        parser.receive_data(await link.receive())
-    if not isinstance(event, h11.Response):
-        raise ConnectionResetError
-    return event, parser.trailing_data[0]
+    while not isinstance(event := parser.next_event(), h11.Response):
+        if event is h11.NEED_DATA:
+            parser.receive_data(await link.receive())
+    headers = list(event.headers)
+    head = ResponseHead(event.status_code, event.http_version, headers, dict(headers))
+    return head, parser.trailing_data[0]

@@ -1,14 +1,12 @@
-"""A backend's response. h11 has read its head; the body is decoded here, straight on bytes."""
+"""The body of a backend's response, decoded straight on bytes."""
 
 import zlib
 from collections.abc import Callable
 
-import h11
-
-from .._model import Headers
 from .._model.failure import Failure, Origin
 from .._wire.chunked import ChunkDecoder
 from .._wire.compression import ZLIB_CODINGS, Inflater
+from .._wire.head import ResponseHead
 from .dial import AnyLink, describe
 
 
@@ -34,14 +32,13 @@ class Response:
     def __init__(
         self,
         link: AnyLink,
-        head: h11.Response,
+        head: ResponseHead,
         early: bytes,
         method: bytes,
         release: Callable[[AnyLink], None] | None,
     ) -> None:
-        self.status = head.status_code
-        self.headers: Headers = list(head.headers)
-        self.fields = fields = dict(self.headers)
+        self.status, self.headers = head.status, head.headers
+        self.fields = fields = head.fields
         self.cut: Failure | None = None  # why the body ended early, if it did
         self._link = link
         self._early = early
@@ -58,7 +55,7 @@ class Response:
         if self.coding in ZLIB_CODINGS and not self._framing.done:
             self._inflater, self.coding, self.length = Inflater(), b"", None
         self.exhausted = self._framing.done  # `read` has nothing more to give
-        closes = head.http_version != b"1.1" or b"close" in fields.get(b"connection", b"").lower()
+        closes = head.version != b"1.1" or b"close" in fields.get(b"connection", b"").lower()
         self._release = None if closes else release
 
     async def read(self) -> bytes:

@@ -30,7 +30,9 @@ class ChunkDecoder:
     def feed(self, data: bytes) -> bytes:
         if self._tail:
             data, self._tail = self._tail + data, b""
-        elif not (self._owes_crlf or self._in_trailer) and (line := _SIZE_LINE(data)):
+        elif not (self._owes_crlf or self._in_trailer or self.broken) and (
+            line := _SIZE_LINE(data)
+        ):
             # Nearly every read of a live stream is exactly one chunk.
             body = data[line.end() : -2]
             if body and int(line[1], 16) == len(body) and data[-2:] == b"\r\n":

@@ -1,14 +1,60 @@
-"""Writes HTTP/1.1 heads. h11 reads them; having it write them too cost a sixth of a first token.
+"""HTTP/1.1 heads in their plainest form.
 
-Every name and value here was accepted by h11's parser or by the config's checks, or is the
-proxy's own. The count of line ends guards against the day when one is not.
+Such a head is read here in a few C calls, which saves a fifth of the time to a first token.
+Any other goes to h11, and the tests hold the two to the same results.
 """
 
+import re
 from http import HTTPStatus
+from typing import NamedTuple
 
 from .._model import Headers
 
 _REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
+_FIELDS = rb"((?:[\w-]++: [!-~](?:[ -~]*[!-~])?\r\n)*+)\r\n"
+_PLAIN_REQUEST = re.compile(rb"([A-Z]++) (/[!-~]*+) HTTP/1\.1\r\n" + _FIELDS).match
+_PLAIN_RESPONSE = re.compile(rb"HTTP/1\.1 ([2-5]\d\d) [ -~]*+\r\n" + _FIELDS).match
+_PLAIN_LENGTH = re.compile(rb"[0-9]{1,15}").fullmatch
+
+
+class RequestHead(NamedTuple):
+    method: bytes
+    target: str
+    version: bytes
+    headers: Headers
+    fields: dict[bytes, bytes]
+
+
+class ResponseHead(NamedTuple):
+    status: int
+    version: bytes
+    headers: Headers
+    fields: dict[bytes, bytes]
+
+
+def read_plain_request(data: bytes) -> tuple[RequestHead, int] | None:
+    """The head and its size, if `data` starts with a whole one that needs no judgement."""
+    if (match := _PLAIN_REQUEST(data)) and (found := _read_fields(match[3])):
+        headers, fields = found
+        if b"host" in fields and b"transfer-encoding" not in fields:
+            return RequestHead(match[1], match[2].decode(), b"1.1", headers, fields), match.end()
+    return None
+
+
+def read_plain_response(data: bytes) -> tuple[ResponseHead, int] | None:
+    if (match := _PLAIN_RESPONSE(data)) and (found := _read_fields(match[2])):
+        headers, fields = found
+        if fields.get(b"transfer-encoding", b"chunked") == b"chunked":
+            return ResponseHead(int(match[1]), b"1.1", headers, fields), match.end()
+    return None
+
+
+def _read_fields(block: bytes) -> tuple[Headers, dict[bytes, bytes]] | None:
+    lines = [line.partition(b": ") for line in block.splitlines()]
+    headers = [(name.lower(), value) for name, _, value in lines]
+    fields = dict(headers)
+    unambiguous = len(fields) == len(headers) and _PLAIN_LENGTH(fields.get(b"content-length", b"0"))
+    return (headers, fields) if unambiguous else None
 
 
 def request_head(method: bytes, target: str, headers: Headers) -> bytes:
@@ -21,6 +67,7 @@ def response_head(status: int, headers: Headers) -> bytes:
 
 def _head(first_line: bytes, headers: Headers) -> bytes:
     head = b"\r\n".join([first_line, *map(b": ".join, headers), b"\r\n"])
+    # Every value has passed a parser or the config's checks. This is for the day when one has not.
     if not head.count(b"\n") == head.count(b"\r") == len(headers) + 2:
         raise ValueError("a line break inside an HTTP head")
     return head

@@ -12,7 +12,7 @@ from rawproxy._model.repairs import Tally
 from rawproxy._wire.ndjson import NdjsonFramer
 from rawproxy._wire.sse import SseFramer
 
-from .. import test_chunked, test_markup
+from .. import test_chunked, test_heads, test_markup
 from ..support import core, wire
 from ..support.wire import DIALECTS, Answer
 from .samples import REQUESTS, VALUES
@@ -41,6 +41,10 @@ def chunks(data):
     assert whole == split
     if whole[1] == "done" and (reference := test_chunked.by_h11(data))[1] == "done":
         assert whole == reference
+
+
+def heads(data):
+    test_heads.agrees_with_h11(data)
 
 
 def framed(framer_type, data):
@@ -124,8 +128,11 @@ def replies(data):
     core.reply(dialect, backend, body, request, **SETTINGS[settings % 3])
 
 
-TARGETS = {target.__name__: target for target in (chunks, sse, ndjson, markup, requests, replies)}
+TARGETS = {
+    target.__name__: target for target in (heads, chunks, sse, ndjson, markup, requests, replies)
+}
 SEEDS = {
+    "heads": [test_heads.REQUEST, test_heads.RESPONSE],
     "chunks": [test_chunked.random_body(random.Random(seed)) for seed in range(9)],
     "sse": [wire.stream(dialect, Answer("Hi")) for dialect in ("chat", "messages")],
     "ndjson": [wire.stream("ollama", ANSWER)],

@@ -83,6 +83,8 @@ class ChatMender(Mender):
         self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
 
     def skim(self, frame: Frame) -> Event | None:
+        if self._steady_id is None:
+            return None
         try:
             chunk = _decode_plain(frame.data)
         except (ValueError, RecursionError):
@@ -231,7 +233,8 @@ class ChatMender(Mender):
             if not delta.get("tool_calls") and any(as_object(legacy).values()):
                 delta["tool_calls"] = [{"index": 0, "function": legacy}]
             self.rewrite(frame, Repair.LEGACY_FUNCTION_CALL)
-        self._mend_calls(frame, delta, state)
+        if state.calls.all or delta.get("tool_calls"):
+            self._mend_calls(frame, delta, state)
         for key, value in delta.items():
             if value and key != "role":
                 self.has_content = True

@@ -18,6 +18,8 @@ from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader, read_stop
 from .content import opaque_fields, reasoning_of
 
+_TEXT_ONLY = {"role", "content"}
+
 
 class ChatReader(Reader):
     def __init__(self, tally: Tally) -> None:
@@ -40,6 +42,9 @@ class ChatReader(Reader):
         return events
 
     def _read_delta(self, delta: Doc, events: list[Event]) -> None:
+        if delta.keys() <= _TEXT_ONLY and not self._details:
+            events += [Text(text)] if (text := as_text(delta.get("content"))) else []
+            return
         if reasoning := reasoning_of(delta):
             events.append(Reasoning(reasoning))
         self._details += as_objects(delta.get("reasoning_details"))

@@ -136,6 +136,11 @@ def _message(item: _Item, raw: Doc, request: Request) -> Message:
     if kind == "message" and item.role:
         role = "system" if item.role == "developer" else item.role
         return Message(role, _parts(item.content), raw)
+    if kind == "function_call" and item.call_id and item.name:
+        name = flat_name(item.namespace, item.name)
+        return Message("assistant", [Call(item.call_id, name, arguments_text(item.arguments))], raw)
+    if kind == "function_call_output" and item.call_id and type(item.output) is str:
+        return Message("user", [Result(item.call_id, [Prose(item.output)])], raw)
     if kind == "reasoning":
         text = "".join(part.text or "" for part in item.summary or ())
         text = text or "".join(p.text for p in _parts(item.content) if type(p) is Prose)

@@ -135,9 +135,9 @@ class ResponsesWriter(Writer):
 
     def _open(self) -> bytes:
         self._response = new_response(self.request)
-        return (
-            self._event({"type": "response.created", "response": self._response}) + self.keepalive()
-        )
+        opening = {"response": msgspec.Raw(dumps(self._response))}
+        kinds = ("response.created", "response.in_progress")
+        return b"".join([self._event({"type": kind, **opening}) for kind in kinds])
 
     def _delta(self, text: str) -> bytes:
         self._pieces.append(text)
