@@ -42,6 +42,7 @@ fuzz: .venv/.fuzz
 .venv/.runtime: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -e .
+	$(BIN)/python -m compileall -q rawproxy
 	touch $@
 
 .venv/.dev: .venv/.runtime tests/requirements.txt

@@ -149,7 +149,8 @@ def main() -> int:
         flags.chart.write_text(report.chart(results))
     verdict = [f"MISSED {miss}" for miss in missed] or ["Every target that was measured holds."]
     print(results["machine"], "", report.table(results), "", *verdict, sep="\n")
-    return bool(missed)
+    # A busy machine can miss a target, but only a fault can lose a token.
+    return any("error" in proxies["rawproxy"] for proxies in results["paths"].values())
 
 
 if __name__ == "__main__":

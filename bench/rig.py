@@ -133,6 +133,7 @@ class Stream(_End):
         body = body.replace(MARK, b"@@%08d@@" % self.rig.serial, 1)
         if self._websocket:
             body = b'{"type":"response.create",' + body[1:]
+            body = body.ljust(126)  # so that two of the three ways to write a length will do
             short = len(body) < 65536
             size = len(body).to_bytes(2 if short else 8)
             data = (b"\x81\xfe" if short else b"\x81\xff") + size + bytes(4) + body

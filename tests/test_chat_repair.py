@@ -211,6 +211,17 @@ def test_chunks_are_mended(given, mended, repair):
     assert (outcome.events, outcome.repairs) == (mended, {repair})
 
 
+def test_usage_is_not_lost_to_a_placeholder_or_a_foreign_name():
+    foreign = {"input_tokens": 3, "output_tokens": 1}
+    body = wire.sse(TEXT | {"usage": foreign}, STOP | {"usage": {"prompt_tokens": 0}}, "[DONE]")
+    assert core.reply("chat", "chat", body).events[-1]["usage"].items() >= USAGE.items()
+
+
+def test_a_call_after_an_early_finish_gets_a_finish_of_its_own():
+    body = wire.sse(TEXT, STOP, chunk({"tool_calls": [part(0, "a", "f", X)]}), "[DONE]")
+    assert core.chat_message(core.reply("chat", "chat", body).events)["finish"] == "tool_calls"
+
+
 def test_done_is_supplied_after_a_finish():
     outcome = core.reply("chat", "chat", wire.sse(TEXT, STOP))
     assert (outcome.output, outcome.repairs) == (wire.sse(TEXT, STOP, "[DONE]"), {"missing-done"})

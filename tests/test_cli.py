@@ -84,6 +84,14 @@ def test_sigterm_lets_streams_finish_up_to_a_deadline(backend, tmp_path):
         assert proxy.process.wait(10) == 0
 
 
+def test_sigterm_closes_an_idle_websocket_without_waiting(backend):
+    with process.started("--upstream", backend.url) as proxy:
+        with sdk.openai_client(proxy.url).responses.connect():
+            proxy.process.terminate()
+            assert proxy.process.wait(10) == 0
+        assert "status=101" in proxy.log
+
+
 def test_sighup_reloads_without_dropping_a_stream(backend, tmp_path):
     more = threading.Event()
     backend.play(Reply([*FRAMES[:2], more, *FRAMES[2:]]), Answer("Hi"))

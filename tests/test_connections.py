@@ -10,6 +10,7 @@ import pytest
 import trio
 import trustme
 
+from rawproxy import ConfigError
 from rawproxy._model.address import parse_address
 from rawproxy._upstream.egress import Egress
 
@@ -181,6 +182,21 @@ async def test_egress_proxies_rotate_and_a_failed_one_is_set_aside(lab, nursery,
     assert first[0].startswith(f"CONNECT {backend.url[8:]} ".encode())
     assert b"Basic " + base64.b64encode(b"me:p@ss") in first[0]
     assert b"key-1" not in first[0] + second[0]
+
+
+async def test_plain_http_goes_to_a_proxy_by_its_whole_url(lab):
+    egress, target = await lab.backend(), unused_url()
+    url = await lab.proxy(target, proxies=[egress.url.replace("//", "//me:pw@")])
+    assert (await post(url, "chat")).status == 200
+    assert egress.seen[0].target == f"{target}/v1/chat/completions"
+    assert egress.seen[0].headers["proxy-authorization"] == "Basic bWU6cHc="
+
+
+def test_a_proxy_variable_that_cannot_be_used_is_named(monkeypatch):
+    monkeypatch.setenv("https_proxy", "socks5://127.0.0.1:1080")
+    monkeypatch.setenv("no_proxy", "other.example")
+    with pytest.raises(ConfigError, match="HTTPS_PROXY is not a usable"):
+        Egress(parse_address("https://llm.example"), None)
 
 
 @pytest.mark.parametrize(

@@ -180,6 +180,14 @@ def test_a_tool_that_the_backend_ran_is_not_the_clients_to_run(client):
     assert outcome.dropped == {"reply.server_tool_use"}
 
 
+@pytest.mark.parametrize(("offered", "calls"), [(["search"], 1), (["other"], 0)])
+def test_a_custom_call_reaches_only_a_client_that_offered_the_tool(offered, calls):
+    call = {"type": "custom_tool_call", "id": "c", "call_id": "c", "name": "search", "input": "x"}
+    body = json.dumps({"id": "r", "status": "completed", "output": [call]}).encode()
+    events = core.reply("chat", "responses", body, wire.ask("chat", tools=offered)).events
+    assert len(core.chat_message(events)["calls"]) == calls
+
+
 @pytest.mark.parametrize("client", ["messages", "ollama"])
 def test_half_a_call_is_never_made_to_look_whole(client):
     call = {

@@ -47,7 +47,9 @@ def raise_descriptor_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def tune_memory() -> None:
+def tune_interpreter() -> None:
+    # While a thread works on a large request, a token needs the interpreter several times.
+    sys.setswitchinterval(0.001)
     # What exists now lives for ever, and a request's thousands of objects die without a collection.
     gc.freeze()
     gc.set_threshold(20_000)

@@ -11,7 +11,7 @@ from .._model.settings import Settings
 from .._server.proxy import DEFAULT_PORT, Proxy, Server
 from .._server.report import log
 from .flags import UsageError, demo_backend_if_asked, settings_from
-from .process import cannot_listen, log_to, raise_descriptor_limit, tune_memory
+from .process import cannot_listen, log_to, raise_descriptor_limit, tune_interpreter
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -51,7 +51,7 @@ async def _serve(flags: argparse.Namespace, settings: Settings) -> UsageError | 
                 from .demo import invitation
 
                 print(invitation(proxy.url), flush=True)
-            tune_memory()
+            tune_interpreter()
             async for number in signals:
                 if number not in (signal.SIGINT, signal.SIGTERM):
                     _reload(server, flags, settings)

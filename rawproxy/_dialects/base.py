@@ -89,7 +89,8 @@ class Mender(ABC):
 class Reader(ABC):
     """Reads mended frames as events. Deltas that were skimmed never come here."""
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, request: Request, tally: Tally) -> None:
+        self.request = request
         self.tally = tally
         self.stop = Stop.END
         self.stop_sequence: str | None = None

@@ -19,7 +19,7 @@ from .._model.repairs import Tally
 from .._model.request import Request, Tool
 from .._model.settings import Upstream
 from .._wire.json import as_object, dumps
-from .incoming import too_deep
+from .incoming import conversation_of, too_deep
 
 BACKENDS = {d.BACKEND.name: d.BACKEND for d in (chat, messages, responses, ollama)}
 
@@ -118,6 +118,8 @@ def _translate(
         tools=[_offered(tool, upstream, tally) for tool in request.tools],
         forced_tool=request.forced_tool and legal_name(request.forced_tool),
     )
+    if backend.name == "responses" and not request.cache_key:
+        request.cache_key = conversation_of(request)  # what cache marks are to other dialects
     if upstream.tools == "emulate":
         from .._filters.emulate import emulate
 

@@ -63,7 +63,7 @@ class FramedReply(Reply):
         self._limits = limits
         self._tally = tally
         self._mender = backend.mender(request, tally)
-        self._reader = backend.reader(tally)
+        self._reader = backend.reader(request, tally)
         self._notes = Notes(request, outgoing.issuer)
         self._output: list[bytes] = []
         self._halved: tuple[Frame, Path] | None = None

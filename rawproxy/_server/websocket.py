@@ -195,7 +195,8 @@ class _Session:
             )
             if doc.get("type") != "response.create":
                 raise invalid("type", "only `response.create` is supported")
-            doc = {key: value for key, value in doc.items() if key not in _TRANSPORT_FIELDS}
+            left_out = _TRANSPORT_FIELDS + ("generate",) * (doc.get("generate") is not False)
+            doc = {key: value for key, value in doc.items() if key not in left_out}
             await complete_parsed(visit, responses.FRONTEND, doc | {"stream": True}, body, True)
         except Failure as failure:
             visit.report.note(failure)

@@ -28,6 +28,7 @@ async def dial(address: Address, proxy: Address | None, ca_file: str | None) -> 
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1 << 22)
         if proxy:
             link = await _secured(link, proxy, ca_file)
+        if proxy and address.tls:
             await _tunnel(link, address, proxy)
         return await _secured(link, address, ca_file)
     except BaseException:

@@ -7,6 +7,7 @@ from collections import deque
 
 import trio
 
+from .._config import ConfigError
 from .._model.address import Address, is_loopback, parse_address
 
 _ASIDE_SECONDS = 60
@@ -15,9 +16,11 @@ _ASIDE_SECONDS = 60
 class Egress:
     def __init__(self, backend: Address, configured: tuple[str, ...] | None) -> None:
         urls = _from_environment(backend) if configured is None else configured
-        self._proxies = deque(
-            parse_address(url if "://" in url else f"http://{url}") for url in urls
-        )
+        try:
+            self._proxies = deque(parse_address(u if "://" in u else f"http://{u}") for u in urls)
+        except ValueError as error:
+            name = "HTTPS_PROXY" if backend.tls else "HTTP_PROXY"
+            raise ConfigError(f"{name} is not a usable proxy URL: {error}") from None
         self._aside_until: dict[Address, float] = {}
 
     def choose(self) -> Address | None:

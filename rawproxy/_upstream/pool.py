@@ -49,6 +49,8 @@ class Pool:
         proxy = backend.egress.choose()
         place = backend.address, proxy, backend.settings.ca_file
         url = backend.address.shown(call.target)
+        if proxy and not backend.address.tls:
+            call = _addressed_to_proxy(call, backend.address, proxy)
         if isinstance(call.body, bytes) and (link := self._take(place)):
             try:
                 return await self._exchange(link, call, place, url)
@@ -131,6 +133,12 @@ class Pool:
             raise
         release = partial(self._release, place) if sent else None
         return Response(link, head, early, call.method, release)
+
+
+def _addressed_to_proxy(call: Call, address: Address, proxy: Address) -> Call:
+    """Proxies tunnel only to TLS ports. Plain HTTP names its whole URL instead."""
+    login = [(b"proxy-authorization", proxy.basic_auth.encode())] if proxy.basic_auth else []
+    return Call(call.method, address.shown("") + call.target, call.headers + login, call.body)
 
 
 def out_of_descriptors() -> Failure:

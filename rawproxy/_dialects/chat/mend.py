@@ -12,7 +12,7 @@ from ..._model.ids import fresh_id
 from ..._model.repairs import Repair, Tally
 from ..._model.request import Request
 from ..._wire.frame import DONE, Frame, frame_of
-from ..._wire.json import as_index, as_object, as_objects, as_text
+from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
 from ..base import Mender, read_stop, true_stop
 from ..errors import looks_like_error, read_error
 from .content import split_content
@@ -182,8 +182,15 @@ class ChatMender(Mender):
             self._usage = doc["usage"]
 
     def _lift_usage(self, frame: Frame, doc: Doc, choices: list[Doc]) -> None:
-        """Usage may hide one level down, in a choice or in a field of the vendor's own."""
-        if doc.get("usage"):
+        """Usage may go by other names, or hide in a choice or in a field of the vendor's own."""
+        if usage := as_object(doc.get("usage")):
+            if self._usage and not any(map(as_count, usage.values())):
+                self.ensure(frame, doc, "usage", self._usage, Repair.USAGE)  # only a placeholder
+            for own, foreign in (("prompt", "input"), ("completion", "output")):
+                if f"{own}_tokens" not in usage and f"{foreign}_tokens" in usage:
+                    self.ensure(
+                        frame, usage, f"{own}_tokens", usage[f"{foreign}_tokens"], Repair.USAGE
+                    )
             return
         for holder in (*choices, *doc.values()):
             if type(holder) is dict and "prompt_tokens" in as_object(holder.get("usage")):
@@ -247,7 +254,9 @@ class ChatMender(Mender):
         fragments = [fragment for fragment in fragments if _says_something(fragment)]
         if given:
             self.ensure(frame, delta, "tool_calls", fragments, Repair.REPLY_FIELDS)
+        known = len(state.calls.all)
         state.calls.mend(frame, fragments)
+        state.finished &= len(state.calls.all) == known  # an earlier finish came too soon
 
     def _index_entries(
         self, frame: Frame, entries: list[Doc], key: str, state: _ChoiceState

@@ -13,7 +13,7 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.repairs import Tally
-from ..._model.request import Seal
+from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader, read_stop
 from .content import opaque_fields, reasoning_of
@@ -22,8 +22,8 @@ _TEXT_ONLY = {"role", "content"}
 
 
 class ChatReader(Reader):
-    def __init__(self, tally: Tally) -> None:
-        super().__init__(tally)
+    def __init__(self, request: Request, tally: Tally) -> None:
+        super().__init__(request, tally)
         self._details: list[Doc] = []  # the pieces of `reasoning_details` since the last seal
         self._sources: set[str] = set()
 

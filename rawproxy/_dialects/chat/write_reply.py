@@ -76,7 +76,9 @@ class ChatWriter(Writer):
         return self._delta(b'{"role":"assistant"}')
 
     def _delta(self, delta: bytes, reason: bytes = b"null", tail: bytes = b"") -> bytes:
-        template = b'%b,"choices":[{"index":0,"delta":%b,"finish_reason":%b}]%b}\n\n'
+        template = (
+            b'%b,"choices":[{"index":0,"delta":%b,"logprobs":null,"finish_reason":%b}]%b}\n\n'
+        )
         return template % (self._start, delta, reason, tail)
 
     def _start_call(self, call: CallStart) -> bytes:

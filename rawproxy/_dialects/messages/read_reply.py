@@ -13,14 +13,14 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.repairs import Tally
-from ..._model.request import Seal
+from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_text
 from ..base import Reader, read_stop
 
 
 class MessagesReader(Reader):
-    def __init__(self, tally: Tally) -> None:
-        super().__init__(tally)
+    def __init__(self, request: Request, tally: Tally) -> None:
+        super().__init__(request, tally)
         self._blocks: dict[int, Doc] = {}
         self._citations: dict[int, list[Citation]] = {}
         self._counts: Doc = {}

@@ -8,7 +8,8 @@ from ..._wire.json import as_objects, as_text
 
 
 def unfold(reply: Doc) -> list[Frame]:
-    return [frame_of(reply)]
+    is_answer = type(reply.get("message")) is dict or "response" in reply
+    return [frame_of({"done": True} | reply if is_answer else reply)]
 
 
 def fold(lines: Iterable[Doc]) -> Doc:

@@ -15,15 +15,15 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.repairs import Tally
-from ..._model.request import Seal
+from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
 from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, texts
 
 
 class ResponsesReader(Reader):
-    def __init__(self, tally: Tally) -> None:
-        super().__init__(tally)
+    def __init__(self, request: Request, tally: Tally) -> None:
+        super().__init__(request, tally)
         self._started_calls: set[int] = set()
         self._reasoning_channel: dict[int, Channel] = {}
         self._text_size = 0
@@ -65,7 +65,7 @@ class ResponsesReader(Reader):
                 return [ReasoningEnd(Seal("responses", state) if all(state.values()) else None)]
             case "function_call" if index in self._started_calls:
                 return [CallEnd(index)]
-            case "function_call" | "custom_tool_call":
+            case "function_call" | "custom_tool_call" if self._is_for_client(item):
                 arguments = as_text(item.get("arguments")) or dump_text(
                     {"input": item.get("input")}
                 )
@@ -73,6 +73,11 @@ class ResponsesReader(Reader):
         # Tools that the backend ran itself, or that this client never offered.
         self.tally.drop(f"reply.{item['type']}")
         return []
+
+    def _is_for_client(self, call: Doc) -> bool:
+        """Some backends report their own searches as custom calls."""
+        offered = (tool.name for tool in self.request.tools)
+        return call["type"] == "function_call" or call.get("name") in offered
 
     def _citations(self, item: Doc) -> list[Event]:
         citations: list[Event] = []
