@@ -154,6 +154,12 @@ async def test_a_clients_own_key_is_never_benched(virtual_clock, lab):
     assert responses[0].body == body
 
 
+async def test_a_refusal_on_another_path_benches_no_key(lab):
+    backend, url = await lab.pair(refusal(401, "Missing scopes"), keys=KEYS)
+    assert (await request(url, "GET", "/v1/files")).status == 401
+    assert (keys_used(backend), await key_states(url)) == ("abc", [READY] * 3)
+
+
 async def test_200_requests_at_once_over_a_pool_that_is_half_dead(lab):
     def half_dead(seen):
         return refusal(401, "dead") if int(seen.key[4:]) % 2 else OK

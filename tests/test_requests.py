@@ -397,6 +397,14 @@ def test_a_request_of_the_wrong_shape_is_refused_with_its_path(client, fields, p
         assert (raised.value.status, raised.value.message.partition(": ")[0]) == (400, path)
 
 
+def test_bytes_cut_from_an_emoji_are_replaced_but_a_code_page_is_refused():
+    body = json.dumps(wire.ask("chat", "caf? ok", max_tokens=9.0)).encode()
+    sent = core.sent("chat", "messages", body.replace(b"?", b"\xf0\x9f"))
+    assert (sent["messages"][0]["content"][0]["text"], sent["max_tokens"]) == ("caf\ufffd ok", 9)
+    with pytest.raises(Failure, match="not UTF-8 at byte"):
+        core.sent("chat", "messages", body.replace(b"?", b"\xe9"))
+
+
 @pytest.mark.parametrize("backend", DIALECTS)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_byte_order_marks_and_half_an_emoji_are_ordinary(backend, encoding):

@@ -1,6 +1,8 @@
 """Reads a client's request body."""
 
+import codecs
 import math
+import re
 
 from .._dialects import chat, feed, messages, ollama, responses
 from .._dialects.base import Frontend
@@ -21,6 +23,9 @@ FRONTENDS = {
     "/api/generate": ollama.GENERATE_FRONTEND,
     "/events": feed.FRONTEND,
 }
+_HALF_A_CHARACTER = re.compile(
+    rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
+)
 _TOKENS_PER_IMAGE = 1600
 _SMALL_BODY = 16 * 1024
 
@@ -30,6 +35,7 @@ def parse_body(body: bytes, tally: Tally) -> tuple[Doc, bytes]:
     try:
         doc, strict = parse(body)
         if not strict:
+            _refuse_legacy_encodings(body)
             tally.repair(Repair.REQUEST_ENCODING)
             body = dumps(doc)
             doc = loads(body)
@@ -40,6 +46,16 @@ def parse_body(body: bytes, tally: Tally) -> tuple[Doc, bytes]:
     if type(doc) is not dict:
         raise invalid("", "the request body must be a JSON object")
     return doc, body
+
+
+def _refuse_legacy_encodings(body: bytes) -> None:
+    """A character cut in half is ordinary. Text in some code page would be silently garbled."""
+    if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return
+    try:
+        _HALF_A_CHARACTER.sub(lambda match: b"?" * len(match[0]), body).decode()
+    except UnicodeDecodeError as error:
+        raise invalid("", f"the request body is not UTF-8 at byte {error.start}") from None
 
 
 def read_request(frontend: Frontend, doc: Doc, body: bytes) -> Request:

@@ -43,6 +43,7 @@ class Passthrough(Job):
         if not isinstance(body, bytes):
             most_attempts = 1  # it cannot be sent twice
         self.plan = Plan(targets or self._targets(model), visit.gateway.store, most_attempts)
+        self.plan.benches_keys = False  # a key that lacks the right to one path still serves chat
 
     async def begin(self, attempt: Attempt) -> tuple[Call, Reply]:
         visit, body, (backend, model) = self._visit, self._body, attempt.target

@@ -43,6 +43,7 @@ class Plan:
         self.targets = targets
         self.attempts = 0
         self.refusals: list[str] = []
+        self.benches_keys = True
         self.preferred_keys: Mapping[str, str] = {}  # a key's id, by upstream
         self._store = store
         self.most_attempts = most_attempts
@@ -88,8 +89,10 @@ class Plan:
             hint = 'rawproxy can give this model tools: use --tools emulate, or tools = "emulate"'
             failure.reword(f"{failure.message} ({hint})")
         if refusal.remedy in _KEY_REMEDIES and attempt.key:
-            self._failure, self._key_failure = None, failure
-            await self._blame(attempt.key, refusal, failure)
+            self._refused_keys.add(attempt.key)
+            self._failure, self._key_failure = None if self.benches_keys else failure, failure
+            if self.benches_keys and refusal.remedy is not Remedy.NEXT_KEY:
+                await self._bench(attempt.key, refusal, failure)
             return
         # That a fallback cannot take the request says less than why it was needed.
         if failure.origin is not Origin.PROXY or len(self.refusals) == 1:
@@ -114,10 +117,7 @@ class Plan:
             _log.info("adjusted one request: %s", ", ".join(lesson.adjustments))
         return True
 
-    async def _blame(self, key: Key, refusal: Refusal, failure: Failure) -> None:
-        self._refused_keys.add(key)
-        if refusal.remedy is Remedy.NEXT_KEY:
-            return
+    async def _bench(self, key: Key, refusal: Refusal, failure: Failure) -> None:
         state, seconds = "disabled", float(DISABLED_SECONDS)
         if refusal.remedy is Remedy.COOL_KEY:
             asked = _USUAL_COOLING if failure.retry_after is None else failure.retry_after

@@ -19,7 +19,7 @@ from ..._model.request import (
     Thought,
     Tool,
 )
-from ..._wire.json import as_object, as_objects, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..requests import arguments_text, check, extras, read_sampling
 from ..seals import unwrap
 
@@ -78,7 +78,7 @@ class _Body(Struct):
     model: str | None = None
     system: str | list[_Block] | None = None
     stream: bool | None = None
-    max_tokens: int | None = None
+    max_tokens: int | float | None = None
     tools: list[_Tool] | None = None
     tool_choice: _Choice | None = None
     temperature: float | None = None
@@ -109,7 +109,7 @@ def read_request(doc: Doc) -> Request:
         model=body.model or "",
         stream=bool(body.stream),
         messages=messages,
-        max_tokens=body.max_tokens,
+        max_tokens=as_count(body.max_tokens) or None,
         sampling=read_sampling(doc),
         stop=body.stop_sequences or [],
         format=OutputFormat(schema) if schema else None,

@@ -76,7 +76,7 @@ class ResponsesReader(Reader):
 
     def _is_for_client(self, call: Doc) -> bool:
         """Some backends report their own searches as custom calls."""
-        offered = (tool.name for tool in self.request.tools)
+        offered = [tool.name for tool in self.request.tools]
         return call["type"] == "function_call" or call.get("name") in offered
 
     def _citations(self, item: Doc) -> list[Event]:

@@ -18,7 +18,7 @@ from ..._model.request import (
     Result,
     Thought,
 )
-from ..._wire.json import as_object, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..requests import MediaKind, arguments_text, check, extras, read_media, read_sampling
 from ..seals import unwrap
 from .read_tools import (
@@ -75,7 +75,7 @@ class _Body(Struct):
     tools: list[ToolSpec] | None = None
     tool_choice: str | Doc | None = None
     parallel_tool_calls: bool | None = None
-    max_output_tokens: int | None = None
+    max_output_tokens: int | float | None = None
     temperature: float | None = None
     top_p: float | None = None
     text: Doc | None = None
@@ -100,7 +100,7 @@ def read_request(doc: Doc) -> Request:
         stream=bool(body.stream),
         messages=[Message("system", [Prose(body.instructions)])] if body.instructions else [],
         parallel_calls=body.parallel_tool_calls,
-        max_tokens=body.max_output_tokens,
+        max_tokens=as_count(body.max_output_tokens) or None,
         sampling=read_sampling({key: doc.get(key) for key in ("temperature", "top_p")}),
         format=_format(as_object(as_object(body.text).get("format"))),
         effort=as_text(as_object(body.reasoning).get("effort")) or None,
