@@ -348,6 +348,14 @@ async def test_turns_share_their_history(lab, by_id):
     assert (await post(url, "responses", previous_response_id=ids[1])).status == 200
 
 
+async def test_input_of_the_wrong_shape_is_refused_also_with_a_history(lab):
+    _, url = await lab.pair()
+    first = (await post(url, "responses", stream=False)).json["id"]
+    assert (await post(url, "responses", input=USER, previous_response_id=first)).json["error"][
+        "param"
+    ] == "input"
+
+
 async def test_an_item_reference_is_resolved(lab):
     backend, url = await lab.pair(Answer("Remember me"))
     item = (await post(url, "responses", stream=False)).json["output"][0]

@@ -181,7 +181,11 @@ USAGE = {"prompt_tokens": 3, "completion_tokens": 1}
         ([TEXT], [TEXT, STOP], "missing-finish"),
         ([TEXT, STOP | {"id": "other"}], [TEXT, STOP], "reply-id"),
         ([TEXT | {"object": ""}, STOP], [TEXT, STOP], "reply-fields"),
-        ([TEXT, chunk(choices=[{"finish_reason": "stop"}])], [TEXT, STOP], "reply-fields"),
+        (
+            [TEXT, chunk(choices=[{"index": 0, "finish_reason": "stop"}])],
+            [TEXT, STOP],
+            "reply-fields",
+        ),
         ([TEXT, {"type": "ping"}, STOP], [TEXT, STOP], "stray-frame"),
         ([chunk(TEXT["choices"][0]["delta"], ""), STOP], [TEXT, STOP], "finish-reason"),
         (
@@ -220,6 +224,48 @@ def test_usage_is_not_lost_to_a_placeholder_or_a_foreign_name():
 def test_a_call_after_an_early_finish_gets_a_finish_of_its_own():
     body = wire.sse(TEXT, STOP, chunk({"tool_calls": [part(0, "a", "f", X)]}), "[DONE]")
     assert core.chat_message(core.reply("chat", "chat", body).events)["finish"] == "tool_calls"
+
+
+@pytest.mark.parametrize("client", ["chat", "messages"])
+@pytest.mark.parametrize(
+    "report",
+    [
+        b'error: {"code":500,"message":"it broke"}\n\n',
+        b"data: [ERROR] it broke\n\n",
+        wire.sse(chunk(choices=[{"index": 0, "delta": {}, "error": {"message": "it broke"}}])),
+    ],
+)
+def test_an_error_in_an_odd_place_is_not_passed_off_as_a_finish(client, report):
+    outcome = core.reply(client, "chat", wire.sse(TEXT) + report + wire.sse("[DONE]"))
+    assert "it broke" in outcome.events[-1]["error"]["message"]
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        [{"delta": {"role": "assistant"}}, {"message": {"content": "Hello"}}],
+        [{"message": {"content": "Hel"}}, {"message": {"content": "lo"}}],
+        [{"message": {"content": "Hel"}}, {"message": {"content": "Hello"}}],
+        [{"delta": {"content": "Hello"}}, {"message": {"content": "Hello"}}],
+        [{"text": "Hel"}, {"text": "lo"}],
+        [{"index": 1, "delta": {"content": "Hel"}}, {"index": 2, "delta": {"content": "lo"}}],
+    ],
+)
+def test_text_in_an_odd_place_arrives_once(choices):
+    body = wire.sse(*(chunk(choices=[{"index": 0} | choice]) for choice in choices), "[DONE]")
+    assert (
+        "".join(e["message"]["content"] for e in core.reply("ollama", "chat", body).events)
+        == "Hello"
+    )
+
+
+def test_a_name_in_pieces_is_one_call():
+    body = calling(part(0, "a", "get_", ""), part(0, name="weather"), part(0, arguments=X))
+    assert core.reply("chat", "chat", body).output == body
+    events = core.reply(
+        "messages", "chat", body, wire.ask("messages", tools=["get_weather"])
+    ).events
+    assert [e["content_block"]["name"] for e in events if "content_block" in e] == ["get_weather"]
 
 
 def test_done_is_supplied_after_a_finish():

@@ -160,6 +160,51 @@ async def test_a_refusal_on_another_path_benches_no_key(lab):
     assert (keys_used(backend), await key_states(url)) == ("abc", [READY] * 3)
 
 
+@pytest.mark.parametrize("echo", ["{'input': '%s'}", "Bad text: %s"])
+async def test_a_prompt_that_the_backend_echoes_blames_no_key(lab, echo):
+    prompt = "Why was my card declined for insufficient funds?"
+    _, url = await lab.pair(refusal(400, echo % prompt), keys=KEYS)
+    assert ((await post(url, "chat", prompt=prompt)).status, await key_states(url)) == (
+        400,
+        [READY] * 3,
+    )
+
+
+async def test_a_relayed_request_that_may_have_arrived_is_not_sent_again(lab):
+    backend, url = await lab.pair(hang_up())
+    assert ((await request(url, "POST", "/v1/batches", {})).status, len(backend.seen)) == (502, 1)
+
+
+@pytest.mark.parametrize("path", ["/v1/chat/completions", "/v1/embeddings"])
+async def test_no_part_of_a_key_comes_back_inside_a_200(lab, path):
+    key = "sk-" + "k" * 100
+    backend = await lab.backend(Reply([f"Bad query-secret-0123 {key}".encode()]))
+    url = await lab.proxy(f"{backend.url}?key=query-secret-0123", api_key=key)
+    body = (await request(url, "POST", path, wire.ask("chat"))).body
+    assert (b"Bad" in body, b"kkk" in body, b"secret" in body) == (True, False, False)
+
+
+@pytest.mark.parametrize(
+    ("message", "second"),
+    [
+        (
+            "`inputs` tokens + `max_new_tokens` must be <= 8192. Given: 300 `inputs` "
+            "tokens and 32000 `max_new_tokens`",
+            7892,
+        ),
+        ("'max_tokens' is not supported in version 2025-01-01. Use 'max_completion_tokens'", None),
+        ("max_tokens: 32000 > 8,192, which is the maximum for model-20250805", 8192),
+        ("`max_tokens` must be less than or equal to `16384`", 16384),
+        ("max_tokens exceeds the model limit of 4096", 4096),
+    ],
+)
+async def test_only_a_stated_bound_becomes_the_output_limit(lab, message, second):
+    backend, url = await lab.pair(refusal(422, message))
+    await post(url, "chat", max_tokens=32000)
+    assert [seen.json.get("max_tokens") for seen in backend.seen[:2]] == [32000, second]
+    assert all(seen.json.get("max_tokens", 32000) > 4000 for seen in backend.seen)
+
+
 async def test_200_requests_at_once_over_a_pool_that_is_half_dead(lab):
     def half_dead(seen):
         return refusal(401, "dead") if int(seen.key[4:]) % 2 else OK

@@ -105,6 +105,8 @@ def test_markup_stays_text_when_it_must_not_fire(markup):
         (markup, {"tool_choice": "none"}),
         (markup.replace("do-it", "unknown"), {}),
         (markup[: markup.index("7") + 1], {}),
+        (f"- ```\n  {markup.replace('```', '')}\n  ```", {}),
+        (f"Sure.<think>{markup}</think>No.", {}),
         (f"Like so:\n````xml\n{markup}\n````\nSee?", {}),
     ]:
         assert read_split(text, **options) == ("", text, [])
@@ -120,6 +122,13 @@ def test_a_call_that_ends_unclosed_reasoning_fires():
 def test_a_call_after_a_closed_fence_or_a_mention_fires():
     prose = "```\ncode\n```\nUse `<tool_call>` or <tool_call> tags.\n"
     assert read_split(prose + HERMES) == ("", prose, [CALL])
+
+
+def test_spans_of_several_backticks_and_unclosed_values_do_not_fire():
+    span = "Use `` ` [TOOL_CALLS]do-it{} `` here"
+    fused = FORMS["qwen"].replace("7\n</parameter>\n</function>", "7\n</function>")
+    assert read_split(span) == ("", span, [])
+    assert read_split(fused + FORMS["qwen"]) == ("", fused, [CALL])
 
 
 def test_harmony_channels_become_reasoning_and_text():

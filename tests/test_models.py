@@ -39,6 +39,12 @@ async def test_lists_are_merged_cached_and_outlive_a_backend(virtual_clock, lab)
         assert [seen.target for seen in second.seen] == ["/api/tags"] * fetches
 
 
+async def test_a_clients_own_bad_key_shows_when_it_lists_models(lab):
+    _, url = await lab.pair(refusal(401, "Bad key"))
+    response = await request(url, "GET", "/v1/models", headers={"x-api-key": "wrong"})
+    assert (response.status, response.json["error"]["message"]) == (401, "Bad key")
+
+
 async def test_an_ollama_backend_describes_itself(lab):
     _, url = await lab.pair(
         error(200, {"capabilities": ["completion"]}), dialect="ollama", tools="emulate"

@@ -131,6 +131,14 @@ def test_a_messages_stream_gets_the_start_and_the_finish_that_it_lacks():
     assert outcome.repairs >= {"missing-start", "missing-finish"}
 
 
+@pytest.mark.parametrize("status", ["cancelled", "in_progress"])
+def test_a_whole_response_that_has_not_ended_is_no_answer(status):
+    body = wire.whole("responses", Answer("Half")).replace(
+        b'"status":"completed"', f'"status":"{status}"'.encode()
+    )
+    assert core.reply("chat", "responses", body, wire.ask("chat", stream=False)).failure
+
+
 def test_a_tool_id_from_an_earlier_turn_is_replaced():
     call = {"type": "tool_use", "id": "used", "name": "f", "input": {}}
     result = {"type": "tool_result", "tool_use_id": "used", "content": "ok"}

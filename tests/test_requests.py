@@ -239,6 +239,19 @@ def test_empty_blocks_are_left_out():
     assert core.sent("chat", "messages", chat)["messages"][1] == assistant(use("a"))
 
 
+def test_an_empty_last_turn_does_not_make_the_one_before_a_prefill():
+    doc = wire.ask("chat", messages=[user("Hi"), assistant("Hello"), user("")])
+    sent = core.sent("chat", "messages", doc)
+    strict.check("messages", sent)
+    assert roles(sent) == ["user", "assistant", "user"]
+
+
+def test_an_image_outside_a_user_turn_is_counted():
+    tally = Tally()
+    from_messages("chat", user("Hi"), assistant(IMAGE), user("And?"), tally=tally)
+    assert tally.dropped == {"image": 1}
+
+
 def test_illegal_names_and_ids_are_mapped_and_names_come_back():
     names = ["fs.read", "x" * 70 + "a", "x" * 70 + "b"]
     history = [
@@ -354,6 +367,7 @@ SEARCH = {"type": "web_search_20250305", "name": "web_search"}
 @pytest.mark.parametrize(
     ("client", "fields", "named"),
     [
+        ("chat", {"messages": [{"role": "ipython", "content": "1"}]}, r"messages\[0\].role"),
         ("chat", {"n": 2}, "n: cannot be translated"),
         (
             "messages",

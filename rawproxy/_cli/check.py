@@ -128,7 +128,9 @@ class _Check:
                     return f"The backend rejected the key: {said}"
                 return f"The backend wants a key; name its variable with --api-key-env: {said}"
         for probe in probes:
-            if probe.status < 500 and re.search(r"\bmodel", probe.error, re.IGNORECASE):
+            if probe.status in (400, 404, 422) and re.search(
+                r"\bmodel", probe.error, re.IGNORECASE
+            ):
                 offered = ", ".join((await model_names(self._with(self._upstream)))[:10])
                 advice = f" It offers: {offered}." if offered else " Name another with --model."
                 return (
@@ -144,7 +146,10 @@ class _Check:
         if flags.config:
             lines = [f'{key} = "{value}"' for key, value in {"dialect": dialect, **needs}.items()]
             return "\n".join([f"[upstreams.{self._name}]", *lines])
-        source = {"upstream": re.sub(r"//[^/]*@", "//USER:PASSWORD@", flags.upstream)}
+        url = re.sub(r"//[^/]*@", "//USER:PASSWORD@", flags.upstream)
+        for secret in parse_address(flags.upstream).secrets:
+            url = url.replace(f"={secret}", "=SECRET")
+        source = {"upstream": url}
         options = {**({} if flags.demo else source), "dialect": dialect, "model": self._model}
         options |= {"api-key-env": flags.api_key_env, "ca-file": flags.ca_file, **needs}
         words = [word for name, value in options.items() if value for word in (f"--{name}", value)]

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from .._config import Config
+from .._model.address import parse_address
 from .._model.settings import Settings
 from .._server.embed import running
 from .flags import UsageError, demo_backend_if_asked, settings_from
@@ -44,7 +45,9 @@ def main(flags: argparse.Namespace) -> int:
 
 def _private(settings: Settings) -> tuple[Settings, str | None]:
     """A proxy that holds keys serves only its child, not everyone on the machine."""
-    holds_keys = any(u.keys or u.headers or "@" in u.url for u in settings.upstreams.values())
+    holds_keys = any(
+        u.keys or u.headers or parse_address(u.url).secrets for u in settings.upstreams.values()
+    )
     key = (
         f"rawproxy-{secrets.token_urlsafe(24)}"
         if holds_keys or settings.server.client_keys
@@ -60,6 +63,7 @@ def _environment(
     upstreams = settings.upstreams.values()
     keys = [configured.key for upstream in upstreams for configured in upstream.keys]
     values = [value for upstream in upstreams for value in upstream.headers.values()]
+    values += [secret for upstream in upstreams for secret in parse_address(upstream.url).secrets]
     long = [secret for secret in keys + values if len(secret) >= _SHORTEST_REAL_KEY]
     environment = {
         name: value
@@ -72,7 +76,8 @@ def _environment(
     )
     for name in ("NO_PROXY", "no_proxy"):
         earlier = inherited.get(name) or inherited.get(name.swapcase())
-        environment[name] = ",".join(filter(None, (earlier, "127.0.0.1,localhost,::1")))
+        extended = ",".join(filter(None, (earlier, "127.0.0.1,localhost,::1")))
+        environment[name] = "*" if earlier == "*" else extended
     if key:
         environment.pop("ANTHROPIC_AUTH_TOKEN", None)
         environment |= {name: key for name in _KEY_VARIABLES if name != "ANTHROPIC_AUTH_TOKEN"}

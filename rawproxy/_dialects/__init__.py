@@ -1,6 +1,6 @@
 """The API dialects. Each knows the hub, and none knows another.
 
-Every dialect's package has the same files:
+Every dialect's package has these files, and any helpers of its own:
 
     read_request    client JSON     -> Request
     write_request   Request         -> backend JSON

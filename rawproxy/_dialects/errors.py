@@ -1,11 +1,12 @@
 """Backend errors, which come in every shape whatever the dialect, and their OpenAI form."""
 
 import re
+import string
 from typing import Any
 
 from .._model import Doc
 from .._model.failure import Failure, Origin
-from .._wire.json import as_count, as_object, as_text, dump_text, load_object
+from .._wire.json import as_count, as_object, as_text, dump_text, dumps, load_object
 
 # For errors inside a 200, which have no status of their own.
 _IMPLIED_STATUS = (
@@ -22,6 +23,7 @@ _IMPLIED_STATUS = (
 _OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _TOKEN_FIGURE = re.compile(r"\d[\d,]{2,12}(?<!,)")
 _EXCERPT = 500
+_WORD_BYTES = (string.ascii_letters + string.digits + "-_./+=").encode()
 
 
 def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
@@ -30,7 +32,7 @@ def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
     if doc:
         failure = read_error(doc, dialect, status)
     else:
-        text = " ".join(body[: 4 * _EXCERPT].decode("utf-8", "replace").split())[:_EXCERPT]
+        text = " ".join(excerpt(body, _EXCERPT).decode("utf-8", "replace").split())
         failure = Failure(status, text or f"the backend answered {status}", origin=Origin.BACKEND)
     failure.dialect, failure.verbatim = dialect, body
     return failure
@@ -41,7 +43,9 @@ def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
     code = error.get("code")
     failure = Failure(
         status,
-        _message(error) or _message(doc) or dump_text(doc)[:_EXCERPT],
+        _message(error)
+        or _message(doc)
+        or excerpt(dumps(doc), _EXCERPT).decode("utf-8", "replace"),
         code=as_text(code) or as_text(error.get("status")),
         param=as_text(error.get("param")) or None,
         origin=Origin.BACKEND,
@@ -52,6 +56,11 @@ def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
     if failure.is_overflow:
         failure.status = 400
     return failure
+
+
+def excerpt(data: bytes, size: int) -> bytes:
+    """Never ends inside a word, since half a key would escape being masked."""
+    return data if len(data) <= size else data[:size].rstrip(_WORD_BYTES)
 
 
 def looks_like_error(doc: Doc) -> bool:

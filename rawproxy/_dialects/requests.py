@@ -3,7 +3,7 @@
 import base64
 import binascii
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, Literal, TypeVar
 
 import msgspec
@@ -18,6 +18,7 @@ from .._wire.json import as_object, as_text, dumps, load_object
 Shape = TypeVar("Shape")
 MediaKind = Literal["image", "document", "audio"]
 
+ROLES = ("system", "developer", "user", "assistant", "tool")
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")
 _BUDGETS = {"minimal": 1024, "low": 2048, "medium": 8192, "high": 16384, "xhigh": 32000}
 _SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
@@ -42,6 +43,13 @@ def check(value: Any, shape: type[Shape], path: str = "") -> Shape:
 
 def extras(doc: Doc, known: Collection[str]) -> Doc:
     return {key: value for key, value in doc.items() if key not in known and value is not None}
+
+
+def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
+    """The paths of roles that only some model's own template knows."""
+    return [
+        f"messages[{i}].role" for i, message in enumerate(messages) if message.role not in known
+    ]
 
 
 def read_sampling(doc: Doc) -> dict[str, float]:
@@ -74,6 +82,12 @@ def effort_of(request: Request) -> str | None:
 def openai_effort(request: Request) -> str | None:
     effort = effort_of(request)
     return "high" if effort == "max" else effort
+
+
+def count_reasoning_switch(request: Request, tally: Tally) -> None:
+    """For backends that have no plain way to turn reasoning off."""
+    if request.budget == 0:
+        tally.drop("thinking.disabled")
 
 
 def budget_of(request: Request) -> int:
@@ -122,6 +136,8 @@ def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None 
     else:
         data = source
         media_type = next((t for start, t in _SIGNATURES.items() if data.startswith(start)), "")
+        if kind == "document" and not media_type and not name.lower().endswith(".pdf"):
+            media_type = "text/plain" if name else ""
     media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
     return Media(kind, media_type, data, name=name, detail=detail)
 

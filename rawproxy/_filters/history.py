@@ -22,9 +22,11 @@ def normalise(messages: list[Message], upstream: Upstream, tally: Tally) -> list
     turns: list[Message] = []
     last = Message("system", [])
     for message in in_call_order(messages, tally):
-        role, parts = message.role, carry(message.parts)
+        role, parts = message.role, carry(message.parts, message.role == "user")
         if not parts:
-            continue
+            if (role, last.role) != ("user", "assistant"):
+                continue
+            parts = [Prose("")]  # without it, the assistant's turn would read as a prefill
         if role == "system" and last.role != "system":
             role, parts = "user", _as_user_text(parts)
         is_result = type(parts[0]) is Result
@@ -60,8 +62,7 @@ def _only_thoughts(message: Message) -> bool:
 def _as_user_text(parts: list[Part]) -> list[Part]:
     """Chat templates refuse a late system message, and moving it would spoil the cache."""
     cache = parts[-1].cache if type(parts[-1]) is Prose else None
-    note = Prose(f"<system-message>\n{text_of(parts)}\n</system-message>", cache)
-    return [note, *(part for part in parts if type(part) is Media)]
+    return [Prose(f"<system-message>\n{text_of(parts)}\n</system-message>", cache)]
 
 
 class _Carrier:
@@ -75,7 +76,7 @@ class _Carrier:
         self._ids = CallIds(upstream)
         self._unanswered: deque[Call] = deque()
 
-    def carry(self, parts: list[Part]) -> list[Part]:
+    def carry(self, parts: list[Part], from_user: bool = True) -> list[Part]:
         carried: list[Part] = []
         for part in parts:
             if type(part) is Prose:
@@ -94,9 +95,9 @@ class _Carrier:
             elif isinstance(part, Opaque):
                 self._tally.drop(part.kind)
                 continue
-            elif type(part) is Media and not self._keeps_media:
+            elif type(part) is Media and not (self._keeps_media and from_user):
                 self._tally.drop(part.kind)
-                part = Prose(f"[{part.kind} left out: this model reads only text]")
+                part = Prose(f"[{part.kind} left out: this model cannot take it here]")
             if part.cache and not self._keeps_cache:
                 self._tally.drop("cache_control")
                 part = replace(part, cache=None, raw=None)

@@ -11,10 +11,14 @@ from .translation import Translation
 from .whole import Whole, fold
 
 
-def open_reply(writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally) -> Reply:
+def open_reply(
+    writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally, secrets: list[bytes]
+) -> Reply:
     if outgoing.relayed and not outgoing.upstream.repair:
         unseen = Tally()
-        return Verbatim(Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen))
+        return Verbatim(
+            secrets, Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen)
+        )
     stream = (Relay if outgoing.relayed else Translation)(writer, outgoing, limits, tally)
     return stream if writer.request.stream else Whole(stream, limits, tally)
 

@@ -109,7 +109,8 @@ def _translate(
     _refuse_what_cannot_cross(request, backend)
     same_dialect = request.dialect == backend.name
     for name in (*request.unread, *(() if same_dialect else request.extras)):
-        tally.drop(name)
+        if not (same_dialect and name.startswith("options.")):
+            tally.drop(name)
     history = reasoning.restore(request, stored, False, tally)
     history = reasoning.admit(history, upstream, issuer, stored, tally)
     request = replace(

@@ -7,6 +7,7 @@ from .._model.repairs import Tally
 from .._model.settings import Limits
 from .._wire import sse
 from .._wire.frame import Frame
+from .._wire.masking import mask
 from .outgoing import Outgoing
 from .reply import FramedReply, Reply
 
@@ -59,7 +60,9 @@ class Verbatim(Reply):
     `watcher` reads along, to count tokens and to tell a finished answer from a cut one.
     """
 
-    def __init__(self, watcher: Relay | None = None) -> None:
+    def __init__(self, secrets: list[bytes], watcher: Relay | None = None) -> None:
+        # A short key could be part of a file by chance.
+        self._secrets = [secret for secret in secrets if len(secret) >= 16]
         self._watcher = watcher
         self._failed = False
         self._tail = b"\n\n"
@@ -72,7 +75,7 @@ class Verbatim(Reply):
                 self._watcher.feed(data)
             except Failure:
                 self._failed = True  # the client sees the backend's own error
-        return data
+        return mask(data, self._secrets)
 
     def end(self, cut: Failure | None) -> bytes:
         whole = self._failed

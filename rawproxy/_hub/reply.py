@@ -16,6 +16,7 @@ from .source import Source
 from .surrogates import Path, complete_half, find_half
 
 _HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item)"').search
+_SAYS_ERROR = re.compile(rb"\[?error\b", re.IGNORECASE).match
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
 
 
@@ -131,7 +132,9 @@ class FramedReply(Reply):
             raise cut
         start, dialect = self.source.opening, self._outgoing.backend.name
         plausible = any(form.startswith(start[: len(form)]) for form in _STREAM_OPENINGS)
-        if self.source.whole_body or not (self._saw_frame or plausible):
+        if (self.source.whole_body and not self._mender.has_content) or not (
+            self._saw_frame or plausible
+        ):
             message = f"the backend's reply is not in the {dialect} dialect; it begins {start!r}"
             raise Failure(502, message, origin=Origin.UNUSABLE)
         raise Failure(
@@ -158,7 +161,7 @@ class FramedReply(Reply):
         except ValueError:
             doc, strict = None, True
         if type(doc) is not dict:
-            if frame.name == b"error":
+            if frame.name == b"error" or _SAYS_ERROR(frame.data):
                 raise Failure(502, frame.data.decode("utf-8", "replace"), origin=Origin.BACKEND)
             self._tally.repair(Repair.UNPARSED_FRAME)
             passed_on = self._outgoing.relayed and self.writer.request.stream

@@ -4,6 +4,7 @@ import codecs
 from collections.abc import Callable
 
 from .._dialects.base import Backend
+from .._dialects.errors import excerpt
 from .._model.failure import over_limit
 from .._model.repairs import Repair, Tally
 from .._model.settings import Limits
@@ -57,7 +58,7 @@ class Source:
             raise frame_too_large(self._limits.frame_bytes)
         if len(start) < 2:
             return []
-        self.opening = bytes(start[:80])
+        self.opening = excerpt(bytes(start[:81]), 80)
         # A line of NDJSON opens like a document, but only a document is ever indented.
         is_line = self._backend.name == "ollama" and self._streamed and start[1] not in b"\r\n"
         if start.startswith(b"{") and not is_line:

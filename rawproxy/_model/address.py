@@ -15,6 +15,7 @@ _ENDPOINTS = {
     "/api/generate": "ollama",
 }
 _VERSIONED = re.compile(r"/(v\d[\w.]*|deployments|backend-api)(/|$)")
+_SECRET_PARAMETER = re.compile(r"(?:key|token|secret|sig|signature|code|password)=([^&]+)", re.I)
 _URL_SAFE = "/%:@!$&'()*+,;=?~[]"
 
 
@@ -34,6 +35,11 @@ class Address(Struct, frozen=True):
     def authority(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return host if self.port == (443 if self.tls else 80) else f"{host}:{self.port}"
+
+    @property
+    def secrets(self) -> list[str]:
+        """The credentials in the URL itself."""
+        return _SECRET_PARAMETER.findall(self.query) + self.basic_auth.split()[1:]
 
     def target(self, path: str, query: str = "") -> str:
         """The request target for an API path, which has no `/v1` of its own."""

@@ -10,11 +10,13 @@ _OVERFLOW = re.compile(
     r"|maximum (context|prompt) length|input is too long|too large for model with"
     r"|exceeds? (the )?(model'?s )?(available |maximum )?context[ _](window|size|length|limit)"
     r"|longer than the (maximum model|model's context) length|exceeded (max context|model token)"
-    r"|input token count.{0,40}exceeds|reduce the length of the messages",
+    r"|input token count.{0,40}exceeds|reduce the length of the messages"
+    r"|`inputs` tokens \+ `max_new_tokens`",
     re.IGNORECASE,
 )
 # Vendors put the cause first; the rest can be a whole echoed prompt.
 _WORDS_READ = 4000
+_ECHO = re.compile(r"""['"]input['"]:|input_value=""")
 
 
 class Origin(Enum):
@@ -56,7 +58,8 @@ class Failure(Exception):
     @property
     def words(self) -> str:
         """All the text that tells what kind of failure this is."""
-        return f"{self.code} {self.kind} {self.param or ''} {self.message[:_WORDS_READ]}"
+        own_words = _ECHO.split(self.message[:_WORDS_READ], maxsplit=1)[0]
+        return f"{self.code} {self.kind} {self.param or ''} {own_words}"
 
     @property
     def is_overflow(self) -> bool:

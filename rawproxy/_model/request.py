@@ -104,6 +104,7 @@ class OutputFormat(Struct):
     schema: Doc | None = None
     name: str = "response"
     strict: bool | None = None
+    description: str | None = None
 
 
 class Request(Struct, kw_only=True):

@@ -137,7 +137,9 @@ class Completion(Job):
         headers = [header for header in headers if header[0] not in BODY_HEADERS]
         headers += [JSON, (b"content-length", b"%d" % len(outgoing.body))]
         target = backend.address.target(outgoing.backend.path, visit.query if same_dialect else "")
-        reply = open_reply(self._writer, outgoing, visit.site.settings.limits, tally)
+        reply = open_reply(
+            self._writer, outgoing, visit.site.settings.limits, tally, backend.secrets
+        )
         return Call(b"POST", target, headers, outgoing.body), reply
 
     def accept(self, attempt: Attempt, response: Response, url: str) -> None:

@@ -11,7 +11,7 @@ from .._upstream.plan import Attempt
 from .._upstream.pool import Call
 from .._upstream.refusals import retry_delay
 from .._upstream.response import Response
-from .._upstream.secrets import scrub
+from .._wire.masking import scrub
 from .gateway import Visit
 from .job import Job, refuse
 from .outlet import ClientGoneError

@@ -6,6 +6,7 @@ import time
 import trio
 
 from .._dialects import chat, messages, ollama
+from .._dialects.errors import read_error_body
 from .._hub.incoming import count_tokens, parse_body, read_request
 from .._hub.outgoing import is_relayed, prepare
 from .._model import Doc
@@ -115,12 +116,19 @@ async def _all_models(visit: Visit) -> dict[str, Doc]:
     routes = visit.site.routes
     lists: dict[str, list[Doc]] = {name: [] for name in routes.backends}
 
+    refusals: list[Failure] = []
+
     async def collect(backend: Backend) -> None:
-        lists[backend.name] = await _models_of(visit, backend)
+        try:
+            lists[backend.name] = await _models_of(visit, backend)
+        except Failure as refusal:
+            refusals.append(refusal)
 
     async with trio.open_nursery() as nursery:
         for backend in routes.backends.values():
             nursery.start_soon(collect, backend)
+    if len(refusals) == len(lists):
+        raise refusals[0]
     models: dict[str, Doc] = {}
     for entries in (*lists.values(), [{"id": alias} for alias in routes.aliases]):
         for entry in entries:
@@ -140,6 +148,9 @@ async def _models_of(visit: Visit, backend: Backend) -> list[Doc]:
     frontend = messages.FRONTEND if b"anthropic-version" in visit.caller.fields else chat.FRONTEND
     with trio.move_on_after(_PATIENCE_SECONDS), contextlib.suppress(ValueError):
         answer = await fetch(visit, frontend, Target(backend, ""), path)
+        if answer.status == 401 and visit.site.passes_credentials:
+            # Clients test a key by listing models.
+            raise read_error_body(bytes(answer.body), 401, backend.settings.dialect)
         if answer.status == 200:
             listed = loads(bytes(answer.body))
             found = as_object(listed).get("data") or as_object(listed).get("models") or listed

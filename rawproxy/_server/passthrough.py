@@ -17,7 +17,6 @@ from .job import UNBUFFERED, Job
 from .outlet import Capture
 
 _STREAM_TYPES = (b"text/event-stream", b"application/x-ndjson")
-_SAFE_TO_REPEAT = 2  # attempts for the proxy's own small requests
 
 
 class Passthrough(Job):
@@ -43,7 +42,7 @@ class Passthrough(Job):
         if not isinstance(body, bytes):
             most_attempts = 1  # it cannot be sent twice
         self.plan = Plan(targets or self._targets(model), visit.gateway.store, most_attempts)
-        self.plan.benches_keys = False  # a key that lacks the right to one path still serves chat
+        self.plan.cautious = True
 
     async def begin(self, attempt: Attempt) -> tuple[Call, Reply]:
         visit, body, (backend, model) = self._visit, self._body, attempt.target
@@ -65,7 +64,7 @@ class Passthrough(Job):
             headers.append((b"content-length", b"%d" % len(body)))
         return Call(
             self._method, backend.address.target(self._path, visit.query), headers, body
-        ), Verbatim()
+        ), Verbatim(backend.secrets)
 
     def accept(self, attempt: Attempt, response: Response, url: str) -> None:
         cookies = self._visit.caller.passes_credentials
@@ -102,6 +101,6 @@ async def fetch(
     path, _, inner.query = path.partition("?")
     method = b"POST" if body else b"GET"
     await Exchange(
-        inner, Passthrough(inner, frontend, method, path, body, [target], _SAFE_TO_REPEAT)
+        inner, Passthrough(inner, frontend, method, path, body, [target], most_attempts=2)
     ).run()
     return capture

@@ -11,7 +11,7 @@ from .._config import ConfigError
 from .._model import Headers
 from .._upstream.pool import Call
 from .._upstream.response import Response
-from .._upstream.secrets import mask
+from .._wire.masking import mask
 from .recording import VERSION, Ending, Piece, RecordedRequest, RecordedResponse, Recording
 from .report import log
 

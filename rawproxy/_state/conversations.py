@@ -36,6 +36,8 @@ class Conversations:
         short = [item for item in as_objects(doc.get("input")) if len(item) <= 2 and "id" in item]
         if any(map(_referred_response, short)):
             doc = doc | {"input": [await self._resolve(item) for item in doc["input"]]}
+        if type(doc.get("input") or []) not in (str, list):
+            return doc  # for the reader to refuse
         if not previous or (history := await self._items(previous, whole_chain=True)) is None:
             return doc
         rest = {key: value for key, value in doc.items() if key != "previous_response_id"}

@@ -26,7 +26,7 @@ class Backend:
         self.counts_tokens = settings.dialect == "messages"
         # Short header values are versions and names, which must not be masked in every error.
         hidden = [value for value in settings.headers.values() if len(value) >= 16]
-        hidden += [key.key for key in settings.keys] + self.address.basic_auth.split()[1:]
+        hidden += [key.key for key in settings.keys] + self.address.secrets
         self.secrets = sorted((secret.encode() for secret in hidden), key=len, reverse=True)
         self._issuer = digest(self.address.shown(self.address.base))[:16]
 

@@ -29,6 +29,12 @@ _TUNING = (
 _TUNING_WORDS = ("seed", "user", "store", "include", "metadata", "reasoning")
 _LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
 _SMALLEST_USEFUL_LIMIT = 256
+# Only a number that the message gives as a bound: it may hold dates and the prompt's size too.
+_CEILING = re.compile(
+    r"(?:at most|up to|equal to|less than|greater than|more than|exceeds?|<=?|>"
+    r"|\[\d, ?|\d (?:and|to)|\(inclusive\) to|(?:maximum|max|limit|capped)[a-z ]{0,40})"
+    r"[ `'\"(:=]{0,3}(\d{3,7})\b(?!-)"
+)
 
 _NO_THINKING = {"thinking": False, "set": {"thinking": {"type": "disabled"}}}
 _BY_WORDS = (
@@ -79,22 +85,21 @@ def refuses_tools(failure: Failure, sent: Doc) -> bool:
 
 def _about_the_limit(failure: Failure, words: str, sent: Doc) -> Lesson | None:
     field = next((name for name in _LIMITS if sent.get(name)), "")
-    limit = as_count(sent.get(field))
-    figures = [
-        int(n.replace(",", "")) for n in re.findall(r"(?<![\w-])\d{1,3}(?:,?\d{3}){0,2}\b", words)
-    ]
+    limit, words = as_count(sent.get(field)), re.sub(r"(?<=\d),(?=\d{3}\b)", "", words)
     if not limit:
         return None
     if failure.is_overflow:
-        room = _room_left(words, limit) if limit in figures else 0
+        room = _room_left(words, limit) if str(limit) in words else 0
         fits = 4 * _SMALLEST_USEFUL_LIMIT <= room < limit
         return Lesson({"max_output_tokens": room}, False) if fits else None
-    if not re.search(r"max.?(completion.|output.|new.)?tokens|output tokens", words):
+    if "budget" in words or not re.search(
+        r"max.?(completion.|output.|new.)?tokens|output tokens", words
+    ):
         return None
     if ceilings := [
-        n for n in figures if _SMALLEST_USEFUL_LIMIT <= n < limit and n != failure.status
+        n for n in map(int, _CEILING.findall(words)) if _SMALLEST_USEFUL_LIMIT <= n < limit
     ]:
-        return None if "budget" in words else Lesson({"max_output_tokens": max(ceilings)})
+        return Lesson({"max_output_tokens": max(ceilings)})
     if field in _LIMITS[:2] and field in words and re.search(f"{_UNSUPPORTED}|instead", words):
         return Lesson({"max_tokens_field": _LIMITS[field == "max_tokens"]})
     return None
@@ -104,6 +109,8 @@ def _room_left(words: str, limit: int) -> int:
     """When the prompt fits but the prompt plus the output limit does not."""
     if sum_shown := re.search(r"(\d+) \+ \d+ > (\d+)", words):
         return int(sum_shown[2]) - int(sum_shown[1])
+    if given := re.search(r"<= (\d+)\. given: (\d+) `inputs`", words):
+        return int(given[1]) - int(given[2])
     window = re.search(r"context length (?:is|of) (\d+)", words)
     if window and (prompt := re.search(r"has (\d+) input tokens", words)):
         return int(window[1]) - int(prompt[1])

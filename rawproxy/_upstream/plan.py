@@ -13,6 +13,7 @@ from .._model.settings import Upstream
 from .._state.store import Store
 from .keys import Key, hear_from_replicas
 from .lessons import lesson_in, refuses_tools
+from .pool import UNREACHABLE
 from .refusals import Refusal, Remedy, classify
 from .routes import Target
 
@@ -43,7 +44,9 @@ class Plan:
         self.targets = targets
         self.attempts = 0
         self.refusals: list[str] = []
-        self.benches_keys = True
+        # For a path that the proxy does not know. A key may lack the right to just that path,
+        # and a request that has arrived may have had effects.
+        self.cautious = False
         self.preferred_keys: Mapping[str, str] = {}  # a key's id, by upstream
         self._store = store
         self.most_attempts = most_attempts
@@ -79,7 +82,7 @@ class Plan:
             _log.info("learned for %.100r on %s: %s", model, backend.name, lessons)
 
     async def failed(self, attempt: Attempt, failure: Failure, sent: Doc) -> None:
-        refusal = classify(failure)
+        refusal = classify(failure, sent)
         self._same_key = None
         if refusal.remedy is Remedy.GIVE_UP and self._adjust(attempt, failure, sent):
             self._failure = failure
@@ -90,15 +93,20 @@ class Plan:
             failure.reword(f"{failure.message} ({hint})")
         if refusal.remedy in _KEY_REMEDIES and attempt.key:
             self._refused_keys.add(attempt.key)
-            self._failure, self._key_failure = None if self.benches_keys else failure, failure
-            if self.benches_keys and refusal.remedy is not Remedy.NEXT_KEY:
+            self._failure, self._key_failure = failure if self.cautious else None, failure
+            if not self.cautious and refusal.remedy is not Remedy.NEXT_KEY:
                 await self._bench(attempt.key, refusal, failure)
             return
         # That a fallback cannot take the request says less than why it was needed.
         if failure.origin is not Origin.PROXY or len(self.refusals) == 1:
             self._failure = failure
         self._queue.popleft()
-        if refusal.remedy is Remedy.GIVE_UP or refusal.name == "bad-key":
+        may_have_arrived = refusal.remedy is Remedy.TRY_AGAIN and failure.code != UNREACHABLE
+        if (
+            refusal.remedy is Remedy.GIVE_UP
+            or refusal.name == "bad-key"
+            or (self.cautious and may_have_arrived)
+        ):
             self._queue.clear()
         elif refusal.remedy is Remedy.TRY_AGAIN:
             self._queue.append(attempt.target)

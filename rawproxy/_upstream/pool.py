@@ -21,6 +21,8 @@ from .response import Response
 
 _Place: TypeAlias = tuple[Address, Address | None, str | None]
 
+UNREACHABLE = "backend_unreachable"
+
 _MOST_IDLE = 256
 _IDLE_SECONDS = 90
 _SWEEP_SECONDS = 5
@@ -114,7 +116,7 @@ class Pool:
                 self.close()
                 raise out_of_descriptors() from None
             origin = Origin.UNUSABLE if isinstance(error, ssl.SSLError) else Origin.NETWORK
-            failure = Failure(502, f"{problem}: {describe(error)}", origin=origin)
+            failure = Failure(502, f"{problem}: {describe(error)}", code=UNREACHABLE, origin=origin)
         if proxy:
             backend.egress.set_aside(proxy)
             if len(backend.settings.proxies or ()) > 1:

@@ -6,7 +6,9 @@ from collections.abc import Collection, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
+from .._model import Doc
 from .._model.failure import Failure, Origin
+from .._wire.json import dump_text
 
 
 class Remedy(Enum):
@@ -57,12 +59,16 @@ _DELAY_IN_WORDS = re.compile(
 )
 
 
-def classify(failure: Failure) -> Refusal:
+def classify(failure: Failure, sent: Doc) -> Refusal:
     if failure.origin is not Origin.BACKEND:
         return _BY_ORIGIN[failure.origin]
     words = failure.words
-    rows = (row for row in _TABLE if failure.status in row.statuses)
-    return next((row for row in rows if re.search(row.words, words, re.IGNORECASE)), _UNKNOWN)
+    for row in _TABLE:
+        if failure.status in row.statuses and (found := re.search(row.words, words, re.IGNORECASE)):
+            # A 400 may quote the request, and no prompt should be able to disable a key.
+            echoed = failure.status == 400 and found[0] in dump_text(sent)
+            return _UNKNOWN if echoed else row
+    return _UNKNOWN
 
 
 def retry_delay(fields: Mapping[bytes, bytes], message: str) -> float | None:

@@ -136,6 +136,9 @@ class SseFramer:
             if name != field or value[:1] not in (b" ", b""):
                 self._tally.repair(Repair.DATA_SPACE)
             return name, value.removeprefix(b" ")
+        if name == b"error" and not self._data:  # a field of its own, which no client reads
+            self._name = name
+            return b"data", value.strip()
         if text.startswith(b"{") or self._unprefixed:
             # Gateways write a bare JSON error into a stream that they have given up on.
             self._unprefixed = True

@@ -43,7 +43,7 @@ def opened(client, backend, request=None, tally=None, **settings):
     frontend, request, outgoing = _prepare(
         client, backend, request or wire.ask(client), tally, settings
     )
-    return open_reply(frontend.writer(request, tally), outgoing, Limits(), tally)
+    return open_reply(frontend.writer(request, tally), outgoing, Limits(), tally, [])
 
 
 def reply(client, backend, body, request=None, **settings):

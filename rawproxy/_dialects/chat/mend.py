@@ -1,4 +1,4 @@
-"""Mends a Chat Completions stream, chunk by chunk."""
+"""Mends a Chat Completions stream: its chunks, its usage and its ending."""
 
 from typing import Literal
 
@@ -7,20 +7,17 @@ from msgspec import Struct
 
 from ..._model import Doc
 from ..._model.events import Arguments, Event, Reasoning, Text
-from ..._model.failure import Failure, Origin
 from ..._model.ids import fresh_id
 from ..._model.repairs import Repair, Tally
 from ..._model.request import Request
 from ..._wire.frame import DONE, Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
-from ..base import Mender, read_stop, true_stop
+from ..base import Mender
 from ..errors import looks_like_error, read_error
-from .content import split_content
-from .mend_calls import Calls
+from .mend_choice import Choice
 
 CHUNK = "chat.completion.chunk"
-_NO_FINISH = ("", "null", "none")
-_FAILED = ("error", "abort", "network_error", "insufficient_system_resource")
+_FOREIGN_COUNTS = {"prompt_tokens": "input_tokens", "completion_tokens": "output_tokens"}
 
 
 # The shape of a healthy delta. Anything else fails to decode, and takes the slow path.
@@ -63,24 +60,16 @@ class _Chunk(Struct, gc=False):
 _decode_plain = msgspec.json.Decoder(_Chunk).decode
 
 
-class _ChoiceState:
-    def __init__(self, mender: Mender) -> None:
-        self.calls = Calls(mender)
-        self.has_role = False
-        self.finished = False
-        self.list_sizes: dict[str, int] = {}
-
-
 class ChatMender(Mender):
     def __init__(self, request: Request, tally: Tally) -> None:
         super().__init__(request, tally)
-        self._choices: dict[int, _ChoiceState] = {}
+        self._choices: dict[int, Choice] = {}
         self._envelope: Doc = {}
         self._steady_id: str | None = None  # the reply's id, while plain deltas need no mending
         self._held: list[Frame] = []
+        self._misnumbered = False
         self._usage: Doc | None = None
         self._usage_is_last = False
-        self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
 
     def skim(self, frame: Frame) -> Event | None:
         if self._steady_id is None:
@@ -111,7 +100,7 @@ class ChatMender(Mender):
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         choices = as_objects(doc.get("choices"))
-        if doc.get("error") or (not choices and looks_like_error(doc)):
+        if doc.get("error") or frame.name == b"error" or (not choices and looks_like_error(doc)):
             raise read_error(doc, "chat")
         self._lift_usage(frame, doc, choices)
         if not choices and not doc.get("usage"):
@@ -142,17 +131,17 @@ class ChatMender(Mender):
         return self._unless_held([frame])
 
     def release(self) -> list[Frame]:
-        for state in self._choices.values():
-            state.calls.settle()
+        for choice in self._choices.values():
+            choice.calls.settle()
         return self._unless_held([])
 
     def mid_call(self) -> bool:
-        calls = [call for state in self._choices.values() for call in state.calls.all]
+        calls = [call for choice in self._choices.values() for call in choice.calls.all]
         return any(not call.arguments.is_closed() for call in calls)
 
     def _unless_held(self, frames: list[Frame]) -> list[Frame]:
         self._held += frames
-        undecided = any(state.calls.undecided for state in self._choices.values())
+        undecided = any(choice.calls.undecided for choice in self._choices.values())
         steady = self.has_content and 0 in self._choices and not (undecided or self._usage_is_last)
         self._steady_id = self._envelope["id"] if steady else None
         if undecided:
@@ -186,110 +175,26 @@ class ChatMender(Mender):
         if usage := as_object(doc.get("usage")):
             if self._usage and not any(map(as_count, usage.values())):
                 self.ensure(frame, doc, "usage", self._usage, Repair.USAGE)  # only a placeholder
-            for own, foreign in (("prompt", "input"), ("completion", "output")):
-                if f"{own}_tokens" not in usage and f"{foreign}_tokens" in usage:
-                    self.ensure(
-                        frame, usage, f"{own}_tokens", usage[f"{foreign}_tokens"], Repair.USAGE
-                    )
+            for own, foreign in _FOREIGN_COUNTS.items():
+                if own not in usage and foreign in usage:
+                    self.ensure(frame, usage, own, usage[foreign], Repair.USAGE)
             return
         for holder in (*choices, *doc.values()):
             if type(holder) is dict and "prompt_tokens" in as_object(holder.get("usage")):
                 self.ensure(frame, doc, "usage", holder["usage"], Repair.USAGE)
 
-    def _mend_choice(self, frame: Frame, choice: Doc, position: int) -> list[Frame]:
-        if as_index(choice.get("index")) is None:
-            self.ensure(frame, choice, "index", position, Repair.REPLY_FIELDS)
-        state = self._choices.get(choice["index"])
-        if state is None:
-            state = self._choices[choice["index"]] = _ChoiceState(self)
-        if type(choice.get("delta")) is not dict:
-            # A first chunk may hold a whole message. Later, `message` is a running total.
-            whole = {} if state.has_role else as_object(choice.pop("message", None))
-            self.ensure(frame, choice, "delta", whole, Repair.REPLY_FIELDS)
-        self._mend_delta(frame, choice["delta"], state)
-        reason = choice.get("finish_reason")
-        if reason is None:
-            return []
-        if as_text(reason).lower() in _NO_FINISH:
-            self.ensure(frame, choice, "finish_reason", None, Repair.FINISH_REASON)
-            return []
-        if choice.get("error"):
-            raise read_error({"error": choice["error"]}, "chat")
-        if reason in _FAILED:
-            message = f"the backend stopped with finish reason {reason!r}"
-            raise Failure(502, message, origin=Origin.BACKEND)
-        true_reason = self._finish(state, reason)
-        self.ensure(frame, choice, "finish_reason", true_reason, Repair.FINISH_REASON)
-        return self._fill_empty_calls(frame, choice["index"], true_reason)
+    def _mend_choice(self, frame: Frame, doc: Doc, position: int) -> list[Frame]:
+        index = as_index(doc.get("index"))
+        if index and not self._choices:
+            # A lone choice that does not start at 0 is misnumbered, not one of several.
+            self._misnumbered = as_count(self.request.source.get("n")) <= 1
+        if index is None or self._misnumbered:
+            self.ensure(frame, doc, "index", index := position, Repair.BLOCK_INDEX)
+        if index not in self._choices:
+            self._choices[index] = Choice(self)
+        return self._calls_chunk(index, self._choices[index].mend(frame, doc))
 
-    def _mend_delta(self, frame: Frame, delta: Doc, state: _ChoiceState) -> None:
-        # SDKs join every string that a stream repeats, so the role must come exactly once.
-        if not state.has_role:
-            state.has_role = True
-            self.ensure(frame, delta, "role", "assistant", Repair.ROLE)
-        elif delta.get("role") is not None:
-            del delta["role"]
-            self.rewrite(frame, Repair.ROLE)
-        if type(delta.get("content")) in (list, dict):
-            delta["content"], reasoning = split_content(delta["content"], self.tally)
-            if reasoning:
-                delta["reasoning_content"] = reasoning
-            self.rewrite(frame, Repair.CONTENT_PARTS)
-        if (legacy := delta.get("function_call")) and not self._wants_legacy:
-            del delta["function_call"]
-            if not delta.get("tool_calls") and any(as_object(legacy).values()):
-                delta["tool_calls"] = [{"index": 0, "function": legacy}]
-            self.rewrite(frame, Repair.LEGACY_FUNCTION_CALL)
-        if state.calls.all or delta.get("tool_calls"):
-            self._mend_calls(frame, delta, state)
-        for key, value in delta.items():
-            if value and key != "role":
-                self.has_content = True
-                if type(value) is list and key != "tool_calls":
-                    self._index_entries(frame, as_objects(value), key, state)
-
-    def _mend_calls(self, frame: Frame, delta: Doc, state: _ChoiceState) -> None:
-        given = delta.get("tool_calls")
-        fragments = [given] if type(given) is dict else as_objects(given)
-        fragments = [fragment for fragment in fragments if _says_something(fragment)]
-        if given:
-            self.ensure(frame, delta, "tool_calls", fragments, Repair.REPLY_FIELDS)
-        known = len(state.calls.all)
-        state.calls.mend(frame, fragments)
-        state.finished &= len(state.calls.all) == known  # an earlier finish came too soon
-
-    def _index_entries(
-        self, frame: Frame, entries: list[Doc], key: str, state: _ChoiceState
-    ) -> None:
-        """The openai SDK raises when a list grows by entries that have no index."""
-        size = state.list_sizes.get(key, 0)
-        state.list_sizes[key] = size + len(entries)
-        for position, entry in enumerate(entries, size):
-            if size and "index" not in entry:
-                self.ensure(frame, entry, "index", position, Repair.LIST_INDEX)
-
-    def _finish(self, state: _ChoiceState, claimed: str) -> str:
-        """Close the choice, and return its true finish reason."""
-        state.calls.settle()
-        state.finished = True
-        if claimed == "function_call" and self._wants_legacy and not state.calls.all:
-            return claimed
-        arguments = [call.arguments.text() for call in state.calls.all]
-        return true_stop(read_stop(claimed), arguments).value
-
-    def _fill_empty_calls(self, frame: Frame | None, index: int, reason: str) -> list[Frame]:
-        """Give `{}` to finished calls without arguments, in `frame` or in a chunk before it."""
-        calls = self._choices[index].calls.all
-        fragments = []
-        for call in calls if reason == "tool_calls" else calls[:-1]:
-            if call.arguments.size or call.first["type"] != "function":
-                continue
-            call.arguments.add("{}")
-            if frame and call.first_frame is frame:
-                self.ensure(frame, call.first["function"], "arguments", "{}", Repair.TOOL_ARGUMENTS)
-            else:
-                self.tally.repair(Repair.TOOL_ARGUMENTS)
-                fragments.append({"index": call.position, "function": {"arguments": "{}"}})
+    def _calls_chunk(self, index: int, fragments: list[Doc]) -> list[Frame]:
         return [self._chunk(index, {"tool_calls": fragments})] if fragments else []
 
     def _chunk(self, index: int, delta: Doc, reason: str | None = None) -> Frame:
@@ -298,22 +203,14 @@ class ChatMender(Mender):
 
     def _last_chunks(self) -> list[Frame]:
         frames = self.release()
-        for index, state in self._choices.items():
-            if not state.finished:
+        for index, choice in self._choices.items():
+            if not choice.finished:
                 self.tally.repair(Repair.MISSING_FINISH)
-                reason = self._finish(state, "stop")
-                frames += self._fill_empty_calls(None, index, reason)
-                frames.append(self._chunk(index, {}, reason))
+                reason, fragments = choice.finish("stop")
+                frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
                 self._usage_is_last = False
         if self._usage and not self._usage_is_last:
             # The openai SDK keeps only the last chunk's usage.
             self.tally.repair(Repair.USAGE)
             frames.append(frame_of({**self._envelope, "choices": [], "usage": self._usage}))
         return frames
-
-
-def _says_something(fragment: Doc) -> bool:
-    """Some servers write a zero-valued call where they mean none."""
-    return as_index(fragment.get("index")) is not None or bool(
-        fragment.get("id") or any(as_object(fragment.get("function")).values())
-    )

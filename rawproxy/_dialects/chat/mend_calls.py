@@ -90,7 +90,7 @@ class Calls:
             # A new id is a new call, unless the backend makes one up for every fragment.
             opens = text.lstrip().startswith("{") and call.arguments.is_closed()
             call = None if opens or (name and text.lstrip()[:1] in ("", "{")) else call
-        elif call and self._is_another(call, name, text, moved=False):
+        elif call and self._is_another(call, name, text, moved=index is None and name != call.name):
             call = None
         if call is None:
             call = Call(len(self.all), fragment)
@@ -105,12 +105,18 @@ class Calls:
         if not (name and call.name):
             return False
         if name != call.name:
-            return True
+            return moved or not self._name_goes_on(call)
         if call.placeholder or not call.arguments.is_closed():
             return False
         if not text:
             return moved
         return text.lstrip().startswith("{") and not _same_json(call.arguments.text(), text)
+
+    def _name_goes_on(self, call: Call) -> bool:
+        """Whether a further name can be the next piece of this one."""
+        return not call.arguments.size and all(
+            t.name != call.name for t in self._mender.request.tools
+        )
 
     def _announce(self, frame: Frame, call: Call, kind: str) -> None:
         call.first_frame = frame
@@ -129,6 +135,9 @@ class Calls:
             call.name = name
             first = as_object(call.first.get("function"))
             self._mender.ensure(call.first_frame, first, "name", name, Repair.TOOL_NAME)
+        elif name and name != call.name and self._name_goes_on(call):
+            call.name += name
+            return
         self._remove(frame, body, "name", Repair.TOOL_NAME)
 
     def _remove(self, frame: Frame, doc: Doc, key: str, repair: Repair) -> None:

@@ -26,6 +26,7 @@ class ChatReader(Reader):
         super().__init__(request, tally)
         self._details: list[Doc] = []  # the pieces of `reasoning_details` since the last seal
         self._sources: set[str] = set()
+        self._unnamed: dict[int, CallStart] = {}
 
     def read(self, doc: Doc) -> list[Event]:
         if usage := as_object(doc.get("usage")):
@@ -72,11 +73,18 @@ class ChatReader(Reader):
         function = as_object(fragment.get("function"))
         if opaque := opaque_fields(fragment):
             events.append(ReasoningEnd(Seal("chat", {"call": opaque, "at": fragment["index"]})))
+        key, arguments = fragment["index"], as_text(function.get("arguments"))
+        name = as_text((function or as_object(fragment.get("custom"))).get("name"))
         if call_id := fragment.get("id"):
-            name = as_text((function or as_object(fragment.get("custom"))).get("name"))
-            events.append(CallStart(fragment["index"], call_id, name))
-        if arguments := as_text(function.get("arguments")):
-            events.append(Arguments(fragment["index"], arguments))
+            self._unnamed[key] = CallStart(key, call_id, "")
+        if start := self._unnamed.get(key):
+            start.name += name
+            names = [tool.name for tool in self.request.tools]
+            # A name may come in pieces, so one that only begins a tool's has to wait.
+            if arguments or start.name in names or not any(n.startswith(start.name) for n in names):
+                events.append(self._unnamed.pop(key))
+        if arguments:
+            events.append(Arguments(key, arguments))
 
     def _seal_details(self, events: list[Event]) -> None:
         details, self._details = self._details, []

@@ -1,6 +1,6 @@
 """Reads a Chat Completions request."""
 
-from typing import Any, Literal
+from typing import Any
 
 from msgspec import Struct
 
@@ -20,7 +20,16 @@ from ..._model.request import (
     Tool,
 )
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
-from ..requests import arguments_text, check, custom_tool, extras, read_media, read_sampling
+from ..requests import (
+    ROLES,
+    arguments_text,
+    check,
+    custom_tool,
+    extras,
+    read_media,
+    read_sampling,
+    unknown_roles,
+)
 from .content import opaque_fields, reasoning_of, thinking_text
 
 
@@ -51,7 +60,7 @@ class _Call(Struct, gc=False):
 
 
 class _Message(Struct, gc=False):
-    role: Literal["system", "developer", "user", "assistant", "tool", "function"]
+    role: str
     content: str | list[_Part | str] | None = None
     name: str | None = None
     refusal: str | None = None
@@ -123,6 +132,7 @@ def read_request(doc: Doc) -> Request:
     )
     _read_tools(body, request)
     _read_reasoning(body, request)
+    request.essential = unknown_roles(body.messages, (*ROLES, "function"))
     if (body.n or 1) > 1:
         request.essential.append("n")
     if "audio" in str(doc.get("modalities")):
@@ -248,5 +258,10 @@ def _format(spec: Doc) -> OutputFormat | None:
     if spec.get("type") == "json_schema":
         inner = as_object(spec.get("json_schema"))
         name = as_text(inner.get("name")) or "response"
-        return OutputFormat(as_object(inner.get("schema")) or None, name, inner.get("strict"))
+        return OutputFormat(
+            as_object(inner.get("schema")) or None,
+            name,
+            inner.get("strict"),
+            as_text(inner.get("description")) or None,
+        )
     return OutputFormat() if spec.get("type") == "json_object" else None

@@ -21,6 +21,7 @@ from ..requests import (
     SAMPLING,
     as_prose,
     capped,
+    count_reasoning_switch,
     media_url,
     openai_effort,
     present,
@@ -49,6 +50,7 @@ def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
     )
     if limit := capped(request.max_tokens, upstream):
         doc[upstream.max_tokens_field or "max_tokens"] = limit
+    count_reasoning_switch(request, tally)
     if upstream.thinking and (effort := openai_effort(request)):
         doc["reasoning_effort"] = effort
     if request.tools:
@@ -202,5 +204,7 @@ def _tool(tool: Tool) -> Doc:
 def _format(output: OutputFormat) -> Doc:
     if output.schema is None:
         return {"type": "json_object"}
-    schema = present(name=output.name, schema=output.schema, strict=output.strict)
+    schema = present(
+        name=output.name, description=output.description, schema=output.schema, strict=output.strict
+    )
     return {"type": "json_schema", "json_schema": schema}

@@ -59,6 +59,7 @@ class _Tool(Struct):
     input_schema: Doc | None = None
     strict: bool | None = None
     defer_loading: bool | None = None
+    input_examples: Any = None
     cache_control: Doc | None = None
 
 
@@ -183,8 +184,9 @@ def _part(block: _Block, raw: Doc) -> Part:
 def _attachment(block: _Block, raw: Doc) -> Part:
     source = as_object(block.source)
     if source.get("type") in ("text", "content"):
-        text = as_text(source.get("data")) or _texts(source.get("content"))
-        return Prose(f"{block.title}\n\n{text}" if block.title else text, block.cache_control, raw)
+        body = as_text(source.get("data")) or _texts(source.get("content"))
+        text = "\n\n".join(filter(None, (block.title, as_text(raw.get("context")), body)))
+        return Prose(text, block.cache_control, raw)
     return Media(
         "image" if block.type == "image" else "document",
         media_type=as_text(source.get("media_type")),
@@ -198,7 +200,9 @@ def _attachment(block: _Block, raw: Doc) -> Part:
 
 
 def _texts(content: Any) -> str:
-    return as_text(content) or "\n".join(as_text(b.get("text")) for b in as_objects(content))
+    return as_text(content) or "\n".join(
+        as_text(b.get("text", "[attachment left out]")) for b in as_objects(content)
+    )
 
 
 def _read_thinking(thinking: _Thinking | None, request: Request) -> None:
@@ -220,6 +224,8 @@ def _read_tools(body: _Body, request: Request) -> None:
             request.unread.append(f"tools.{tool.type}")  # Anthropic runs or defines it
         elif tool.name not in hidden:
             about, cache = tool.description or "", tool.cache_control
+            if tool.input_examples:
+                about += f"\n\nExample inputs: {dump_text(tool.input_examples)}"
             request.tools.append(Tool(tool.name, about, tool.input_schema, tool.strict, cache))
     if choice := body.tool_choice:
         request.tool_choice = choice.type if choice.type in ("auto", "none") else "required"

@@ -30,6 +30,8 @@ def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
     if request.tools:
         doc["tools"] = [_tool(tool) for tool in request.tools]
         doc |= present(tool_choice=_tool_choice(request))
+        if any(tool.strict for tool in request.tools):
+            tally.drop("tools.strict")
     if request.format and request.format.schema:
         doc["output_config"] = {"format": {"type": "json_schema", "schema": request.format.schema}}
     elif request.format:
@@ -115,6 +117,8 @@ def _history(request: Request, tally: Tally) -> Doc:
             messages.append(raw)
         elif blocks := _blocks(message.parts, tally):
             messages.append({**raw, "role": message.role, "content": blocks})
+        elif message.role == "user":
+            messages.append({"role": "user", "content": [{"type": "text", "text": "(empty)"}]})
     if request.dialect != "messages":
         _mend_ends(messages)
     return present(system=system or None, messages=messages)

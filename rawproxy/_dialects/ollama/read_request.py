@@ -1,6 +1,6 @@
 """Reads an /api/chat or /api/generate request."""
 
-from typing import Any, Literal
+from typing import Any
 
 from msgspec import Struct
 
@@ -18,7 +18,16 @@ from ..._model.request import (
     Tool,
 )
 from ..._wire.json import as_count
-from ..requests import SAMPLING, arguments_text, check, extras, read_media, read_sampling
+from ..requests import (
+    ROLES,
+    SAMPLING,
+    arguments_text,
+    check,
+    extras,
+    read_media,
+    read_sampling,
+    unknown_roles,
+)
 
 
 class _Function(Struct):
@@ -34,7 +43,7 @@ class _Wrapper(Struct):
 
 
 class _Message(Struct):
-    role: Literal["system", "developer", "user", "assistant", "tool"]
+    role: str
     content: str | None = None
     thinking: str | None = None
     images: list[str] | None = None
@@ -78,6 +87,7 @@ def read_request(doc: Doc) -> Request:
     request = _request(
         doc, body, list(map(_message, body.messages or (), doc.get("messages") or ()))
     )
+    request.essential = unknown_roles(body.messages or (), ROLES)
     for tool in body.tools or ():
         function = tool.function
         request.tools.append(Tool(function.name, function.description or "", function.parameters))

@@ -92,7 +92,8 @@ class ResponsesMender(Mender):
 
     def sentinel(self, frame: Frame) -> list[Frame]:
         self.tally.repair(Repair.STRAY_FRAME)
-        complete = self._items.all and all(item.done for item in self._items.all)
+        items = self._items.all
+        complete = items and items[-1].kind != "reasoning" and all(item.done for item in items)
         return self.close() if complete else []
 
     def close(self) -> list[Frame]:

@@ -154,7 +154,9 @@ def _message(item: _Item, raw: Doc, request: Request) -> Message:
             return Message("system", [], raw)
         item.output = "Tools now available: " + (", ".join(tool.name for tool in found) or "none")
     if item.execution != "server" and kind.endswith("_output") and (item.call_id or item.id):
-        output = dump_text(item.output) if isinstance(item.output, dict) else item.output
+        output = item.output
+        if isinstance(output, dict) or kind == "shell_call_output":
+            output = dump_text(raw.get("output"))
         return Message("user", [Result(item.call_id or item.id or "", _parts(output))], raw)
     if item.execution != "server" and kind.endswith("_call") and item.call_id:
         return Message("assistant", [_call(item, raw)], raw)
@@ -205,5 +207,10 @@ def _part(part: _Part) -> Part:
 def _format(spec: Doc) -> OutputFormat | None:
     if spec.get("type") == "json_schema":
         name = as_text(spec.get("name")) or "response"
-        return OutputFormat(as_object(spec.get("schema")) or None, name, spec.get("strict"))
+        return OutputFormat(
+            as_object(spec.get("schema")) or None,
+            name,
+            spec.get("strict"),
+            as_text(spec.get("description")) or None,
+        )
     return OutputFormat() if spec.get("type") == "json_object" else None

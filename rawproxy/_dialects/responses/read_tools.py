@@ -39,6 +39,8 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
             if hide_deferred and member.defer_loading:
                 continue
             if tool := _tool(member, spec.name if inside else ""):
+                if inside and spec.description:
+                    tool.description = f"{tool.description}\n\n{spec.description}".lstrip()
                 tools.append(tool)
             else:
                 request.unread.append(f"tools.{member.type}")

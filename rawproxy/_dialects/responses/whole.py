@@ -17,8 +17,10 @@ def unfold(response: Doc) -> list[Frame]:
     ]
     for index, item in enumerate(as_objects(response["output"])):
         events += item_events(index, item)
-    incomplete = response.get("status") == "incomplete"
-    events.append({"type": TERMINAL[incomplete], "response": response})
+    status = response.get("status")
+    # Only a background response may be handed over before it has ended.
+    if status not in ("queued", "in_progress", "cancelled") or response.get("background"):
+        events.append({"type": TERMINAL[status == "incomplete"], "response": response})
     return [frame_of(event | {"sequence_number": n}) for n, event in enumerate(events)]
 
 

@@ -21,6 +21,7 @@ from ..._model.settings import Upstream
 from ..requests import (
     as_prose,
     capped,
+    count_reasoning_switch,
     marked_error,
     media_url,
     openai_effort,
@@ -50,6 +51,7 @@ def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
         user=request.user,
         prompt_cache_key=request.cache_key,
     )
+    count_reasoning_switch(request, tally)
     if upstream.thinking and (effort := openai_effort(request)):
         doc["reasoning"] = present(effort=effort, summary=None if effort == "none" else "auto")
     if request.tools:
@@ -157,5 +159,5 @@ def _tool(tool: Tool) -> Doc:
 def _format(output: OutputFormat) -> Doc:
     if output.schema is None:
         return {"type": "json_object"}
-    strict = bool(output.strict)
-    return {"type": "json_schema", "name": output.name, "schema": output.schema, "strict": strict}
+    about = present(name=output.name, description=output.description)
+    return {"type": "json_schema", **about, "schema": output.schema, "strict": bool(output.strict)}

@@ -2,7 +2,9 @@
 
 import re
 
-_FENCE = re.compile(r"`{3,}|~{3,}")
+# A fence may stand inside a quotation or on a list item.
+_FENCE = re.compile(r"(?:>\s*|[-*+]\s+|\d+[.)]\s+)*(`{3,}|~{3,})")
+_RUNS = re.compile(r"`+|[^`]+")
 _HEAD_KEPT = 64
 
 
@@ -10,11 +12,12 @@ class Fences:
     def __init__(self) -> None:
         self._fence = ""  # the mark that opened the current block
         self._head = ""  # of the current line, without its indentation
-        self._backticks = 0  # in the current line
+        self._span = 0  # how many backticks opened the current inline span
+        self._run = 0  # backticks at the very end of the text so far
 
     @property
     def in_code(self) -> bool:
-        return bool(self._fence) or self._backticks % 2 == 1
+        return bool(self._fence or self._span_after_run())
 
     def feed(self, text: str) -> None:
         *lines, rest = text.split("\n")
@@ -23,16 +26,23 @@ class Fences:
             self._end_line()
         self._add(rest)
 
+    def _span_after_run(self) -> int:
+        return 0 if self._run == self._span else self._span or self._run
+
     def _add(self, text: str) -> None:
-        self._backticks += text.count("`")
         if len(self._head) < _HEAD_KEPT:
             self._head = (self._head + text).lstrip()[:_HEAD_KEPT]
+        for piece in _RUNS.findall(text) if self._run or "`" in text else ():
+            if piece[0] == "`":
+                self._run += len(piece)
+            else:
+                self._span, self._run = self._span_after_run(), 0
 
     def _end_line(self) -> None:
         if mark := _FENCE.match(self._head):
             if not self._fence:
-                is_inline = self._backticks > mark[0].count("`")
-                self._fence = "" if is_inline else mark[0]
-            elif mark[0].startswith(self._fence) and not self._head[mark.end() :].strip():
+                is_inline = mark[1][0] == "`" and not self._span_after_run()
+                self._fence = "" if is_inline else mark[1]
+            elif mark[1].startswith(self._fence) and not self._head[mark.end() :].strip():
                 self._fence = ""
-        self._head, self._backticks = "", 0
+        self._head, self._span, self._run = "", 0, 0

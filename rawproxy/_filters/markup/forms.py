@@ -54,12 +54,22 @@ def _typed(tools: Tools, name: str, key: str, text: str) -> Any:
     return tools[name].field(key).read(text) if name in tools else text
 
 
+def _value(cursor: Cursor, closer: str, *beyond: str) -> Step[str]:
+    """A value that lacks its closer must not swallow what lies beyond, such as the next call."""
+    text, stop = yield from cursor.until(closer, *beyond)
+    if stop != closer:
+        raise MalformedError
+    return text
+
+
 def _qwen_function(cursor: Cursor, tools: Tools) -> Step[tuple[str, Any]]:
     name, arguments = (yield from cursor.name()), {}
     yield from cursor.expect(">")
     while (yield from cursor.expect("<parameter=", "</function>")) == "<parameter=":
         key, _ = yield from cursor.until(">", limit=_LONGEST_HEADER)
-        text, _ = yield from cursor.until("</parameter>")
+        text = yield from _value(
+            cursor, "</parameter>", "\n<parameter=", "</function>\n</tool_call>"
+        )
         arguments[key] = _typed(tools, name, key, text.removeprefix("\n").removesuffix("\n"))
     return name, arguments
 
@@ -75,7 +85,7 @@ def _glm(cursor: Cursor, tools: Tools) -> Step[tuple[str, Any]]:
     while (yield from cursor.accept("<arg_key>")):
         key, _ = yield from cursor.until("</arg_key>", limit=_LONGEST_HEADER)
         yield from cursor.expect("<arg_value>")
-        text, _ = yield from cursor.until("</arg_value>")
+        text = yield from _value(cursor, "</arg_value>", "<arg_key>")
         arguments[key.strip()] = _typed(tools, name, key.strip(), text)
     return name, arguments
 
@@ -139,7 +149,7 @@ def _dsml_invoke(tag: str, cursor: Cursor, tools: Tools) -> Step[Calls]:
     parameter = f'<{tag}parameter name="'
     while (yield from cursor.expect(parameter, f"</{tag}invoke>")) == parameter:
         header, _ = yield from cursor.until(">", limit=_LONGEST_HEADER)
-        text, _ = yield from cursor.until(f"</{tag}parameter>")
+        text = yield from _value(cursor, f"</{tag}parameter>", parameter)
         key = header.partition('"')[0]
         arguments[key] = _typed(tools, name, key, text)
         if 'string="false"' in header and name in tools and not tools[name].field(key).types:

@@ -8,7 +8,8 @@ from .cursor import Cursor, MalformedError, Step
 from .fences import Fences
 from .forms import FORMS, HARMONY, Calls, Channel, Tools
 
-_MARKERS = Markers(FORMS)
+_THINK_TAGS = ("<think>", "</think>")
+_MARKERS = Markers([*FORMS, *_THINK_TAGS])
 
 
 class Found(NamedTuple):
@@ -22,6 +23,7 @@ class Scanner:
         self._fences = Fences()
         self._tail = ""  # could begin a marker
         self._marker = ""
+        self._in_think_tags = False
         self._cursor = Cursor("")
         self._parser: Step[Calls | Channel] | None = None
         self._channel: Channel | None = None  # None until the text proves to be harmony
@@ -47,7 +49,9 @@ class Scanner:
         while match := _MARKERS.search(text, position):
             self._prose(text[position : match.start()], pieces)
             position = match.end()
-            if not self._is_live(match[0]):
+            if match[0] in _THINK_TAGS and not self._fences.in_code:
+                self._in_think_tags = match[0] == _THINK_TAGS[0]
+            if match[0] in _THINK_TAGS or not self._is_live(match[0]):
                 self._prose(match[0], pieces)
                 continue
             self._marker, self._cursor = match[0], Cursor(text, position, ended)
@@ -63,7 +67,8 @@ class Scanner:
     def _is_live(self, marker: str) -> bool:
         if self._channel and marker in HARMONY:
             return True
-        return not self._fences.in_code and self._channel is not Channel.REASONING
+        reasoning = self._in_think_tags or self._channel is Channel.REASONING
+        return not (reasoning or self._fences.in_code)
 
     def _prose(self, text: str, pieces: list[str | Found | Channel]) -> None:
         if text:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from .._model.failure import Failure
-from .._wire.json import dumps, load_object
+from .json import dumps, load_object
 
 _SHORTEST = 4  # masking a placeholder such as "x" would garble the text
 
