@@ -121,6 +121,8 @@ def main() -> int:
     parser.add_argument("--json", type=File, default=subjects.ROOT / "bench/last-run.json")
     parser.add_argument("--chart", type=File, metavar="SVG")
     flags = parser.parse_args()
+    if not any(re.search(flags.only, name) for name in (*PATHS, "scaling")):
+        parser.error(f"--only matches none of: {'; '.join(PATHS)}; scaling")
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
     gc.disable()  # a collection in the harness would count as the proxy's delay

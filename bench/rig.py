@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from .traffic import MARK, PATHS, Script
+from .traffic import KEY, MARK, PATHS, Script
 
 _TOKEN = re.compile(rb"w(\d{6})x")
 _MARK = re.compile(rb"@@(\d{8})@@")
@@ -139,9 +139,9 @@ class Stream(_End):
             data = (b"\x81\xfe" if short else b"\x81\xff") + size + bytes(4) + body
         else:
             data = (
-                b"POST %b HTTP/1.1\r\nhost: 127.0.0.1\r\nauthorization: Bearer dummy\r\n"
+                b"POST %b HTTP/1.1\r\nhost: 127.0.0.1\r\nauthorization: Bearer %b\r\n"
                 b"content-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
-            ) % (self._path, len(body), body)
+            ) % (self._path, KEY.encode(), len(body), body)
         self.sent = self.arrived = 0
         self.ended, self.backend, self._tail, self._asked_at = False, None, b"", now()
         self.send(data)

@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from .traffic import KEY
+
 ROOT = Path(__file__).parents[1]
 # The harness keeps to the first core and a proxy gets the rest, so neither waits for the other.
 _CORES = sorted(os.sched_getaffinity(0))
@@ -66,6 +68,7 @@ def launch(launcher: Launcher, wiring: Wiring) -> Iterator[Process]:
             "HOME": folder,
             "SSL_CERT_FILE": wiring.ca_file,
             "LITELLM_LOCAL_MODEL_COST_MAP": "True",
+            "LITELLM_MASTER_KEY": KEY,
             "DO_NOT_TRACK": "1",
         }
         os.sched_setaffinity(0, _PROXY_CORES)  # the child inherits it
@@ -129,6 +132,7 @@ def peers(home: Path) -> dict[str, Launcher]:
     def litellm(wiring: Wiring, port: int, folder: Path) -> list[str]:
         params = {
             "model": "hosted_vllm/bench",
+            "use_chat_completions_api": True,
             "api_base": f"{wiring.upstream}/v1",
             "api_key": "dummy",
         }
@@ -139,7 +143,7 @@ def peers(home: Path) -> dict[str, Launcher]:
 
     def rosetta(wiring: Wiring, port: int, folder: Path) -> list[str]:
         provider = {"type": "openai_chat", "base_url": f"{wiring.upstream}/v1", "api_key": "dummy"}
-        server = {"host": "127.0.0.1", "port": port, "api_key": "dummy"}
+        server = {"host": "127.0.0.1", "port": port, "open_on_no_keys": True}
         config = {
             "providers": {"backend": provider},
             "models": {"bench": "backend"},

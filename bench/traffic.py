@@ -2,10 +2,13 @@
 
 import functools
 import json
+import secrets
 from typing import Any, NamedTuple
 
 PATHS = {"chat": "/v1/chat/completions", "messages": "/v1/messages", "responses": "/v1/responses"}
 MARK = b"@@00000000@@"  # replaced by a stream's number, so that the backend knows who is asking
+
+KEY = f"sk-{secrets.token_hex(24)}"  # some peers will not start without a client key
 
 _SOURCE = 'def handle(event):\n    """Route one event."""\n    return table[event["kind"]](event)\n'
 _RESULT = _SOURCE * 45

@@ -20,7 +20,7 @@ from .outlet import ClientGoneError
 
 _LINGER_SECONDS = 2
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
-_BODY_READ_SIZE = 1024 * 1024
+_LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
 
 
 class HttpConnection:
@@ -57,7 +57,7 @@ class HttpConnection:
             patience = limits.client_idle_seconds if self._served else limits.head_seconds
             self.idle, self.scope.relative_deadline = True, patience
             while not data:
-                if not (received := await self._receive(READ_SIZE)):
+                if not (received := await self._receive(_LARGE_READ)):
                     return None
                 data = received.lstrip(b"\r\n")  # RFC 9112 allows blank lines before a request
             self.scope.deadline = math.inf
@@ -235,7 +235,7 @@ class HttpConnection:
                 await self.link.send(response_head(100, []))
         seconds = self._limits.body_seconds
         with trio.move_on_after(self._body_allowance) as timer:
-            data = await self._receive(_BODY_READ_SIZE)
+            data = await self._receive(_LARGE_READ)
         if timer.cancelled_caught:
             raise over_limit(408, "the request body came too slowly", "body_seconds", seconds)
         if not data:

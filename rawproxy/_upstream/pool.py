@@ -27,7 +27,7 @@ _MOST_IDLE = 256
 _IDLE_SECONDS = 90
 _SWEEP_SECONDS = 5
 _LARGEST_HEAD = 256 * 1024
-_JOINED_UP_TO = 64 * 1024
+_JOINED_UP_TO = 1024 * 1024  # copying this much costs less than a second write
 
 
 class Call(Struct):
