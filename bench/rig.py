@@ -34,23 +34,32 @@ class _End:
     """A non-blocking socket in the rig's loop."""
 
     def __init__(self, rig: "Rig", sock: socket.socket) -> None:
+        self.rig = rig
+        self._attach(sock)
+
+    @property
+    def closed(self) -> bool:
+        return self._socket.fileno() < 0
+
+    def _attach(self, sock: socket.socket) -> None:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.rig = rig
         self._socket = sock
         self._unsent: deque[memoryview] = deque()
         self._waits_to_write = False
-        rig.selector.register(sock, selectors.EVENT_READ, self._ready)
+        self.rig.selector.register(sock, selectors.EVENT_READ, self._ready)
 
     def received(self, data: bytes) -> None:
         raise NotImplementedError
 
     def send(self, data: bytes) -> None:
+        if self.closed:
+            raise LostError("the proxy closed a connection too early")
         self._unsent.append(memoryview(data))
         self._flush()
 
     def close(self) -> None:
-        if self._socket.fileno() >= 0:
+        if not self.closed:
             self.rig.selector.unregister(self._socket)
             self._socket.close()
 
@@ -119,6 +128,8 @@ class Stream(_End):
         self._path = PATHS[dialect].encode()
         self._script = script
         self._websocket = websocket
+        self._port = port
+        self._will_close = False
         self._departures: deque[float] = deque()
         self._tail = b""
         self._asked_at = 0.0
@@ -128,6 +139,8 @@ class Stream(_End):
 
     def ask(self, body: bytes) -> None:
         """The backend answers with the first token at once. Its delay counts from here."""
+        if self.closed:  # a proxy without keep-alive is not charged for connecting
+            self._attach(socket.create_connection(("127.0.0.1", self._port)))
         self.rig.serial += 1
         self.rig.asking[self.rig.serial] = self
         body = body.replace(MARK, b"@@%08d@@" % self.rig.serial, 1)
@@ -162,7 +175,7 @@ class Stream(_End):
         self.backend.send(_chunk(self._script.closing) + b"0\r\n\r\n")
 
     def check(self) -> None:
-        self.rig.run_until(lambda: self.ended)
+        self.rig.run_until(lambda: self.closed or (self.ended and not self._will_close))
         if self.arrived != self.sent:
             raise LostError(f"{self.arrived} of {self.sent} tokens arrived")
 
@@ -170,6 +183,8 @@ class Stream(_End):
         arrival = now()
         if data.startswith(b"HTTP/1.1 ") and data[9:10] not in b"12":
             raise LostError(f"refused: {data[9:12].decode()} {data[-200:]!r}")
+        if not self._tail:
+            self._will_close = b"connection: close" in data[:1000].lower()
         data = self._tail + data
         for number in _TOKEN.findall(data):
             # Closing events repeat the text, so only the next token in order counts.
