@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import h11
 
+from .._model.address import bracketed
 from .._server.recording import RecordedResponse
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 
@@ -37,7 +38,7 @@ def scripted_backend(script: Script, host: str = "127.0.0.1", port: int = 0) -> 
     with Listener((host, port), Handler) as listener:
         threading.Thread(target=listener.serve_forever, args=(0.05,), daemon=True).start()
         try:
-            yield f"http://{f'[{host}]' if ':' in host else host}:{listener.server_address[1]}"
+            yield f"http://{bracketed(host)}:{listener.server_address[1]}"
         finally:
             listener.shutdown()
 

@@ -11,9 +11,9 @@ import msgspec
 from .._model import Doc
 from .._model.failure import invalid
 from .._model.repairs import Tally
-from .._model.request import Media, Part, Prose, Request, Result, Tool, text_of
+from .._model.request import Media, OutputFormat, Part, Prose, Request, Result, Tool, text_of
 from .._model.settings import Upstream
-from .._wire.json import as_object, as_text, dumps, load_object
+from .._wire.json import as_object, as_text, dump_text, load_object
 
 Shape = TypeVar("Shape")
 MediaKind = Literal["image", "document", "audio"]
@@ -27,7 +27,7 @@ _AT_PATH = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
 _MISSING = re.compile(r"Object missing required field `(.*)`")
 
 
-def check(value: Any, shape: type[Shape], path: str = "") -> Shape:
+def check(value: Any, shape: type[Shape]) -> Shape:
     """Read `value` as `shape`, or refuse the request and name the field at fault."""
     try:
         return msgspec.convert(value, shape)
@@ -37,7 +37,7 @@ def check(value: Any, shape: type[Shape], path: str = "") -> Shape:
         problem, place = match[1], match[2] or ""
         if missing := _MISSING.fullmatch(problem):
             problem, place = "Field required", f"{place}.{missing[1]}"
-        place = f"{path}.{place}".replace("..", ".").replace(".[", "[").strip(".")
+        place = place.replace("..", ".").replace(".[", "[").strip(".")
         raise invalid(place, problem) from None
 
 
@@ -54,6 +54,18 @@ def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
 
 def read_sampling(doc: Doc) -> dict[str, float]:
     return {name: doc[name] for name in SAMPLING if doc.get(name) is not None}
+
+
+def read_format(kind: Any, details: Doc) -> OutputFormat | None:
+    """OpenAI's output format. Chat nests the `details`; Responses puts them beside the type."""
+    if kind == "json_schema":
+        return OutputFormat(
+            as_object(details.get("schema")) or None,
+            as_text(details.get("name")) or "response",
+            details.get("strict"),
+            as_text(details.get("description")) or None,
+        )
+    return OutputFormat() if kind == "json_object" else None
 
 
 def write_sampling(request: Request, supported: Collection[str], tally: Tally) -> Doc:
@@ -95,7 +107,7 @@ def budget_of(request: Request) -> int:
 
 
 def arguments_text(arguments: Any) -> str:
-    return arguments if type(arguments) is str else dumps(arguments or {}).decode()
+    return arguments if type(arguments) is str else dump_text(arguments or {})
 
 
 def schema_of(tool: Tool) -> Doc:

@@ -11,7 +11,7 @@ from .._model.failure import Failure, invalid
 from .._model.ids import digest
 from .._model.repairs import Repair, Tally
 from .._model.request import Call, Media, Part, Prose, Request, Result, Thought, text_of
-from .._wire.json import dumps, loads, parse
+from .._wire.json import dump_text, dumps, loads, parse
 
 # By path, without any `/v1`.
 FRONTENDS = {
@@ -82,7 +82,7 @@ def conversation_of(request: Request) -> str:
 
 def count_tokens(request: Request) -> int:
     """An estimate that errs high, since a client that thinks it has room cannot recover."""
-    tools = sum(_tokens(dumps([t.name, t.description, t.schema]).decode()) for t in request.tools)
+    tools = sum(_tokens(dump_text([t.name, t.description, t.schema])) for t in request.tools)
     return 8 + tools + sum(8 + _part_tokens(message.parts) for message in request.messages)
 
 
@@ -99,7 +99,7 @@ def _part_tokens(parts: list[Part]) -> int:
             case Media(kind):
                 total += _TOKENS_PER_IMAGE + (0 if kind == "image" else len(part.data) // 16)
             case _:
-                total += _tokens(dumps(part.raw).decode())
+                total += _tokens(dump_text(part.raw))
     return total
 
 

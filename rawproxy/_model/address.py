@@ -33,7 +33,7 @@ class Address(Struct, frozen=True):
 
     @property
     def authority(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
+        host = bracketed(self.host)
         return host if self.port == (443 if self.tls else 80) else f"{host}:{self.port}"
 
     @property
@@ -81,6 +81,11 @@ def parse_address(url: str, dialect: str | None = None) -> Address:
     basic_auth = f"Basic {base64.b64encode(credentials).decode()}" if parts.username else ""
     port = port or (443 if tls else 80)
     return Address(tls, host, port, base, quote(parts.query, _URL_SAFE), basic_auth, guess)
+
+
+def bracketed(host: str) -> str:
+    """The host as it stands in a URL, where an IPv6 address needs brackets."""
+    return f"[{host}]" if ":" in host else host
 
 
 def is_loopback(host: str) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 
 import trio
 
+from .._model.address import bracketed
 from .._model.failure import Failure, over_limit
 from .._model.settings import Settings
 from .._net.link import Link
@@ -81,9 +82,8 @@ class Server:
             return [listener], Proxy(f"unix:{path}", None)
         port = self._default_port if settings.port is None else settings.port
         listeners = [stack.enter_context(each) for each in listen_tcp(settings.host, port)]
-        host = f"[{settings.host}]" if ":" in settings.host else settings.host
         port = listeners[0].getsockname()[1]
-        return listeners, Proxy(f"http://{host}:{port}", port)
+        return listeners, Proxy(f"http://{bracketed(settings.host)}:{port}", port)
 
     async def _accept(self, listeners: list[socket.socket], connections: trio.Nursery) -> None:
         welcome = partial(self._welcome, connections)

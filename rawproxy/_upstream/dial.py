@@ -8,7 +8,7 @@ from typing import TypeAlias
 import h11
 import trio
 
-from .._model.address import Address
+from .._model.address import Address, bracketed
 from .._net.link import Link
 from .._net.tls import TlsLink, client_context
 
@@ -36,6 +36,14 @@ async def dial(address: Address, proxy: Address | None, ca_file: str | None) -> 
         raise
 
 
+async def final_response(link: AnyLink, parser: h11.Connection) -> h11.Response:
+    """The next response head that is not a 1xx. Raises h11.RemoteProtocolError."""
+    while not isinstance(event := parser.next_event(), h11.Response):
+        if event is h11.NEED_DATA:
+            parser.receive_data(await link.receive())
+    return event
+
+
 def describe(error: BaseException) -> str:
     """The cause of a network error, in a few words."""
     while isinstance(group := error.__cause__, BaseExceptionGroup):
@@ -61,8 +69,7 @@ async def _secured(link: AnyLink, address: Address, ca_file: str | None) -> AnyL
 
 
 async def _tunnel(link: AnyLink, address: Address, proxy: Address) -> None:
-    host = f"[{address.host}]" if ":" in address.host else address.host
-    target = f"{host}:{address.port}"
+    target = f"{bracketed(address.host)}:{address.port}"
     headers = [("host", target)] + [("proxy-authorization", proxy.basic_auth)] * bool(
         proxy.basic_auth
     )
@@ -70,9 +77,7 @@ async def _tunnel(link: AnyLink, address: Address, proxy: Address) -> None:
     await link.send(connection.send(h11.Request(method="CONNECT", target=target, headers=headers)))
     connection.send(h11.EndOfMessage())
     try:
-        while not isinstance(event := connection.next_event(), h11.Response):
-            if event is h11.NEED_DATA:
-                connection.receive_data(await link.receive())
+        event = await final_response(link, connection)
     except h11.RemoteProtocolError:
         raise ConnectionError("the proxy did not answer CONNECT") from None
     if event.status_code >= 300:

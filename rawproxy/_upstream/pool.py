@@ -16,7 +16,7 @@ from .._model.failure import Failure, Origin, over_limit
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import ResponseHead, read_plain_response, request_head
 from .backend import Backend
-from .dial import AnyLink, describe, dial
+from .dial import AnyLink, describe, dial, final_response
 from .response import Response
 
 _Place: TypeAlias = tuple[Address, Address | None, str | None]
@@ -186,9 +186,7 @@ async def _receive_head(link: AnyLink, call: Call) -> tuple[ResponseHead, bytes]
     parser = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
     parser.send(h11.Request(method=call.method, target="/", headers=[("host", "backend")]))
     parser.receive_data(data)
-    while not isinstance(event := parser.next_event(), h11.Response):
-        if event is h11.NEED_DATA:
-            parser.receive_data(await link.receive())
+    event = await final_response(link, parser)
     headers = list(event.headers)
     head = ResponseHead(event.status_code, event.http_version, headers, dict(headers))
     return head, parser.trailing_data[0]

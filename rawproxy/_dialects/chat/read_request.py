@@ -10,7 +10,6 @@ from ..._model.request import (
     Media,
     Message,
     Opaque,
-    OutputFormat,
     Part,
     Prose,
     Request,
@@ -26,6 +25,7 @@ from ..requests import (
     check,
     custom_tool,
     extras,
+    read_format,
     read_media,
     read_sampling,
     unknown_roles,
@@ -115,6 +115,7 @@ _PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
 
 def read_request(doc: Doc) -> Request:
     body = check(doc, _Body)
+    output = body.response_format or {}
     request = Request(
         dialect="chat",
         source=doc,
@@ -125,7 +126,7 @@ def read_request(doc: Doc) -> Request:
         max_tokens=as_count(body.max_completion_tokens or body.max_tokens) or None,
         sampling=read_sampling(doc),
         stop=[body.stop] if isinstance(body.stop, str) else body.stop or [],
-        format=_format(body.response_format or {}),
+        format=read_format(output.get("type"), as_object(output.get("json_schema"))),
         user=body.user,
         cache_key=body.prompt_cache_key,
         extras=extras(doc, _Body.__struct_fields__),
@@ -252,16 +253,3 @@ def _read_reasoning(body: _Body, request: Request) -> None:
         request.effort, request.budget = None, 0
     elif (thinking or reasoning.get("enabled")) and not (request.effort or request.budget):
         request.effort = "medium"
-
-
-def _format(spec: Doc) -> OutputFormat | None:
-    if spec.get("type") == "json_schema":
-        inner = as_object(spec.get("json_schema"))
-        name = as_text(inner.get("name")) or "response"
-        return OutputFormat(
-            as_object(inner.get("schema")) or None,
-            name,
-            inner.get("strict"),
-            as_text(inner.get("description")) or None,
-        )
-    return OutputFormat() if spec.get("type") == "json_object" else None

@@ -11,7 +11,6 @@ from ..._model.request import (
     Media,
     Message,
     Opaque,
-    OutputFormat,
     Part,
     Prose,
     Request,
@@ -19,7 +18,15 @@ from ..._model.request import (
     Thought,
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
-from ..requests import MediaKind, arguments_text, check, extras, read_media, read_sampling
+from ..requests import (
+    MediaKind,
+    arguments_text,
+    check,
+    extras,
+    read_format,
+    read_media,
+    read_sampling,
+)
 from ..seals import unwrap
 from .read_tools import (
     SEARCH_TOOL,
@@ -93,6 +100,7 @@ def read_request(doc: Doc) -> Request:
     continues = any(map(doc.get, ("previous_response_id", "prompt", "conversation")))
     if body.input is None and not continues and body.generate is not False:
         raise invalid("input", "Field required")
+    output = as_object(as_object(body.text).get("format"))
     request = Request(
         dialect="responses",
         source=doc,
@@ -102,7 +110,7 @@ def read_request(doc: Doc) -> Request:
         parallel_calls=body.parallel_tool_calls,
         max_tokens=as_count(body.max_output_tokens) or None,
         sampling=read_sampling({key: doc.get(key) for key in ("temperature", "top_p")}),
-        format=_format(as_object(as_object(body.text).get("format"))),
+        format=read_format(output.get("type"), output),
         effort=as_text(as_object(body.reasoning).get("effort")) or None,
         user=body.user,
         cache_key=body.prompt_cache_key,
@@ -202,15 +210,3 @@ def _part(part: _Part) -> Part:
         detail = part.detail if part.detail in ("low", "high", "auto") else None
         return read_media(kind, source, part.filename or "", detail)
     return Media(kind, file_id=part.file_id or "", name=part.filename or "")
-
-
-def _format(spec: Doc) -> OutputFormat | None:
-    if spec.get("type") == "json_schema":
-        name = as_text(spec.get("name")) or "response"
-        return OutputFormat(
-            as_object(spec.get("schema")) or None,
-            name,
-            spec.get("strict"),
-            as_text(spec.get("description")) or None,
-        )
-    return OutputFormat() if spec.get("type") == "json_object" else None
