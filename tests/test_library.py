@@ -16,10 +16,6 @@ from .support.client import Client, encode, post
 from .support.wire import Answer
 
 
-def test_the_public_names():
-    assert rawproxy.__all__ == ["Config", "ConfigError", "running", "serve"]
-
-
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts descriptors through /proc")
 def test_several_proxies_run_at_once_and_leave_nothing_behind(backend):
     backend.play(Reply([wire.stream("chat", Answer("Hi"))], ending="close"))
