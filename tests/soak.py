@@ -18,11 +18,11 @@ import trio
 
 import rawproxy
 
+from .hub.test_properties import as_ollama
 from .support import wire
 from .support.backend import Backend, Reply, healthy, refusal
 from .support.client import Client, encode
 from .support.wire import DIALECTS, Answer
-from .test_properties import as_ollama
 
 CLIENTS_AT_ONCE = 48
 SILENCE_SECONDS = 1.5

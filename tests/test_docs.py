@@ -9,8 +9,7 @@ from pathlib import Path
 import pytest
 
 import rawproxy
-from rawproxy._model import settings
-from rawproxy._model.repairs import Repair
+from rawproxy._model import Repair, settings
 from rawproxy._upstream.routes import Routes
 
 from .support import docs, process
@@ -41,7 +40,7 @@ def named_in_tables(page):
 
 def test_every_repair_and_every_setting_is_documented():
     assert named_in_tables("docs/repairs.md") == set(Repair)
-    keys = {*settings.Server.__struct_fields__, *settings.Upstream.__struct_fields__}
+    keys = {*settings.ServerSettings.__struct_fields__, *settings.Upstream.__struct_fields__}
     assert keys <= named_in_tables("docs/configuration.md")
     assert set(settings.Limits.__struct_fields__) <= named_in_tables("docs/operations.md")
 

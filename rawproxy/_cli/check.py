@@ -9,16 +9,13 @@ import sys
 import trio
 from msgspec.structs import replace
 
-from .._dialects.chat.content import reasoning_of
-from .._hub.outgoing import BACKENDS
-from .._model import Doc
-from .._model.address import parse_address
-from .._model.repairs import Repair
-from .._model.settings import Settings, Upstream
+from .._config.address import parse_address
+from .._dialects import DIALECTS
+from .._model import Doc, Repair, Settings, Upstream
+from .._server.catalog import all_models
 from .._upstream.routes import Routes
-from .._wire.json import as_objects
 from .flags import demo_backend_if_asked, settings_from
-from .probe import Probe, ask, model_names
+from .probe import Probe, probing
 
 _COUNTING = "Count from 1 to 12, separated by commas."
 _WEATHER = "Call get_weather for Paris and for Tokyo, both at once."
@@ -65,32 +62,30 @@ class _Check:
         result: Doc = {"usable": False, "url": address.shown(address.base)}
         if not self._model:
             _progress("listing models")
-            self._model = next(iter(await model_names(self._with(upstream))), "")
+            self._model = next(iter(await self._model_names()), "")
         result["model"] = self._model
         probes = {}
-        for dialect in dict.fromkeys((upstream.dialect, *BACKENDS)):
+        for dialect in dict.fromkeys((upstream.dialect, *DIALECTS)):
             _progress(f"trying the {dialect} dialect")
             probes[dialect] = await self._ask(replace(upstream, dialect=dialect), _COUNTING)
             if probes[dialect].error.startswith("cannot reach"):
                 break
-        result["dialects"] = spoken = [
-            dialect for dialect, probe in probes.items() if not probe.error
-        ]
+        spoken = result["dialects"] = [name for name, probe in probes.items() if not probe.error]
         if not spoken:
             return result | {"problem": await self._diagnose(list(probes.values()))}
         upstream, first = replace(upstream, dialect=spoken[0]), probes[spoken[0]]
         self._note(first)
         tools, calling = await self._check_tools(upstream)
-        whole = Repair.JSON_FOR_STREAM in first.report.tally.repairs
+        whole = Repair.JSON_FOR_STREAM in first.log.edits.repairs
         return result | {
             "usable": True,
             "dialect": spoken[0],
             "streams": first.writes > 2 and not whole,
-            "first_token_ms": round((first.report.first_token or 0) * 1000),
+            "first_token_ms": round((first.log.first_token or 0) * 1000),
             "tools": tools,
-            "parallel_calls": len(_calls(calling)) > 1,
-            "reasoning": any(map(_reasons, (first, calling))),
-            "usage": bool(first.report.usage.output),
+            "parallel_calls": len(calling.calls) > 1,
+            "reasoning": first.reasons or calling.reasons,
+            "usage": bool(first.log.usage.output),
             "repairs": sorted(self._repairs),
             "command": self._command(spoken[0], tools),
         }
@@ -100,9 +95,9 @@ class _Check:
         for mode in ("recover", "emulate"):
             _progress("trying tools" if mode == "recover" else "trying emulated tools")
             probe = await self._ask(replace(upstream, tools=mode), _WEATHER, with_tool=True)
-            as_text = probe.report.tally.repairs.pop(Repair.CALL_AS_TEXT, 0)
+            as_text = probe.log.edits.repairs.pop(Repair.CALL_AS_TEXT, 0)
             self._note(probe)
-            if _calls(probe):
+            if probe.calls:
                 return mode if as_text or mode == "emulate" else "native", probe
         return "none", probe
 
@@ -115,14 +110,19 @@ class _Check:
     async def _ask(self, upstream: Upstream, prompt: str, with_tool: bool = False) -> Probe:
         doc = {"model": self._model, "messages": [{"role": "user", "content": prompt}]}
         tools = {"tools": [{"type": "function", "function": _FUNCTION}]} if with_tool else {}
-        return await ask(self._with(upstream), {**doc, **tools, "max_tokens": _TOKEN_LIMIT})
+        with probing(self._with(upstream)) as probe:
+            return await probe.ask({**doc, **tools, "max_tokens": _TOKEN_LIMIT})
+
+    async def _model_names(self) -> list[str]:
+        with probing(self._with(self._upstream)) as probe:
+            return list(await all_models(probe.ctx))
 
     def _note(self, probe: Probe) -> None:
-        self._repairs.update(repair.value for repair in probe.report.tally.repairs)
+        self._repairs.update(repair.value for repair in probe.log.edits.repairs)
 
     async def _diagnose(self, probes: list[Probe]) -> str:
         for probe in probes:
-            if probe.status in (401, 403) or "bad-key" in probe.report.refusals:
+            if probe.status in (401, 403) or "bad-key" in probe.log.refusals:
                 said = probe.error.rpartition("refusal was ")[2]
                 if self._upstream.keys:
                     return f"The backend rejected the key: {said}"
@@ -131,7 +131,7 @@ class _Check:
             if probe.status in (400, 404, 422) and re.search(
                 r"\bmodel", probe.error, re.IGNORECASE
             ):
-                offered = ", ".join((await model_names(self._with(self._upstream)))[:10])
+                offered = ", ".join((await self._model_names())[:10])
                 advice = f" It offers: {offered}." if offered else " Name another with --model."
                 return (
                     f"The backend does not accept the model {self._model!r}: {probe.error}.{advice}"
@@ -154,15 +154,6 @@ class _Check:
         options |= {"api-key-env": flags.api_key_env, "ca-file": flags.ca_file, **needs}
         words = [word for name, value in options.items() if value for word in (f"--{name}", value)]
         return shlex.join(["rawproxy", *["--demo"] * flags.demo, *words])
-
-
-def _calls(probe: Probe) -> list[Doc]:
-    return as_objects(probe.message.get("tool_calls"))
-
-
-def _reasons(probe: Probe) -> bool:
-    tagged = (probe.message.get("content") or "").lstrip().startswith("<think>")
-    return bool(tagged or reasoning_of(probe.message) or probe.report.usage.reasoning)
 
 
 def _progress(step: str) -> None:

@@ -8,9 +8,8 @@ import re
 import time
 from collections.abc import Iterator
 
-from .._model import Doc
-from .._model.ids import fresh_id
-from .._server.recording import Piece, RecordedResponse
+from .._model import Doc, fresh_id
+from .._observe.recording import Piece, RecordedResponse
 from .._wire.json import as_object, as_objects, dump_text, load_object
 from .scripted import Play, scripted_backend
 
@@ -50,21 +49,14 @@ def _play(method: str, path: str, body: bytes) -> Play:
     reason = "tool_calls" if "tool_calls" in deltas[0] else "stop"
     counts = {"prompt_tokens": len(body) // 4, "completion_tokens": len(deltas)}
     usage = counts | {"total_tokens": sum(counts.values())}
-    envelope = {
-        "id": fresh_id("chatcmpl-"),
-        "created": int(time.time()),
-        "model": request.get("model"),
-    }
+    envelope = {"id": fresh_id("chatcmpl-"), "created": int(time.time())}
+    envelope["model"] = request.get("model")
     if not request.get("stream"):
         text = "".join(delta.get("content", "") for delta in deltas)
-        choice = {
-            "index": 0,
-            "message": {**deltas[0], "content": text or None},
-            "finish_reason": reason,
-        }
-        return _whole(
-            200, {**envelope, "object": "chat.completion", "choices": [choice], "usage": usage}
-        )
+        message = {**deltas[0], "content": text or None}
+        choices = [{"index": 0, "message": message, "finish_reason": reason}]
+        envelope |= {"object": "chat.completion", "choices": choices, "usage": usage}
+        return _whole(200, envelope)
     envelope["object"] = "chat.completion.chunk"
     chunks = [envelope | {"choices": [{"index": 0, "delta": delta}]} for delta in deltas]
     last = {"index": 0, "delta": {}, "finish_reason": reason}

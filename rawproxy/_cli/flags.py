@@ -4,13 +4,16 @@ import argparse
 import contextlib
 import os
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NoReturn
 
 from .._config import load_settings
 from .._config.build import build
 from .._config.errors import suggestion
 from .._config.options import from_options
-from .._model.settings import Settings
+from .._dialects import DIALECTS
+from .._model import Settings
+from .._model.settings import ServerSettings
 
 _COMMANDS = {
     "serve": "Serve any LLM client from any backend. Other commands: run, check, replay.",
@@ -19,15 +22,6 @@ _COMMANDS = {
     "replay": "Serve recordings, or bare SSE, NDJSON or JSON bodies, as a backend.",
 }
 _UPSTREAM_FLAGS = ("dialect", "model", "api_key_env", "tools", "repair", "ca_file", "on_cut")
-_SERVER_FLAGS = (
-    "host",
-    "port",
-    "unix_socket",
-    "keepalive",
-    "allow_anonymous",
-    "record",
-    "log_format",
-)
 
 
 class UsageError(Exception):
@@ -47,14 +41,11 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
     name = f"rawproxy {command}" if named else "rawproxy"
     parser = _Parser(prog=name, description=_COMMANDS[command], allow_abbrev=False)
     if command == "replay":
-        parser.add_argument(
-            "files", nargs="+", metavar="FILE", help="served in turn, over and over"
-        )
-        parser.add_argument("--fast", action="store_true", help="ignore the recorded timing")
-        parser.add_argument("--host", default="127.0.0.1", help="default: 127.0.0.1")
-        parser.add_argument(
-            "--port", type=int, default=8485, help="default: 8485; 0 picks a free one"
-        )
+        add = parser.add_argument
+        add("files", nargs="+", metavar="FILE", help="served in turn, over and over")
+        add("--fast", action="store_true", help="ignore the recorded timing")
+        add("--host", default="127.0.0.1", help="default: 127.0.0.1")
+        add("--port", type=int, default=8485, help="default: 8485; 0 picks a free one")
     else:
         _add_proxy_flags(parser, command)
     flags, unknown = parser.parse_known_args(argv[named:])
@@ -69,38 +60,22 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
 
 def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument
-    source = parser.add_mutually_exclusive_group()
-    source.add_argument(
-        "--upstream", metavar="URL", help="the backend: a host, base URL or endpoint"
-    )
-    source.add_argument(
-        "--config", metavar="FILE", help="a TOML file, for several keys or backends"
-    )
-    source.add_argument(
-        "--demo", action="store_true", help="a scripted backend with a sloppy stream"
-    )
-    add("--dialect", help="chat, messages, responses or ollama; default: guessed from the URL")
+    one = parser.add_mutually_exclusive_group().add_argument
+    one("--upstream", metavar="URL", help="the backend: a host, base URL or endpoint")
+    one("--config", metavar="FILE", help="a TOML file, for several keys or backends")
+    one("--demo", action="store_true", help="a scripted backend with a sloppy stream")
+    add("--dialect", help=f"{', '.join(DIALECTS)}; default: guessed from the URL")
     add("--model", metavar="NAME", help="send every request to this model")
-    add(
-        "--api-key-env",
-        metavar="VAR",
-        help="holds the backend's key; default: pass the client's on",
-    )
+    add("--api-key-env", metavar="VAR", help="holds the backend's key; default: the client's own")
     add("--tools", help="native (default), recover calls from text, or emulate them in the prompt")
-    add(
-        "--no-repair", dest="repair", action="store_false", default=None, help="relay streams as is"
-    )
+    switch = partial(add, default=None)  # so that one left out overrides nothing
+    switch("--no-repair", dest="repair", action="store_false", help="relay streams as is")
     add("--on-cut", help="error (default), or finish to close a cut answer normally")
     add("--ca-file", metavar="FILE", help="a certificate authority to trust beside the system's")
     add("--host", help="default: 127.0.0.1")
     add("--port", type=int, help="default: 8484; 0 picks a free one")
     add("--unix-socket", metavar="PATH", help="listen here instead")
-    add(
-        "--allow-anonymous",
-        action="store_true",
-        default=None,
-        help="serve any address without keys",
-    )
+    switch("--allow-anonymous", action="store_true", help="serve any address without keys")
     add("--keepalive", type=float, metavar="SECONDS", help="default: 5; 0 turns keepalives off")
     add("--record", metavar="DIR", help="save each exchange, for rawproxy replay")
     add("--log-format", help="text (default) or json")
@@ -122,7 +97,10 @@ def demo_backend_if_asked(flags: argparse.Namespace) -> contextlib.AbstractConte
 
 
 def settings_from(flags: argparse.Namespace) -> Settings:
-    server, upstream = _given(flags, _SERVER_FLAGS), _given(flags, _UPSTREAM_FLAGS)
+    server, upstream = (
+        _given(flags, ServerSettings.__struct_fields__),
+        _given(flags, _UPSTREAM_FLAGS),
+    )
     if flags.config:
         if "json" in flags:
             upstream.pop("model", None)  # `check` looks it up in the file's routes
@@ -136,8 +114,7 @@ def settings_from(flags: argparse.Namespace) -> Settings:
 
 
 def _given(flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    given = {name: value for name in names if (value := getattr(flags, name)) is not None}
+    given = {name: value for name in names if (value := getattr(flags, name, None)) is not None}
     # Paths in a config file start at its folder, but those in flags start here.
-    return given | {
-        name: os.path.abspath(given[name]) for name in given.keys() & {"record", "unix_socket"}
-    }
+    paths = given.keys() & {"record", "unix_socket"}
+    return given | {name: os.path.abspath(given[name]) for name in paths}

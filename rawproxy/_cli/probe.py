@@ -1,32 +1,34 @@
 """Asks a backend one question through the proxy's own exchange, and notes all that happens."""
 
+import contextlib
+from collections.abc import Iterator
+
 import trio
 
-from .._dialects import chat
-from .._model import Doc, Headers
-from .._model.failure import Failure
-from .._model.settings import Settings
-from .._server import models
-from .._server.completion import Completion
-from .._server.exchange import Exchange
-from .._server.gateway import Gateway, Visit
-from .._server.outlet import Capture
-from .._wire.json import as_object, as_objects, as_text, dumps, load_object
+from .._dialects.chat.content import reasoning_of
+from .._dialects.chat.read_request import read_request
+from .._dialects.chat.whole import fold
+from .._exchange.completion import Completion
+from .._exchange.context import App, Context
+from .._exchange.downstream import Capture
+from .._model import Doc, Failure, Headers, Settings
+from .._wire.json import as_object, as_objects, as_text, load_object
 
 _PATIENCE_SECONDS = 120  # a local model may have to load first
 
 
 class Probe(Capture):
-    """The outlet of one request, and afterwards its result as a Chat client would see it."""
+    """The downstream of one request, and afterwards its result as a Chat client would see it."""
 
-    def __init__(self, gateway: Gateway) -> None:
-        super().__init__(gateway.site.settings.limits.body_bytes)
+    def __init__(self, app: App) -> None:
+        super().__init__(app.snapshot.settings.limits.body_bytes)
         headers: Headers = [(b"user-agent", b"rawproxy-check")]
-        self.visit = Visit(gateway, self, headers, dict(headers))
-        self.report = self.visit.report
+        self.ctx = Context(app, self, headers, dict(headers))
+        self.log = self.ctx.log
         self.writes = 0
         self.error = ""
-        self.message: Doc = {}
+        self.calls: list[Doc] = []
+        self.reasons = False
 
     async def send(self, data: bytes, last: bool = False) -> None:
         self.writes += bool(data)
@@ -36,10 +38,9 @@ class Probe(Capture):
         doc = {**doc, "stream": True, "stream_options": {"include_usage": True}}
         try:
             with trio.fail_after(_PATIENCE_SECONDS):
-                request = chat.FRONTEND.read_request(doc)
-                job = Completion(self.visit, chat.FRONTEND, request, doc, dumps(doc), False)
-                job.plan.most_attempts = 3
-                await Exchange(self.visit, job).run()
+                exchange = Completion(self.ctx, read_request(doc))
+                exchange.plan.most_attempts = 3
+                await exchange.run()
         except Failure as failure:
             self.status, self.error = failure.status, failure.message
         except trio.TooSlowError:
@@ -55,28 +56,20 @@ class Probe(Capture):
             error = as_object(docs[-1].get("error")) if docs else {}
             self.error = as_text(error.get("message")) or self.body[:300].decode("utf-8", "replace")
             return
-        choices = as_objects(chat.BACKEND.fold(docs)["choices"])
-        self.message = choices[0]["message"] if choices else {}
+        choices = as_objects(fold(docs)["choices"])
+        message = choices[0]["message"] if choices else {}
+        self.calls = as_objects(message.get("tool_calls"))
+        tagged = as_text(message.get("content")).lstrip().startswith("<think>")
+        self.reasons = bool(tagged or reasoning_of(message) or self.log.usage.reasoning)
 
 
-async def ask(settings: Settings, doc: Doc) -> Probe:
-    """With a gateway of its own, so that one refusal does not bench the key for the next."""
-    gateway = Gateway(settings)
+@contextlib.contextmanager
+def probing(settings: Settings) -> Iterator[Probe]:
+    """With an app of its own, so that one refusal does not bench the key for the next."""
+    app = App(settings)
     try:
-        return await Probe(gateway).ask(doc)
+        yield Probe(app)
     finally:
-        _close(gateway)
-
-
-async def model_names(settings: Settings) -> list[str]:
-    gateway = Gateway(settings)
-    try:
-        return [entry["id"] for entry in (await models.list_models(Probe(gateway).visit))["data"]]
-    finally:
-        _close(gateway)
-
-
-def _close(gateway: Gateway) -> None:
-    gateway.pool.close()
-    if gateway.recorder:
-        gateway.recorder.flush()
+        app.pool.close()
+        if app.recorder:
+            app.recorder.flush()

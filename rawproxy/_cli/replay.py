@@ -9,7 +9,7 @@ import time
 
 import msgspec
 
-from .._server.recording import VERSION, Piece, RecordedResponse, Recording
+from .._observe.recording import VERSION, Piece, RecordedResponse, Recording
 from .._wire.json import load_object
 from .flags import UsageError
 from .process import cannot_listen
@@ -41,11 +41,7 @@ def _files(paths: list[str]) -> list[str]:
     files = []
     for path in paths:
         names = sorted(os.listdir(path)) if os.path.isdir(path) else None
-        files += (
-            [path]
-            if names is None
-            else [os.path.join(path, n) for n in names if n.endswith(".json")]
-        )
+        files += [path] if names is None else [f"{path}/{n}" for n in names if n.endswith(".json")]
     if not files:
         raise UsageError(f"{paths[0]} holds no recordings")
     return files
@@ -59,9 +55,8 @@ def _read(path: str, fast: bool) -> Play:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     doc = load_object(data)
     if doc is None or not {"version", "request"} <= doc.keys():
-        return RecordedResponse(
-            200, [("content-type", _bare_type(data, doc))], 0, [Piece.of(data)]
-        ), True
+        headers = [("content-type", _bare_type(data, doc))]
+        return RecordedResponse(200, headers, 0, [Piece.of(data)]), True
     if doc["version"] != VERSION:
         raise UsageError(f"{path} is in format {doc['version']!r}; this rawproxy reads {VERSION}")
     try:

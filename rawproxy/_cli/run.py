@@ -11,8 +11,8 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from .._config import Config
-from .._model.address import parse_address
-from .._model.settings import Settings
+from .._config.address import parse_address
+from .._model import Settings
 from .._server.embed import running
 from .flags import UsageError, demo_backend_if_asked, settings_from
 from .process import cannot_listen, log_to
@@ -45,14 +45,10 @@ def main(flags: argparse.Namespace) -> int:
 
 def _private(settings: Settings) -> tuple[Settings, str | None]:
     """A proxy that holds keys serves only its child, not everyone on the machine."""
-    holds_keys = any(
-        u.keys or u.headers or parse_address(u.url).secrets for u in settings.upstreams.values()
-    )
-    key = (
-        f"rawproxy-{secrets.token_urlsafe(24)}"
-        if holds_keys or settings.server.client_keys
-        else None
-    )
+    upstreams = settings.upstreams.values()
+    holds_keys = any(u.keys or u.headers or parse_address(u.url).secrets for u in upstreams)
+    guarded = holds_keys or settings.server.client_keys
+    key = f"rawproxy-{secrets.token_urlsafe(24)}" if guarded else None
     server = replace(settings.server, client_keys=(key,) if key else (), unix_socket=None)
     return replace(settings, server=server), key
 

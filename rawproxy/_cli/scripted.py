@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 import h11
 
-from .._model.address import bracketed
-from .._server.recording import RecordedResponse
+from .._config.address import bracketed
+from .._observe.recording import RecordedResponse
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 
 # A reply, or None to hang up; and whether its body ends properly.

@@ -7,15 +7,13 @@ import sys
 import trio
 
 from .._config import ConfigError
-from .._model.settings import Settings
-from .._server.proxy import DEFAULT_PORT, Proxy, Server
-from .._server.report import log
+from .._model import Settings
+from .._observe.log import logger
+from .._server.server import DEFAULT_PORT, Proxy, Server
 from .flags import UsageError, demo_backend_if_asked, settings_from
 from .process import cannot_listen, log_to, raise_descriptor_limit, tune_interpreter
 
-_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 # These are fixed once the process has started.
 _NEED_RESTART = ("host", "port", "unix_socket", "state", "record", "log_format")
 
@@ -55,19 +53,19 @@ async def _serve(flags: argparse.Namespace, settings: Settings) -> UsageError | 
             async for number in signals:
                 if number not in (signal.SIGINT, signal.SIGTERM):
                     _reload(server, flags, settings)
-                elif server.gateway.draining.is_set():
+                elif server.app.draining.is_set():
                     nursery.start_soon(_stop, server, 0, nursery.cancel_scope)
                 else:
                     # Ctrl-C means now. A service manager's SIGTERM can wait for the streams.
-                    limit = server.gateway.site.settings.limits.drain_seconds
+                    limit = server.app.snapshot.settings.limits.drain_seconds
                     seconds = limit if number == signal.SIGTERM else 0
                     nursery.start_soon(_stop, server, seconds, nursery.cancel_scope)
     return None
 
 
 async def _stop(server: Server, seconds: float, everything: trio.CancelScope) -> None:
-    if count := len(server.gateway.pumps):
-        log.info("stopping; %d answers have %g s to finish", count, seconds)
+    if count := len(server.app.pumps):
+        logger.info("stopping; %d replies have %g s to finish", count, seconds)
     await server.drain(seconds)
     everything.cancel()
 
@@ -75,13 +73,12 @@ async def _stop(server: Server, seconds: float, everything: trio.CancelScope) ->
 def _reload(server: Server, flags: argparse.Namespace, first: Settings) -> None:
     try:
         settings = settings_from(flags)
-        changed = [
-            n for n in _NEED_RESTART if getattr(settings.server, n) != getattr(first.server, n)
-        ]
+        new, old = settings.server, first.server
+        changed = [name for name in _NEED_RESTART if getattr(new, name) != getattr(old, name)]
         if changed:
             raise ConfigError(f"server.{changed[0]} cannot change without a restart")
-        server.gateway.reload(settings)
+        server.reload(settings)
     except ConfigError as error:
-        log.error("reload failed, so the old settings stay: %s", error)
+        logger.error("reload failed, so the old settings stay: %s", error)
     else:
-        log.info("settings reloaded")
+        logger.info("settings reloaded")

@@ -3,7 +3,7 @@
 import os
 from typing import Any, Self
 
-from .._model.settings import Settings
+from .._model import Settings
 from .build import build
 from .errors import ConfigError
 from .file import read_toml

@@ -3,10 +3,12 @@
 import os
 import re
 
-from .._model import Doc
-from .._model.address import is_loopback, parse_address
-from .._model.settings import Settings
+import msgspec
+
+from .._dialects import DIALECTS
+from .._model import Doc, Settings
 from . import shape
+from .address import is_loopback, parse_address
 from .errors import ConfigError, suggestion
 from .file import read_text
 
@@ -23,7 +25,7 @@ def build(doc: Doc, folder: str = "") -> Settings:
     for name, upstream in doc["upstreams"].items():
         _resolve_upstream(upstream, f"upstreams.{name}", folder)
     _resolve_server(doc.setdefault("server", {}), folder)
-    settings = shape.convert(doc)
+    settings = msgspec.convert(doc, Settings)
     _check_routes(settings)
     return settings
 
@@ -33,7 +35,8 @@ def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
         address = parse_address(upstream["url"])
     except ValueError as error:
         raise ConfigError(f"{path}.url: not a usable URL: {error}") from None
-    upstream.setdefault("dialect", address.likely_dialect)
+    dialect = upstream.get("dialect", address.likely_dialect)
+    upstream["dialect"] = shape.one_of(DIALECTS, dialect, f"{path}.dialect")
     if address.host.endswith(".openai.azure.com"):
         upstream.setdefault("auth_header", "api-key")
     for position, key in enumerate(upstream.get("keys", ())):

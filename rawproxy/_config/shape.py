@@ -1,16 +1,17 @@
 """Fits parsed TOML to the settings' types, forgiving what is unambiguous."""
 
 import os
+from collections.abc import Collection
 from typing import Any
 
 import msgspec
 from msgspec import inspect
 
-from .._model.settings import Settings
+from .._model import Settings
 from .errors import ConfigError, suggestion
 
 # A table may be shortened to its one essential value.
-_SHORT_FORMS = {"Key": "key", "Destination": "upstream"}
+_SHORT_FORMS = {"KeyEntry": "key", "Destination": "upstream"}
 _SYNONYMS = {"api_key": "keys", "api_keys": "keys", "base_url": "url", "api_base": "url"}
 
 
@@ -19,8 +20,10 @@ def fit(doc: dict[str, Any]) -> dict[str, Any]:
     return fitted
 
 
-def convert(doc: dict[str, Any]) -> Settings:
-    return msgspec.convert(doc, Settings)
+def one_of(choices: Collection[Any], value: Any, path: str) -> str:
+    if (word := str(value).strip().lower()) not in choices:
+        raise ConfigError(f"{path}: {word[:20]!r} is not known; {suggestion(word, choices)}")
+    return word
 
 
 def _fit(value: Any, wanted: inspect.Type, path: str) -> Any:
@@ -39,11 +42,7 @@ def _fit(value: Any, wanted: inspect.Type, path: str) -> Any:
                 raise ConfigError(f"{path}: must not be empty")
             return [_fit(item, inner, f"{path}[{i}]") for i, item in enumerate(values)]
         case inspect.LiteralType(choices):
-            word = str(value).strip().lower()
-            if word not in choices:
-                hint = suggestion(word, map(str, choices))
-                raise ConfigError(f"{path}: {word[:20]!r} is not known; {hint}")
-            return word
+            return one_of(choices, value, path)
         case inspect.StrType():
             value = os.fspath(value) if isinstance(value, os.PathLike) else value
             if type(value) is not str:
@@ -91,9 +90,8 @@ def _fit_number(value: Any, wanted: inspect.IntType | inspect.FloatType, path: s
     given = {name: bound for name in bounds if (bound := getattr(wanted, name)) is not None}
     try:
         number: float = msgspec.convert(value, int if whole else float, strict=False)
-        if number > given.get("gt", -1e300) and given.get("ge", number) <= number <= given.get(
-            "le", 1e300
-        ):
+        least, most = given.get("ge", number), given.get("le", 1e300)
+        if number > given.get("gt", -1e300) and least <= number <= most:
             return number
     except msgspec.ValidationError:
         pass

@@ -1,11 +1,22 @@
-"""The API dialects. Each knows the hub, and none knows another.
+"""The API dialects. Each is one folder that exports a `DIALECT`, as `record.py` defines it.
 
-Every dialect's package has these files, and any helpers of its own:
-
-    read_request    client JSON     -> Request
-    write_request   Request         -> backend JSON
-    mend            backend frames  -> healthy frames
-    read_reply      healthy frames  -> events
-    write_reply     events          -> client bytes
-    whole           a whole reply  <-> the frames of a stream
+read_request    client JSON     -> Request
+write_request   Request         -> backend JSON
+mend            backend frames  -> healthy frames
+read_reply      healthy frames  -> events
+write_reply     events          -> client bytes
+whole           a whole reply  <-> the frames of a stream
 """
+
+from importlib import import_module
+
+from .record import ClientDialect, Dialect
+
+_FOLDERS = ("chat", "messages", "responses", "ollama", "feed")
+
+CLIENT_DIALECTS: dict[str, ClientDialect] = {
+    name: import_module(f".{name}", __name__).DIALECT for name in _FOLDERS
+}
+DIALECTS = {name: each for name, each in CLIENT_DIALECTS.items() if isinstance(each, Dialect)}
+# For a URL or a request that shows no sign of any other.
+DEFAULT_DIALECT = DIALECTS[_FOLDERS[0]]

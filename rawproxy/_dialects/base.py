@@ -1,33 +1,30 @@
-"""What a dialect provides."""
+"""The classes that a dialect fills in, and the rules on endings that all of them share."""
 
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
-from .._model import Doc
+from .._model import Doc, Edits, Failure, Repair, Store
 from .._model.events import Event, Stop, Usage
-from .._model.failure import Failure
-from .._model.repairs import Repair, Tally
 from .._model.request import Request
-from .._model.settings import Upstream
-from .._wire.frame import Frame, Framer
+from .._wire.frame import Frame
 from .._wire.json import is_cut
 
 
-class Mender(ABC):
+class _ForOneReply:
+    def __init__(self, request: Request, edits: Edits) -> None:
+        self.request = request
+        self.edits = edits
+
+
+class Mender(_ForOneReply, ABC):
     """Turns a backend's frames into a healthy stream, touching only the defective ones.
 
     Relay and translation both run behind it, so a defect is handled in one place.
     """
 
-    def __init__(self, request: Request, tally: Tally) -> None:
-        self.request = request
-        self.tally = tally
-        self.underway = False  # a block or item is open: another backend could not take over
-        self.has_content = False
-        self.finished = False  # the backend has said why it stopped
-        self.ended = False  # its terminal event has passed
+    underway = False  # a block or item is open: another backend could not take over
+    has_content = False
+    finished = False  # the backend has said why it stopped
+    ended = False  # its terminal event has passed
 
     @abstractmethod
     def skim(self, frame: Frame) -> Event | None:
@@ -50,7 +47,7 @@ class Mender(ABC):
 
     def sentinel(self, frame: Frame) -> list[Frame]:
         """Handle `[DONE]`, which only Chat has a use for."""
-        self.tally.repair(Repair.STRAY_FRAME)
+        self.edits.repair(Repair.STRAY_FRAME)
         return []
 
     def bypass(self, frame: Frame) -> list[Frame]:
@@ -63,7 +60,7 @@ class Mender(ABC):
 
     def rewrite(self, frame: Frame, repair: Repair) -> None:
         frame.raw = None
-        self.tally.repair(repair)
+        self.edits.repair(repair)
 
     def ensure(self, frame: Frame, doc: Doc, key: str, value: object, repair: Repair) -> None:
         """Make `doc[key]`, somewhere inside `frame`, equal to `value`."""
@@ -86,29 +83,24 @@ class Mender(ABC):
                 self.rewrite(frame, Repair.EVENT_NAME)
 
 
-class Reader(ABC):
+class Reader(_ForOneReply, ABC):
     """Reads mended frames as events. Deltas that were skimmed never come here."""
 
-    def __init__(self, request: Request, tally: Tally) -> None:
-        self.request = request
-        self.tally = tally
-        self.stop = Stop.END
-        self.stop_sequence: str | None = None
-        self.usage = Usage()
+    stop = Stop.END
+    stop_sequence: str | None = None
+    usage = Usage()
 
     @abstractmethod
     def read(self, doc: Doc) -> list[Event]: ...
 
 
-class Writer(ABC):
+class Writer(_ForOneReply, ABC):
     """Writes one reply to the client. It outlives attempts, so the reply opens only once."""
 
     # Whether a keepalive must come after the stream's opening event.
     opens_for_keepalive = False
-
-    def __init__(self, request: Request, tally: Tally) -> None:
-        self.request = request
-        self.tally = tally
+    # Whether a healthy whole reply of this dialect may go to the client as it came.
+    relays_as_is = True
 
     @abstractmethod
     def write(self, event: Event) -> bytes: ...
@@ -125,33 +117,24 @@ class Writer(ABC):
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
-class Frontend:
-    """A dialect as clients speak it."""
+class StoredTurns(ABC):
+    """Earlier turns, kept for a dialect whose requests may refer to them."""
 
-    name: str
-    content_type: bytes
-    read_request: Callable[[Doc], Request]
-    writer: type[Writer]
-    error_body: Callable[[Failure], Doc]
+    def __init__(self, store: Store, scope: str) -> None:
+        self.store = store
+        self.scope = scope
 
+    @abstractmethod
+    async def resume(self, request: Request) -> Request:
+        """The request with its references filled in."""
 
-@dataclass(frozen=True)
-class Backend:
-    """A dialect as backends speak it."""
+    @abstractmethod
+    def entries(self, writer: Writer) -> dict[str, bytes]:
+        """What to store once the reply has ended."""
 
-    name: str
-    path: str
-    write_request: Callable[[Request, Upstream, Tally], Doc]
-    # The client's own JSON with the upstream's settings applied, and the history if it changed.
-    patch_request: Callable[[Request, Upstream, Tally, bool], Doc]
-    framer: Callable[[Tally, int], Framer]
-    mender: type[Mender]
-    reader: type[Reader]
-    unfold: Callable[[Doc], list[Frame]]
-    fold: Callable[[Iterable[Doc]], Doc]
-    # How many stop sequences it takes. The proxy watches for the rest itself.
-    most_stops: int = sys.maxsize
+    @staticmethod
+    @abstractmethod
+    def not_found(turn_id: str) -> Failure: ...
 
 
 def true_stop(claimed: Stop | None, arguments: list[str]) -> Stop:

@@ -4,8 +4,7 @@ import re
 import string
 from typing import Any
 
-from .._model import Doc
-from .._model.failure import Failure, Origin
+from .._model import Doc, Failure, Origin
 from .._wire.json import as_count, as_object, as_text, dump_text, dumps, load_object
 
 # For errors inside a 200, which have no status of their own.

@@ -3,17 +3,14 @@
 import base64
 import binascii
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Literal, TypeVar
 
 import msgspec
 
-from .._model import Doc
-from .._model.failure import invalid
-from .._model.repairs import Tally
+from .._model import Doc, Edits, Upstream, invalid
 from .._model.request import Media, OutputFormat, Part, Prose, Request, Result, Tool, text_of
-from .._model.settings import Upstream
-from .._wire.json import as_object, as_text, dump_text, load_object
+from .._wire.json import as_object, as_objects, as_text, dump_text, load_object
 
 Shape = TypeVar("Shape")
 MediaKind = Literal["image", "document", "audio"]
@@ -47,9 +44,7 @@ def extras(doc: Doc, known: Collection[str]) -> Doc:
 
 def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
     """The paths of roles that only some model's own template knows."""
-    return [
-        f"messages[{i}].role" for i, message in enumerate(messages) if message.role not in known
-    ]
+    return [f"messages[{i}].role" for i, each in enumerate(messages) if each.role not in known]
 
 
 def read_sampling(doc: Doc) -> dict[str, float]:
@@ -68,16 +63,45 @@ def read_format(kind: Any, details: Doc) -> OutputFormat | None:
     return OutputFormat() if kind == "json_object" else None
 
 
-def write_sampling(request: Request, supported: Collection[str], tally: Tally) -> Doc:
+def read_tool_choice(choice: Any, request: Request, name_of: Callable[[Doc], str]) -> None:
+    """OpenAI's tool choice. Chat nests the allowed tools; Responses puts them beside the type."""
+    if type(choice) is dict:
+        if choice.get("allowed_tools") or choice.get("type") == "allowed_tools":
+            allowed = as_object(choice.get("allowed_tools")) or choice
+            names = set(map(name_of, as_objects(allowed.get("tools"))))
+            request.tools = [tool for tool in request.tools if tool.name in names]
+            choice = as_text(allowed.get("mode"))
+        else:
+            request.forced_tool, choice = name_of(choice) or None, "required"
+    if choice in ("required", "any"):
+        request.tool_choice = "required"
+    elif choice:
+        request.tool_choice = "none" if choice == "none" else "auto"
+
+
+def write_tools(request: Request, write: Callable[[Tool], Doc], forced: Doc) -> Doc:
+    """OpenAI's three fields about tools."""
+    choice = {"type": "function", **forced} if request.forced_tool else request.tool_choice
+    tools = list(map(write, request.tools))
+    fields = present(tools=tools, tool_choice=choice, parallel_tool_calls=request.parallel_calls)
+    return fields if tools else {}
+
+
+def write_sampling(request: Request, supported: Collection[str], edits: Edits) -> Doc:
     for name in request.sampling:
         if name not in supported:
-            tally.drop(name)
+            edits.drop(name)
     return {name: value for name, value in request.sampling.items() if name in supported}
 
 
 def present(**fields: Any) -> Doc:
     """The fields that have a value. Zero and false are values."""
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def with_model(request: Request) -> Doc:
+    """The client's JSON, naming the backend's model."""
+    return request.source | present(model=request.model or None)
 
 
 def capped(limit: Any, upstream: Upstream) -> Any:
@@ -96,10 +120,10 @@ def openai_effort(request: Request) -> str | None:
     return "high" if effort == "max" else effort
 
 
-def count_reasoning_switch(request: Request, tally: Tally) -> None:
+def count_reasoning_switch(request: Request, edits: Edits) -> None:
     """For backends that have no plain way to turn reasoning off."""
     if request.budget == 0:
-        tally.drop("thinking.disabled")
+        edits.drop("thinking.disabled")
 
 
 def budget_of(request: Request) -> int:
@@ -158,11 +182,11 @@ def media_url(media: Media) -> str:
     return media.url or f"data:{media.media_type};base64,{media.data}"
 
 
-def as_prose(media: Media, tally: Tally) -> Prose:
+def as_prose(media: Media, edits: Edits) -> Prose:
     """What to send in place of media that the backend cannot take: its text, or a note."""
     if text := plain_text(media):
         return Prose(text)
-    tally.drop(media.kind)
+    edits.drop(media.kind)
     label = media.url or media.name or media.file_id or media.media_type
     return Prose(f"[{media.kind} not available to this model: {label}]")
 

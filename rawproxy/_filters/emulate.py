@@ -50,11 +50,8 @@ def _instructions(request: Request) -> str:
         rule = "You must call a tool now."
     else:
         rule = "If no tool is needed, answer in plain text."
-    count = (
-        "Make one call at a time."
-        if request.parallel_calls is False
-        else "A block may hold several calls."
-    )
+    single = request.parallel_calls is False
+    count = "Make one call at a time." if single else "A block may hold several calls."
     return "\n\n".join(["# Tools", *map(_describe, request.tools), _HOW_TO_CALL, f"{count} {rule}"])
 
 

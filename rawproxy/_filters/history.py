@@ -8,20 +8,21 @@ from collections import deque
 
 from msgspec.structs import replace
 
-from .._model.repairs import Repair, Tally
+from .._dialects import DIALECTS
+from .._dialects.record import HistoryRules
+from .._model import Edits, Repair, Upstream
 from .._model.request import Call, Media, Message, Opaque, Part, Prose, Result, Thought, text_of
-from .._model.settings import Upstream
 from .._wire.json import arguments_object, dump_text, load_object
 from .names import CallIds, legal_name
 from .pairing import in_call_order
 
 
-def normalise(messages: list[Message], upstream: Upstream, tally: Tally) -> list[Message]:
+def normalise(messages: list[Message], upstream: Upstream, edits: Edits) -> list[Message]:
     """One system message at most, whole assistant turns, and all results right after them."""
-    carry = _Carrier(upstream, tally).carry
+    carry = _Carrier(upstream, edits).carry
     turns: list[Message] = []
     last = Message("system", [])
-    for message in in_call_order(messages, tally):
+    for message in in_call_order(messages, edits):
         role, parts = message.role, carry(message.parts, message.role == "user")
         if not parts:
             if (role, last.role) != ("user", "assistant"):
@@ -39,6 +40,11 @@ def normalise(messages: list[Message], upstream: Upstream, tally: Tally) -> list
     if last.role == "assistant" and _only_thoughts(last):
         turns.pop()
     return merge_neighbours(turns) if upstream.strict_roles else turns
+
+
+def keeps_cache_marks(upstream: Upstream) -> bool:
+    wanted = upstream.cache_control
+    return DIALECTS[upstream.dialect].history.takes_cache_marks if wanted is None else wanted
 
 
 def merge_neighbours(messages: list[Message]) -> list[Message]:
@@ -68,11 +74,10 @@ def _as_user_text(parts: list[Part]) -> list[Part]:
 class _Carrier:
     """Makes parts fit for one backend. It must see them in order, each result after its call."""
 
-    def __init__(self, upstream: Upstream, tally: Tally) -> None:
-        by_default = upstream.cache_control is None and upstream.dialect == "messages"
-        self._keeps_cache = upstream.cache_control or by_default
+    def __init__(self, upstream: Upstream, edits: Edits) -> None:
+        self._keeps_cache = keeps_cache_marks(upstream)
         self._keeps_media = upstream.images
-        self._tally = tally
+        self._edits = edits
         self._ids = CallIds(upstream)
         self._unanswered: deque[Call] = deque()
 
@@ -83,7 +88,7 @@ class _Carrier:
                 if not part.text:
                     continue
             elif type(part) is Call:
-                arguments = _valid_arguments(part, self._tally)
+                arguments = _valid_arguments(part, self._edits)
                 part = Call(self._ids.legal(part.id), legal_name(part.name), arguments, part.cache)
                 self._unanswered.append(part)
             elif type(part) is Result:
@@ -93,26 +98,26 @@ class _Carrier:
                 carried.append(part)
                 continue
             elif isinstance(part, Opaque):
-                self._tally.drop(part.kind)
+                self._edits.drop(part.kind)
                 continue
             elif type(part) is Media and not (self._keeps_media and from_user):
-                self._tally.drop(part.kind)
+                self._edits.drop(part.kind)
                 part = Prose(f"[{part.kind} left out: this model cannot take it here]")
             if part.cache and not self._keeps_cache:
-                self._tally.drop("cache_control")
+                self._edits.drop("cache_control")
                 part = replace(part, cache=None, raw=None)
             carried.append(part)
         return carried
 
 
-def mend_parts(messages: list[Message], dialect: str, tally: Tally) -> list[Message]:
+def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> list[Message]:
     """For a backend of the client's own dialect: the few parts that it would refuse."""
     mended = messages
     for position, message in enumerate(messages):
         parts = message.parts
-        if dialect == "chat" and message.role == "assistant":
-            parts = [_with_valid_arguments(p, tally) if type(p) is Call else p for p in parts]
-        elif dialect == "messages" and message.raw:
+        if rules.parses_arguments and message.role == "assistant":
+            parts = [_with_valid_arguments(p, edits) if type(p) is Call else p for p in parts]
+        elif rules.refuses_blank_text and message.raw:
             parts = [part for part in parts if type(part) is not Prose or part.text.strip()]
         if parts != message.parts:
             mended = list(messages) if mended is messages else mended
@@ -120,14 +125,14 @@ def mend_parts(messages: list[Message], dialect: str, tally: Tally) -> list[Mess
     return mended
 
 
-def _valid_arguments(call: Call, tally: Tally) -> str:
+def _valid_arguments(call: Call, edits: Edits) -> str:
     """Broken JSON in a history would get every later request refused."""
     if load_object(call.arguments) is not None:
         return call.arguments
-    tally.repair(Repair.HISTORY_ARGUMENTS)
+    edits.repair(Repair.HISTORY_ARGUMENTS)
     return dump_text(arguments_object(call.arguments))
 
 
-def _with_valid_arguments(call: Call, tally: Tally) -> Call:
-    valid = _valid_arguments(call, tally) if call.id else call.arguments
+def _with_valid_arguments(call: Call, edits: Edits) -> Call:
+    valid = _valid_arguments(call, edits) if call.id else call.arguments
     return call if valid is call.arguments else replace(call, arguments=valid)

@@ -2,10 +2,9 @@
 
 import re
 
+from .._model import Upstream, digest, fresh_id
 from .._model.events import CallStart, Event
-from .._model.ids import digest, fresh_id
 from .._model.request import Request
-from .._model.settings import Upstream
 from .base import Filter
 
 _LEGAL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}").fullmatch

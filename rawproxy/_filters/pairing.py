@@ -5,22 +5,22 @@ from itertools import groupby
 
 from msgspec.structs import replace
 
-from .._model.repairs import Repair, Tally
+from .._model import Edits, Repair
 from .._model.request import Call, Media, Message, Part, Prose, Result, text_of
 
 _UNAVAILABLE = "[Tool result unavailable - conversation history was truncated]"
 
 
-def in_call_order(messages: list[Message], tally: Tally) -> list[Message]:
+def in_call_order(messages: list[Message], edits: Edits) -> list[Message]:
     """Each turn's calls are followed at once by their results, in the same order."""
-    return messages if _is_in_order(messages) else _Pairs(messages, tally).rebuilt()
+    return messages if _is_in_order(messages) else _Pairs(messages, edits).rebuilt()
 
 
-def paired(messages: list[Message], tally: Tally) -> list[Message]:
+def paired(messages: list[Message], edits: Edits) -> list[Message]:
     """The same, except that results may keep their own order. A sound history is returned as is."""
     if _is_in_order(messages):
         return messages
-    pairs = _Pairs(messages, tally)
+    pairs = _Pairs(messages, edits)
     return pairs.rebuilt() if pairs.defective else messages
 
 
@@ -46,9 +46,9 @@ def _is_in_order(messages: list[Message]) -> bool:
 class _Pairs:
     """Which result answers which call. Parts are told apart by identity, since ids may repeat."""
 
-    def __init__(self, messages: list[Message], tally: Tally) -> None:
+    def __init__(self, messages: list[Message], edits: Edits) -> None:
         self._messages = messages
-        self._tally = tally
+        self._edits = edits
         self._answers: dict[int, Message] = {}  # holding only the result
         self._orphans: set[int] = set()
         self._waiting: dict[str, deque[Call]] = {}  # by id, from the latest turn that used it
@@ -75,7 +75,7 @@ class _Pairs:
 
     def _note(self, repair: Repair) -> None:
         self.defective = True
-        self._tally.repair(repair)
+        self._edits.repair(repair)
 
     def _note_calls(self, calls: list[Call]) -> int:
         self._turn = {id(call): call for call in calls}

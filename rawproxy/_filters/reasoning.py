@@ -6,21 +6,20 @@ from itertools import groupby
 import msgspec
 from msgspec.structs import replace
 
+from .._dialects import CLIENT_DIALECTS, DIALECTS
+from .._model import Edits, Repair, Upstream, digest
 from .._model.events import CallStart, Event, Reasoning, ReasoningEnd
-from .._model.ids import digest
-from .._model.repairs import Repair, Tally
 from .._model.request import Call, Message, Part, Request, Seal, Thought
-from .._model.settings import Upstream
 from .._wire.json import dump_text, dumps
 from .base import Filter
 
 # Spares a conversation without any the search for them.
-HAS_NOTES = "has-notes"
+HAS_THOUGHTS = "has-notes"
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
 
 
-class Notes(Filter):
+class ThoughtKeeper(Filter):
     """Watches a reply for what a later request may need: its thoughts, and who sealed them."""
 
     passes_text = True
@@ -46,13 +45,13 @@ class Notes(Filter):
         """What to store. `unwrapped` seals reach the client with no word of their issuer."""
         self._end_thought(None)
         entries = {}
-        if self._first_call and self._thoughts and not self._request.unrecorded:
+        if self._first_call and self._thoughts and not self._request.private:
             call, before = self._first_call, len(self._request.calls())
             entries[_turn_key(self._request, call.id, call.name, before)] = dumps(self._thoughts)
         for _, seal in self._thoughts if unwrapped else ():
             if seal:
                 entries[_seal_key(seal)] = self._issuer.encode()
-        return entries and entries | {HAS_NOTES: b""}
+        return entries and entries | {HAS_THOUGHTS: b""}
 
     def _end_thought(self, seal: Seal | None) -> None:
         if self._pieces or seal:
@@ -71,7 +70,7 @@ def wanted_keys(request: Request) -> list[str]:
 
 
 def restore(
-    request: Request, stored: Mapping[str, bytes], sealed_only: bool, tally: Tally
+    request: Request, stored: Mapping[str, bytes], sealed_only: bool, edits: Edits
 ) -> list[Message]:
     """Put back the thoughts of tool-calling turns, where the client has lost them."""
     changes: dict[int, Message] = {}
@@ -82,7 +81,7 @@ def restore(
         kept_text = any(type(p) is Thought and p.text for message in turn for p in message.parts)
         if (sealed_only or kept_text) and not any(type(t) is Thought and t.seal for t in thoughts):
             continue
-        tally.repair(Repair.REASONING_RESTORED)
+        edits.repair(Repair.REASONING_RESTORED)
         for message in turn:
             parts = [part for part in message.parts if type(part) is not Thought]
             if thoughts or len(parts) < len(message.parts):
@@ -96,19 +95,20 @@ def admit(
     upstream: Upstream,
     issuer: str,
     stored: Mapping[str, bytes],
-    tally: Tally,
+    edits: Edits,
 ) -> list[Message]:
     """Remove the seals that this backend did not issue. Returns `messages` if none need work."""
+    rules = DIALECTS[upstream.dialect].history
 
     def admitted(thought: Thought) -> Thought:
         seal = thought.seal
         if seal is None:
-            # A Messages backend refuses unsigned thinking, so its writer has to leave it out.
-            return Thought(thought.text) if upstream.dialect == "messages" else thought
+            # As an edit, so that the writer leaves it out.
+            return Thought(thought.text) if rules.refuses_unsigned_thinking else thought
         origin = seal.issuer or stored.get(_seal_key(seal), issuer.encode()).decode()
         wanted = upstream.signatures and upstream.thinking
         if not (wanted and seal.dialect == upstream.dialect and origin == issuer):
-            tally.drop("signature")
+            edits.drop("signature")
             return Thought(thought.text)
         return Thought(thought.text, seal) if seal.issuer else thought
 
@@ -136,8 +136,8 @@ def _unsealed_turns(request: Request) -> Iterator[tuple[str, list[Message]]]:
 
 
 def _turn_key(request: Request, call_id: str, name: str, calls_before: int) -> str:
-    # Ollama's clients drop call ids.
-    return f"turn:{calls_before}:{name}" if request.dialect == "ollama" else f"call:{call_id}"
+    by_place = CLIENT_DIALECTS[request.dialect].history.clients_drop_call_ids
+    return f"turn:{calls_before}:{name}" if by_place else f"call:{call_id}"
 
 
 def _seal_key(seal: Seal) -> str:

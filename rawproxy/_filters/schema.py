@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .._model import Doc
-from .._model.repairs import Tally
+from .._model import Doc, Edits
 from .._wire.json import as_object, as_objects, as_text
 
 _PLAIN = {"type", "description", "title", "enum", "required", "nullable", "default", "pattern"}
@@ -23,7 +22,7 @@ def resolve(schema: Any, root: Doc) -> Doc:
     return target | {key: value for key, value in schema.items() if key != "$ref"}
 
 
-def simplify(root: Doc, tally: Tally) -> Doc:
+def simplify(root: Doc, edits: Edits) -> Doc:
     budget = _MOST_REFERENCES
 
     def walk(schema: Any, within: tuple[str, ...]) -> Doc:
@@ -52,7 +51,7 @@ def simplify(root: Doc, tally: Tally) -> Doc:
             elif key in _PLAIN or (key == "format" and value in _FORMATS):
                 simple[key] = value
             elif key not in ("$defs", "definitions", "$schema"):
-                tally.drop(f"schema.{key}")
+                edits.drop(f"schema.{key}")
         return simple
 
     return walk(root, ())

@@ -5,13 +5,14 @@ The open call streams as it arrives. Whatever the backend interleaves with it wa
 
 from collections import deque
 
+from .._dialects.base import true_stop
+from .._model import Edits
 from .._model.events import Arguments, CallEnd, CallStart, Event, Finish, Stop
-from .._model.repairs import Tally
 from .._wire.json import GrowingJson, is_cut
 from .base import Filter
 
 
-class _Call:
+class _Queued:
     def __init__(self, start: CallStart) -> None:
         self.start = start
         self.arguments = GrowingJson()
@@ -21,13 +22,12 @@ class _Call:
 class Sequencer(Filter):
     passes_text = True
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
-        self._open: _Call | None = None
-        self._calls: dict[int, _Call] = {}  # open or waiting
-        self._waiting: deque[_Call | Event] = deque()
-        self._any_call = False
-        self._any_cut = False
+    def __init__(self, edits: Edits) -> None:
+        self._edits = edits
+        self._open: _Queued | None = None
+        self._calls: dict[int, _Queued] = {}  # open or waiting
+        self._waiting: deque[_Queued | Event] = deque()
+        self._last_arguments: list[str] = []
 
     def feed(self, event: Event) -> list[Event]:
         if type(event) is Arguments:
@@ -35,19 +35,19 @@ class Sequencer(Filter):
             if call:
                 call.arguments.add(event.text)
             elif event.text.strip():
-                self._tally.drop("reply.late_arguments")
+                self._edits.drop("reply.late_arguments")
             if call is self._open and call:
                 return [event, *self._advance()] if self._waiting else [event]
             return []
         if type(event) is Finish:
             events = self._advance(event.stop)
-            return [*events, Finish(self._true_stop(event.stop), event.usage, event.stop_sequence)]
+            stop = true_stop(event.stop, self._last_arguments)
+            return [*events, Finish(stop, event.usage, event.stop_sequence)]
         if type(event) is CallEnd:
             if call := self._calls.get(event.key):
                 call.ended = True
         elif type(event) is CallStart:
-            self._any_call = True
-            self._calls[event.key] = _Call(event)
+            self._calls[event.key] = _Queued(event)
             self._waiting.append(self._calls[event.key])
         elif self._open:
             self._waiting.append(event)
@@ -68,7 +68,7 @@ class Sequencer(Filter):
             if not self._waiting:
                 break
             item = self._waiting.popleft()
-            if isinstance(item, _Call):
+            if isinstance(item, _Queued):
                 self._open = item
                 events.append(item.start)
                 if item.arguments.size:
@@ -78,18 +78,13 @@ class Sequencer(Filter):
         self.passes_text = self._open is None
         return events
 
-    def _close(self, call: _Call, limited: bool) -> list[Event]:
+    def _close(self, call: _Queued, limited: bool) -> list[Event]:
         start, arguments = call.start, call.arguments.text()
         self._open = None
         self._calls.pop(start.key, None)
         empty = not arguments.strip()
         cut = limited if empty else is_cut(arguments)
-        self._any_cut = cut
+        self._last_arguments = [arguments]
         if empty and not cut:
             return [Arguments(start.key, "{}"), CallEnd(start.key, start.id, start.name, "{}")]
         return [CallEnd(start.key, start.id, start.name, arguments, cut)]
-
-    def _true_stop(self, claimed: Stop) -> Stop:
-        if claimed in (Stop.LENGTH, Stop.FILTER):
-            return claimed
-        return Stop.LENGTH if self._any_cut else Stop.TOOL_CALLS if self._any_call else Stop.END

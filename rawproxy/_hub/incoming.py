@@ -3,26 +3,12 @@
 import codecs
 import math
 import re
+from collections.abc import Callable
 
-from .._dialects import chat, feed, messages, ollama, responses
-from .._dialects.base import Frontend
-from .._model import Doc
-from .._model.failure import Failure, invalid
-from .._model.ids import digest
-from .._model.repairs import Repair, Tally
+from .._model import Doc, Edits, Failure, Repair, digest, invalid
 from .._model.request import Call, Media, Part, Prose, Request, Result, Thought, text_of
 from .._wire.json import dump_text, dumps, loads, parse
 
-# By path, without any `/v1`.
-FRONTENDS = {
-    "/chat/completions": chat.FRONTEND,
-    "/messages": messages.FRONTEND,
-    "/responses": responses.FRONTEND,
-    "/backend-api/codex/responses": responses.FRONTEND,
-    "/api/chat": ollama.FRONTEND,
-    "/api/generate": ollama.GENERATE_FRONTEND,
-    "/events": feed.FRONTEND,
-}
 _HALF_A_CHARACTER = re.compile(
     rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
 )
@@ -30,13 +16,13 @@ _TOKENS_PER_IMAGE = 1600
 _SMALL_BODY = 16 * 1024
 
 
-def parse_body(body: bytes, tally: Tally) -> tuple[Doc, bytes]:
+def parse_body(body: bytes, edits: Edits) -> tuple[Doc, bytes]:
     """The request's JSON, and its bytes in a form that any backend can read."""
     try:
         doc, strict = parse(body)
         if not strict:
             _refuse_legacy_encodings(body)
-            tally.repair(Repair.REQUEST_ENCODING)
+            edits.repair(Repair.REQUEST_ENCODING)
             body = dumps(doc)
             doc = loads(body)
     except ValueError as error:
@@ -58,15 +44,20 @@ def _refuse_legacy_encodings(body: bytes) -> None:
         raise invalid("", f"the request body is not UTF-8 at byte {error.start}") from None
 
 
-def read_request(frontend: Frontend, doc: Doc, body: bytes) -> Request:
+def read_request(
+    read: Callable[[Doc], Request], body: bytes, edits: Edits, model: str = ""
+) -> Request:
+    """`model` is the one that the URL names, if any."""
+    doc, body = parse_body(body, edits)
     try:
-        request = frontend.read_request(doc)
+        request = read(doc)
     except RecursionError:
         raise too_deep() from None
+    request.model, request.size = model or request.model, len(body)
+    request.original = body if request.source is doc else None
     # Only a first figure for the client's context meter. Base64 would swamp it.
-    request.estimated_tokens = (
-        len(body) - (_media_bytes(request) if len(body) > _SMALL_BODY else 0)
-    ) // 4
+    media = _media_bytes(request) if len(body) > _SMALL_BODY else 0
+    request.estimated_tokens = (len(body) - media) // 4
     return request
 
 

@@ -6,60 +6,62 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from .._dialects import chat, messages, ollama, responses
-from .._dialects.base import Backend
+from .._dialects import CLIENT_DIALECTS, DIALECTS
+from .._dialects.record import Dialect
 from .._filters import reasoning
-from .._filters.history import mend_parts, normalise
+from .._filters.history import keeps_cache_marks, mend_parts, normalise
 from .._filters.names import legal_name
 from .._filters.pairing import paired
 from .._filters.schema import simplify
-from .._model import Doc
-from .._model.failure import Failure, invalid
-from .._model.repairs import Tally
-from .._model.request import Request, Tool
-from .._model.settings import Upstream
+from .._model import Doc, Edits, Upstream, invalid
+from .._model.request import Message, Request, Tool
 from .._wire.json import as_object, dumps
 from .incoming import conversation_of, too_deep
 
-BACKENDS = {d.BACKEND.name: d.BACKEND for d in (chat, messages, responses, ollama)}
 
-
-class Outgoing(Struct):
-    backend: Backend
+class Outgoing(Struct, kw_only=True):
     upstream: Upstream
     relayed: bool  # the same dialect on both sides, with no filter between
     issuer: str
-    doc: Doc
-    body: bytes
+    path: str = ""
+    doc: Doc = {}
+    body: bytes = b""
+
+    @property
+    def dialect(self) -> Dialect:
+        return DIALECTS[self.upstream.dialect]
 
 
 def prepare(
     request: Request,
-    original: bytes | None,
     upstream: Upstream,
     model: str,
-    tally: Tally,
+    edits: Edits,
+    *,
     issuer: str = "",
-    stored: Mapping[str, bytes] | None = None,
+    stored: Mapping[str, bytes] = {},
 ) -> Outgoing:
-    """`original` is the client's body, sent as it is if nothing has to change."""
-    relayed = is_relayed(request, upstream)
-    backend = (
-        ollama.GENERATE_BACKEND if relayed and request.bare_prompt else BACKENDS[upstream.dialect]
-    )
-    if request.source.get("previous_response_id") and not (relayed and upstream.stores_responses):
-        raise unknown_response(request.source["previous_response_id"])
+    relayed, turns = is_relayed(request, upstream), CLIENT_DIALECTS[request.dialect].stored_turns
+    if turns and request.continues and not (relayed and upstream.stores_responses):
+        raise turns.not_found(request.continues)
+    outgoing = Outgoing(upstream=upstream, relayed=relayed, issuer=issuer)
+    history = request.messages
+    if not relayed or (upstream.repair and outgoing.dialect.history.clients_drop_reasoning):
+        sealed_only = relayed and not upstream.reasoning_content
+        history = reasoning.restore(request, stored, sealed_only, edits)
+    history = reasoning.admit(history, upstream, issuer, stored, edits)
+    request = replace(request, model=model)
     try:
-        write = _patch if relayed else _translate
-        doc = write(replace(request, model=model), backend, upstream, issuer, stored or {}, tally)
+        doc = (_patch if relayed else _translate)(request, history, upstream, edits)
         for path in upstream.drop:
             doc = _without(doc, path.split("."))
         doc = _overlaid(doc, upstream.set)
-        unchanged = original is not None and relayed and doc == request.source
-        body = original if original and unchanged else dumps(doc)
+        unchanged = relayed and doc == request.source and request.original
+        outgoing.doc, outgoing.body = doc, unchanged or dumps(doc)
     except RecursionError:
         raise too_deep() from None
-    return Outgoing(backend, upstream, relayed, issuer, doc, body)
+    outgoing.path = outgoing.dialect.path(request)
+    return outgoing
 
 
 def is_relayed(request: Request, upstream: Upstream) -> bool:
@@ -67,71 +69,46 @@ def is_relayed(request: Request, upstream: Upstream) -> bool:
         return False
     uses_tools = upstream.tools != "native" and bool(request.tools or request.calls())
     strict = upstream.strict_roles or upstream.strict_ids or upstream.strict_schema
-    return request.bare_prompt or not (
-        uses_tools or strict or upstream.translate or not upstream.images
-    )
+    filtered = uses_tools or strict or upstream.translate or not upstream.images
+    return not (filtered and request.rebuildable)
 
 
-def unknown_response(response_id: str) -> Failure:
-    message = f"Previous response with id {response_id[:100]!r} not found."
-    return Failure(400, message, code="previous_response_not_found", param="previous_response_id")
-
-
-def _patch(
-    request: Request,
-    backend: Backend,
-    upstream: Upstream,
-    issuer: str,
-    stored: Mapping[str, bytes],
-    tally: Tally,
-) -> Doc:
-    history = request.messages
-    mends = upstream.repair and backend.name != "ollama"
-    if mends and backend.name == "chat":
-        history = reasoning.restore(request, stored, not upstream.reasoning_content, tally)
-    history = reasoning.admit(history, upstream, issuer, stored, tally)
+def _patch(request: Request, history: list[Message], upstream: Upstream, edits: Edits) -> Doc:
+    dialect = DIALECTS[upstream.dialect]
     # Where the backend holds the earlier turns, a result without its call is no defect.
-    if mends and not (request.source.get("previous_response_id") or request.essential):
-        history = paired(mend_parts(history, backend.name, tally), tally)
+    whole = not (request.continues or request.essential)
+    if upstream.repair and dialect.history.pairs_results and whole:
+        history = paired(mend_parts(history, dialect.history, edits), edits)
     changed = history is not request.messages
-    doc = backend.patch_request(replace(request, messages=history), upstream, tally, changed)
-    return doc | {"model": request.model} if request.model else doc
+    return dialect.patch_request(replace(request, messages=history), upstream, edits, changed)
 
 
-def _translate(
-    request: Request,
-    backend: Backend,
-    upstream: Upstream,
-    issuer: str,
-    stored: Mapping[str, bytes],
-    tally: Tally,
-) -> Doc:
-    _refuse_what_cannot_cross(request, backend)
-    same_dialect = request.dialect == backend.name
-    for name in (*request.unread, *(() if same_dialect else request.extras)):
-        if not (same_dialect and name.startswith("options.")):
-            tally.drop(name)
-    history = reasoning.restore(request, stored, False, tally)
-    history = reasoning.admit(history, upstream, issuer, stored, tally)
+def _translate(request: Request, history: list[Message], upstream: Upstream, edits: Edits) -> Doc:
+    dialect = DIALECTS[upstream.dialect]
+    _refuse_what_cannot_cross(request, dialect)
+    same_dialect = request.dialect == dialect.name
+    foreign = () if same_dialect else (*request.nested_extras, *request.extras)
+    for name in (*request.unread, *foreign):
+        edits.drop(name)
     request = replace(
         request,
-        messages=normalise(history, upstream, tally),
-        tools=[_offered(tool, upstream, tally) for tool in request.tools],
+        messages=normalise(history, upstream, edits),
+        tools=[_offered(tool, upstream, edits) for tool in request.tools],
         forced_tool=request.forced_tool and legal_name(request.forced_tool),
     )
-    if backend.name == "responses" and not request.cache_key:
+    if dialect.history.wants_cache_key and not request.cache_key:
         request.cache_key = conversation_of(request)  # what cache marks are to other dialects
     if upstream.tools == "emulate":
         from .._filters.emulate import emulate
 
         request = emulate(request)
-    doc = backend.write_request(request, upstream, tally)
+    doc = dialect.write_request(request, upstream, edits)
     return request.extras | doc if same_dialect else doc
 
 
-def _refuse_what_cannot_cross(request: Request, backend: Backend) -> None:
+def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
     if request.essential:
-        raise invalid(request.essential[0], f"cannot be translated for a {backend.name} backend")
+        raise invalid(request.essential[0], f"cannot be translated for a {dialect.name} backend")
     forced = request.forced_tool
     if forced and all(tool.name != forced for tool in request.tools):
         raise invalid("tool_choice", f"the forced tool {forced!r} is not one this backend can call")
@@ -140,12 +117,11 @@ def _refuse_what_cannot_cross(request: Request, backend: Backend) -> None:
         raise invalid("tool_choice", f"a call is required, but no tool can be offered: {lacking}")
 
 
-def _offered(tool: Tool, upstream: Upstream, tally: Tally) -> Tool:
-    keeps_cache = upstream.cache_control or upstream.dialect == "messages"
-    schema = simplify(tool.schema, tally) if upstream.strict_schema and tool.schema else tool.schema
+def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
+    schema = simplify(tool.schema, edits) if upstream.strict_schema and tool.schema else tool.schema
     strict = None if upstream.strict_schema else tool.strict
-    cache = tool.cache if keeps_cache else None
-    return Tool(legal_name(tool.name), tool.description, schema, strict, cache)
+    cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None
+    return Tool(legal_name(tool.name), tool.description, schema, strict=strict, cache=cache)
 
 
 def _without(value: Any, path: list[str]) -> Any:

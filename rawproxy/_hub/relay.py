@@ -1,52 +1,53 @@
 """The same dialect on both sides: frames pass as they came, unless they had to be mended."""
 
+from .._dialects import DIALECTS
 from .._dialects.base import Writer
+from .._model import Edits, Failure, Limits, over_limit
 from .._model.events import Event, Reasoning, Usage
-from .._model.failure import Failure, over_limit
-from .._model.repairs import Tally
-from .._model.settings import Limits
 from .._wire import sse
 from .._wire.frame import Frame
 from .._wire.masking import mask
 from .outgoing import Outgoing
-from .reply import FramedReply, Reply
+from .reply import COMMITTED, ENDED, HELD, FramedReply, Reply
 
 
 class Relay(FramedReply):
-    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally) -> None:
-        super().__init__(writer, outgoing, limits, tally)
+    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
+        super().__init__(writer, outgoing, limits, edits)
         self._prelude: list[Frame] = []  # frames before the first content
         self._prelude_size = 0
 
     def keepalive(self) -> bytes:
         if self.writer.opens_for_keepalive and self._prelude:
             # The backend's own opening is better than one made up.
-            self.committed |= self._mender.underway
+            if self._mender.underway:
+                self._commit()
             self._release_prelude()
         return super().keepalive()
 
     def memories(self) -> dict[str, bytes]:
-        return self._notes.entries(unwrapped=True)
+        return self._thoughts.entries(unwrapped=True)
 
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
         if type(event) is Reasoning:
-            self._notes.feed(event)
+            self._thoughts.feed(event)
         return self.writer.relay(frame)
 
     def _pass(self, frames: list[Frame]) -> None:
         for frame in frames:
             self._prelude_size += len(frame.raw or b"")
             for event in self._reader.read(frame.doc) if frame.doc else ():
-                self._notes.feed(event)
+                self._thoughts.feed(event)
         self._prelude += frames
-        self.done = self._mender.ended
-        self.committed |= self.done or (self._mender.has_content and bool(frames))
-        if self.committed:
+        if self._mender.ended:
+            self.progress = ENDED
+        elif self._mender.has_content and frames:
+            self._commit()
+        if self.progress is not HELD:
             self._release_prelude()
         elif self._prelude_size > (limit := self._limits.frame_bytes):
-            raise over_limit(
-                502, "the backend sent too much before any content", "frame_bytes", limit
-            )
+            problem = "the backend sent too much before any content"
+            raise over_limit(502, problem, "frame_bytes", limit)
 
     def _release_prelude(self) -> None:
         self._output += map(self.writer.relay, self._prelude)
@@ -57,7 +58,7 @@ class Relay(FramedReply):
 class Verbatim(Reply):
     """Passes bytes through: for other API paths, and for `repair = false`.
 
-    `watcher` reads along, to count tokens and to tell a finished answer from a cut one.
+    `watcher` reads along, to count tokens and to tell a finished reply from a cut one.
     """
 
     def __init__(self, secrets: list[bytes], watcher: Relay | None = None) -> None:
@@ -68,7 +69,7 @@ class Verbatim(Reply):
         self._tail = b"\n\n"
 
     def feed(self, data: bytes) -> bytes:
-        self.committed = True
+        self.progress = COMMITTED
         if self._watcher and not self._failed:
             self._tail = (self._tail + data[-3:])[-3:]
             try:
@@ -81,12 +82,12 @@ class Verbatim(Reply):
         whole = self._failed
         if self._watcher and not self._failed:
             try:
-                whole = bool(self._watcher.end(None)) or self._watcher.done
+                whole = bool(self._watcher.end(None)) or self._watcher.progress is ENDED
             except Failure:
                 whole = False
         if cut and not whole:
             raise cut
-        self.committed = self.done = True
+        self.progress = ENDED
         return b""
 
     def keepalive(self) -> bytes:
@@ -105,6 +106,6 @@ class Verbatim(Reply):
         return self._watcher.usage if self._watcher else Usage()
 
     def _is_sse(self) -> bool:
-        if self._watcher is None or self._watcher.source.is_whole:
+        if self._watcher is None or self._watcher.deframer.is_whole:
             return False
-        return self._watcher.writer.request.dialect != "ollama"
+        return DIALECTS[self._watcher.writer.request.dialect].stream_type == sse.CONTENT_TYPE

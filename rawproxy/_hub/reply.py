@@ -2,17 +2,16 @@
 
 import re
 from abc import ABC, abstractmethod
+from enum import Enum, auto
 
 from .._dialects.base import Writer
-from .._filters.reasoning import Notes
+from .._filters.reasoning import ThoughtKeeper
+from .._model import Edits, Failure, Limits, Origin, Repair
 from .._model.events import Event, Usage
-from .._model.failure import Failure, Origin
-from .._model.repairs import Repair, Tally
-from .._model.settings import Limits
 from .._wire.frame import DONE, Frame
 from .._wire.json import parse
+from .deframer import Deframer
 from .outgoing import Outgoing
-from .source import Source
 from .surrogates import Path, complete_half, find_half
 
 _HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item)"').search
@@ -20,11 +19,19 @@ _SAYS_ERROR = re.compile(rb"\[?error\b", re.IGNORECASE).match
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
 
 
+class Progress(Enum):
+    HELD = auto()  # another attempt could still take its place
+    COMMITTED = auto()  # it has given out content
+    ENDED = auto()  # it has given out its terminal event
+
+
+HELD, COMMITTED, ENDED = Progress  # a global is quicker to look up, and tokens do
+
+
 class Reply(ABC):
     """One attempt's reply. It gives out nothing before its first content, unless kept alive."""
 
-    committed = False  # content has gone out, so no other attempt can take its place
-    done = False  # the terminal event has gone out
+    progress = HELD
 
     @abstractmethod
     def feed(self, data: bytes) -> bytes:
@@ -34,11 +41,15 @@ class Reply(ABC):
     def end(self, cut: Failure | None) -> bytes:
         """The input is over; `cut` says why, unless HTTP ended it properly.
 
-        Raises Failure if the answer was not whole.
+        Raises Failure if the reply was not whole.
         """
 
     def keepalive(self) -> bytes:
         return b""
+
+    def _commit(self) -> None:
+        if self.progress is HELD:
+            self.progress = COMMITTED
 
     def fail(self, failure: Failure) -> bytes:
         """The last bytes of a stream that cannot go on. Empty if the format cannot say so."""
@@ -56,16 +67,16 @@ class Reply(ABC):
 class FramedReply(Reply):
     """What relay and translation share: framing, mending, and the ruling on how a stream ends."""
 
-    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally) -> None:
-        backend, request = outgoing.backend, writer.request
+    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
+        dialect, request = outgoing.dialect, writer.request
         self.writer = writer
-        self.source = Source(backend, request.stream, limits, tally)
+        self.deframer = Deframer(dialect, request.stream, limits, edits)
         self._outgoing = outgoing
         self._limits = limits
-        self._tally = tally
-        self._mender = backend.mender(request, tally)
-        self._reader = backend.reader(request, tally)
-        self._notes = Notes(request, outgoing.issuer)
+        self._edits = edits
+        self._mender = dialect.mender(request, edits)
+        self._reader = dialect.reader(request, edits)
+        self._thoughts = ThoughtKeeper(request, outgoing.issuer)
         self._output: list[bytes] = []
         self._halved: tuple[Frame, Path] | None = None
         self._saw_frame = False
@@ -80,8 +91,8 @@ class FramedReply(Reply):
 
     def feed(self, data: bytes) -> bytes:
         output, skim = self._output, self._mender.skim
-        for frame in self.source.feed(data):
-            if not (self._halved or self.done) and (event := skim(frame)):
+        for frame in self.deframer.feed(data):
+            if not (self._halved or self.progress is ENDED) and (event := skim(frame)):
                 output.append(self._pass_delta(frame, event))
             else:
                 self._take(frame)
@@ -90,24 +101,24 @@ class FramedReply(Reply):
         return data
 
     def end(self, cut: Failure | None) -> bytes:
-        for frame in self.source.close():
+        for frame in self.deframer.close():
             self._take(frame)
         self._release_half()
-        if not self.done:
+        if self.progress is not ENDED:
             if not self._mender.finished:
                 self._accept_cut(cut)
             self._pass(self._mender.close())
         if cut:
-            self._tally.repair(Repair.CHUNK_TERMINATOR)
+            self._edits.repair(Repair.CHUNK_TERMINATOR)
         return self._drain()
 
     def keepalive(self) -> bytes:
-        return b"" if self.done else self._drain() + self.writer.keepalive()
+        return b"" if self.progress is ENDED else self._drain() + self.writer.keepalive()
 
     def fail(self, failure: Failure) -> bytes:
-        if self.done:
+        if self.progress is ENDED:
             return self._drain()
-        self.done = True
+        self.progress = ENDED
         return self._drain() + self.writer.fail(failure)
 
     @property
@@ -125,30 +136,29 @@ class FramedReply(Reply):
     def _accept_cut(self, cut: Failure | None) -> None:
         wanted = self._outgoing.upstream.on_cut == "finish" and self._mender.has_content
         if wanted and self._can_finish_cut():
-            self._tally.repair(Repair.CUT_FINISHED)
+            self._edits.repair(Repair.CUT_FINISHED)
             return
         self._pass(self._mender.release())
         if cut:
             raise cut
-        start, dialect = self.source.opening, self._outgoing.backend.name
+        start, dialect = self.deframer.opening, self._outgoing.dialect.name
         plausible = any(form.startswith(start[: len(form)]) for form in _STREAM_OPENINGS)
-        if (self.source.whole_body and not self._mender.has_content) or not (
+        if (self.deframer.whole_body and not self._mender.has_content) or not (
             self._saw_frame or plausible
         ):
             message = f"the backend's reply is not in the {dialect} dialect; it begins {start!r}"
             raise Failure(502, message, origin=Origin.UNUSABLE)
-        raise Failure(
-            502, "the backend's reply ended before it was complete", origin=Origin.NETWORK
-        )
+        message = "the backend's reply ended before it was complete"
+        raise Failure(502, message, origin=Origin.NETWORK)
 
     def _take(self, frame: Frame) -> None:
         if frame.doc is None and not frame.data.strip():
             if frame.raw and b"data" in frame.raw and not frame.raw.startswith(b":"):
-                self._tally.repair(Repair.STRAY_FRAME)  # SDKs try to parse the empty data
+                self._edits.repair(Repair.STRAY_FRAME)  # SDKs try to parse the empty data
             else:
                 self._pass(self._mender.bypass(frame))
-        elif self.done:
-            self._tally.repair(Repair.STRAY_FRAME)
+        elif self.progress is ENDED:
+            self._edits.repair(Repair.STRAY_FRAME)
         elif frame.data.strip() == DONE:
             self._release_half()
             self._pass(self._mender.sentinel(frame))
@@ -163,7 +173,7 @@ class FramedReply(Reply):
         if type(doc) is not dict:
             if frame.name == b"error" or _SAYS_ERROR(frame.data):
                 raise Failure(502, frame.data.decode("utf-8", "replace"), origin=Origin.BACKEND)
-            self._tally.repair(Repair.UNPARSED_FRAME)
+            self._edits.repair(Repair.UNPARSED_FRAME)
             passed_on = self._outgoing.relayed and self.writer.request.stream
             if not passed_on and _HELD_CONTENT(frame.data):
                 message = "the backend sent a broken frame, so part of its answer is lost"

@@ -6,38 +6,36 @@ from .._filters.names import RestoreNames
 from .._filters.sequence import Sequencer
 from .._filters.stop import StopSequences
 from .._filters.think import ThinkTags
+from .._model import Edits, Failure, Limits
 from .._model.events import Event, Finish, Text
-from .._model.failure import Failure
-from .._model.repairs import Tally
-from .._model.settings import Limits
 from .._wire.frame import Frame
 from .outgoing import Outgoing
-from .reply import FramedReply
+from .reply import COMMITTED, ENDED, FramedReply
 
 
 class Translation(FramedReply):
-    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, tally: Tally) -> None:
-        super().__init__(writer, outgoing, limits, tally)
+    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
+        super().__init__(writer, outgoing, limits, edits)
         request = writer.request
         recovers = outgoing.upstream.tools != "native"
         self._filters: list[Filter] = [ThinkTags()]
         if recovers and request.tools and request.tool_choice != "none":
             from .._filters.markup.recover import RecoverCalls
 
-            self._filters.append(RecoverCalls(request, tally))
-        if stops := [stop for stop in request.stop[outgoing.backend.most_stops :] if stop]:
+            self._filters.append(RecoverCalls(request, edits))
+        if stops := [stop for stop in request.stop[outgoing.dialect.most_stops :] if stop]:
             self._filters.append(StopSequences(stops))
-        self._filters += [RestoreNames(request, recovers), self._notes, Sequencer(tally)]
+        self._filters += [RestoreNames(request, recovers), self._thoughts, Sequencer(edits)]
         self._text_filters = self._filters  # those that a Text event cannot skip
 
     def fail(self, failure: Failure) -> bytes:
-        if self.committed and not self.done:
+        if self.progress is COMMITTED:
             for position, stage in enumerate(self._filters, 1):
                 self._output.append(self._write(stage.flush(), self._filters[position:]))
         return super().fail(failure)
 
     def memories(self) -> dict[str, bytes]:
-        return self._notes.entries(unwrapped=False)
+        return self._thoughts.entries(unwrapped=False)
 
     def _can_finish_cut(self) -> bool:
         return super()._can_finish_cut() and not any(stage.mid_call for stage in self._filters)
@@ -50,8 +48,8 @@ class Translation(FramedReply):
     def _pass(self, frames: list[Frame]) -> None:
         reader = self._reader
         events = [event for frame in frames if frame.doc for event in reader.read(frame.doc)]
-        if self._mender.ended and not self.done:
-            self.done = True
+        if self._mender.ended and self.progress is not ENDED:
+            self.progress = ENDED
             events.append(Finish(reader.stop, reader.usage, reader.stop_sequence))
         if events:
             self._output.append(self._write(events, self._filters))
@@ -63,6 +61,7 @@ class Translation(FramedReply):
             else:
                 events = [result for event in events for result in stage.feed(event)]
         data = b"".join(map(self.writer.write, events))
-        self.committed |= bool(data)
+        if data:
+            self._commit()
         self._text_filters = [stage for stage in self._filters if not stage.passes_text]
         return data

@@ -1,8 +1,8 @@
-"""The neutral vocabulary: requests, events, failures, repairs and settings. Data only."""
+"""The neutral vocabulary. Requests and events are in their modules; the rest is named here."""
 
-from typing import Any, TypeAlias
-
-# A parsed JSON object.
-Doc: TypeAlias = dict[str, Any]
-# HTTP header fields, with names in lower case.
-Headers: TypeAlias = list[tuple[bytes, bytes]]
+from .aliases import Doc, Headers
+from .failure import Failure, Origin, invalid, over_limit
+from .ids import digest, fresh_id
+from .repairs import Edits, Repair
+from .settings import Limits, Settings, Upstream
+from .store import Store

@@ -37,7 +37,7 @@ class Text(Struct, gc=False):
     text: str
 
 
-class Refusal(Struct, gc=False):
+class RefusalText(Struct, gc=False):
     text: str
 
 
@@ -85,6 +85,5 @@ class Finish(Struct):
     stop_sequence: str | None = None
 
 
-Event: TypeAlias = (
-    Text | Refusal | Reasoning | ReasoningEnd | Citation | CallStart | Arguments | CallEnd | Finish
-)
+_Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation
+Event: TypeAlias = _Content | CallStart | Arguments | CallEnd | Finish

@@ -3,7 +3,7 @@
 import re
 from enum import Enum, auto
 
-from . import Doc, Headers
+from .aliases import Doc, Headers
 
 _OVERFLOW = re.compile(
     r"context_length_exceeded|exceed_context_size|context_window_exceeded|prompt is too long"
@@ -22,7 +22,7 @@ _ECHO = re.compile(r"""['"]input['"]:|input_value=""")
 class Origin(Enum):
     PROXY = auto()  # refused here
     BACKEND = auto()  # refused there
-    NETWORK = auto()  # a connection failed or an answer was cut; another try may work
+    NETWORK = auto()  # a connection failed or a reply was cut; another try may work
     UNUSABLE = auto()  # a time-out, a bad certificate, a reply in no known form
 
 

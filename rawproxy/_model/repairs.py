@@ -58,7 +58,7 @@ class Repair(StrEnum):
     REASONING_RESTORED = "reasoning-restored"
 
 
-class Tally:
+class Edits:
     """What one exchange mended, and what it could not carry across."""
 
     __slots__ = ("dropped", "repairs")

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-from . import Doc
+from .aliases import Doc
 
 Role: TypeAlias = Literal["system", "user", "assistant"]
 
@@ -108,6 +108,8 @@ class OutputFormat(Struct):
 
 
 class Request(Struct, kw_only=True):
+    """A dialect that needs fields of its own subclasses this."""
+
     dialect: str
     source: Doc
     model: str
@@ -126,22 +128,23 @@ class Request(Struct, kw_only=True):
     user: str | None = None
     cache_key: str | None = None
     estimated_tokens: int = 0
+    size: int = 0  # of the body
+    original: bytes | None = None  # the body, while it still says what `source` says
 
     # Top-level fields with no neutral form: kept within a dialect, dropped across.
     extras: Doc = {}
+    # The paths of such fields further in.
+    nested_extras: list[str] = []
     # Smaller things that only the original bytes still hold.
     unread: list[str] = []
     # Fields whose loss would change the meaning, so that another dialect must refuse them.
     essential: list[str] = []
     # Asks for no generation: a warm-up, or an order to load the model.
     idle: bool = False
-    # Responses: the response that this one continues, and whether it asks for a summary item.
-    previous_id: str | None = None
-    compacts: bool = False
-    # Responses: none of its content may be kept.
-    unrecorded: bool = False
-    # Ollama: it came to /api/generate.
-    bare_prompt: bool = False
+    # The id of an earlier turn that the proxy does not hold, though a backend may.
+    continues: str | None = None
+    private: bool = False  # none of its content may be kept
+    rebuildable: bool = True  # its own dialect's writer can say it too
 
     def calls(self) -> list[Call]:
         return [p for message in self.messages for p in message.parts if type(p) is Call]

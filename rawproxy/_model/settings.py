@@ -17,15 +17,15 @@ class _Section(Struct, frozen=True, forbid_unknown_fields=True):
         return f"<{type(self).__name__}>"
 
 
-class Key(_Section, frozen=True):
+class KeyEntry(_Section, frozen=True):
     key: str
     balance: float = 0
 
 
 class Upstream(_Section, frozen=True):
     url: str
-    dialect: Literal["chat", "messages", "responses", "ollama"] = "chat"
-    keys: tuple[Key, ...] = ()
+    dialect: str = ""
+    keys: tuple[KeyEntry, ...] = ()
     key_choice: Literal["least-recent", "highest-balance"] = "least-recent"
     auth_header: str | None = None
     headers: dict[str, str] = {}
@@ -66,7 +66,7 @@ class Route(_Section, frozen=True):
     to: Annotated[tuple[Destination, ...], Meta(min_length=1)]
 
 
-class Server(_Section, frozen=True):
+class ServerSettings(_Section, frozen=True):
     host: str = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] | None = None
     unix_socket: str | None = None
@@ -99,5 +99,5 @@ class Limits(_Section, frozen=True):
 class Settings(_Section, frozen=True):
     upstreams: dict[str, Upstream]
     routes: tuple[Route, ...] = ()
-    server: Server = Server()
+    server: ServerSettings = ServerSettings()
     limits: Limits = Limits()

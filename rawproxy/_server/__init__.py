@@ -1,1 +1,1 @@
-"""The client side: accepts connections, lets requests in, and runs each one's exchange."""
+"""The front doors: HTTP and WebSocket, who gets in, and what serves each path."""

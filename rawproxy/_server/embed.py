@@ -9,7 +9,7 @@ from functools import partial
 import trio
 
 from .._config import Config
-from .proxy import DEFAULT_PORT, Proxy, Server
+from .server import DEFAULT_PORT, Proxy, Server
 
 
 async def serve(
@@ -23,7 +23,7 @@ async def serve(
 def running(config: Config) -> Iterator[Proxy]:
     """Serve in a thread of its own, on a free port unless the config names one.
 
-    The proxy is listening on entry; an error in starting is raised here. On exit, answers still
+    The proxy is listening on entry; an error in starting is raised here. On exit, replies still
     under way end with an error event, and the thread and all sockets are gone.
     """
     outcome: queue.SimpleQueue[tuple[Proxy, Callable[[], None]] | BaseException] = (

@@ -5,10 +5,9 @@ import hmac
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
-from .._model import Headers
-from .._model.address import is_loopback
-from .._model.failure import Failure
-from .._model.settings import Server
+from .._config.address import is_loopback
+from .._model import Failure, Headers
+from .._model.settings import ServerSettings
 from .._upstream.headers import client_key, client_keys
 
 Fields = Mapping[bytes, bytes]
@@ -16,14 +15,16 @@ _USUAL_HEADERS = b"Content-Type, Authorization, X-API-Key"
 
 
 class Guards:
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: ServerSettings) -> None:
+        self.load(server)
+
+    def load(self, server: ServerSettings) -> None:
         # Digests have one length, so comparing them does not leak a key's.
         self._keys = [hashlib.sha256(key.encode()).digest() for key in server.client_keys]
         self._origins = {origin.lower().rstrip("/") for origin in server.allowed_origins}
         self._hosts = {_host_name(host) for host in (*server.allowed_hosts, "127.0.0.1")}
-        self._checks_host = is_loopback(server.host) and not (
-            server.unix_socket or "*" in self._hosts
-        )
+        exempt = server.unix_socket or "*" in self._hosts
+        self._checks_host = is_loopback(server.host) and not exempt
 
     def check_place(self, fields: Fields) -> Headers:
         """Refuse a foreign web page, and return the CORS headers for anyone else."""
@@ -39,12 +40,8 @@ class Guards:
         if not self._is_welcome(origin.decode("latin-1").lower()):
             raise Failure(403, "this web origin is not allowed; list it in server.allowed_origins")
         credentials = (b"access-control-allow-credentials", b"true")
-        return [
-            (b"access-control-allow-origin", origin),
-            credentials,
-            (b"vary", b"origin"),
-            exposed,
-        ]
+        allowed = (b"access-control-allow-origin", origin)
+        return [allowed, credentials, (b"vary", b"origin"), exposed]
 
     def identify(self, fields: Fields) -> str:
         """Refuse a missing or wrong client key. Returns a name for whatever key was presented."""

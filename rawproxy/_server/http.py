@@ -10,13 +10,11 @@ import math
 import h11
 import trio
 
-from .._model import Headers
-from .._model.failure import Failure, over_limit
-from .._model.settings import Limits
+from .._exchange.downstream import ClientGoneError
+from .._model import Failure, Headers, Limits, over_limit
 from .._net.link import READ_SIZE, Link
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import RequestHead, read_plain_request, response_head
-from .outlet import ClientGoneError
 
 _LINGER_SECONDS = 2
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
@@ -24,7 +22,7 @@ _LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
 
 
 class HttpConnection:
-    """Also the Outlet for its current request."""
+    """Also the Downstream for its current request."""
 
     def __init__(self, link: Link, limits: Limits) -> None:
         self.link = link
@@ -70,9 +68,8 @@ class HttpConnection:
         fields = head.fields
         self._method, self._speaks_chunks = head.method, head.version != b"1.0"
         self._expects_continue = fields.get(b"expect", b"").lower() == b"100-continue"
-        self._missing = (
-            None if b"transfer-encoding" in fields else int(fields.get(b"content-length", 0))
-        )
+        chunked = b"transfer-encoding" in fields
+        self._missing = None if chunked else int(fields.get(b"content-length", 0))
         wants_close = b"close" in fields.get(b"connection", b"").lower()
         self.closing = was_closing or wants_close or not self._speaks_chunks
         return head
@@ -137,7 +134,7 @@ class HttpConnection:
                 await trio.lowlevel.checkpoint()  # a client that pipelines must not starve others
             return True
         if self._ended and (self._missing != 0 or self.unread or not self._method):
-            # Closing with input unread would reset the connection, and the answer could be lost.
+            # Closing with input unread would reset the connection, and the response could be lost.
             with trio.move_on_after(_LINGER_SECONDS), contextlib.suppress(OSError):
                 self.link.end_output()
                 while await self.link.receive():
@@ -214,9 +211,8 @@ class HttpConnection:
             raise Failure(error.error_status_hint, f"malformed HTTP: {cause.strip()}") from None
 
     def _head_too_large(self) -> Failure:
-        return over_limit(
-            431, "the request head is too large", "head_bytes", self._limits.head_bytes
-        )
+        limit = self._limits.head_bytes
+        return over_limit(431, "the request head is too large", "head_bytes", limit)
 
     def _check_body_size(self, size: int) -> None:
         if size > (limit := self._limits.body_bytes):

@@ -1,26 +1,21 @@
-"""Responses over WebSocket: each `response.create` is one exchange, just as over HTTP."""
+"""A WebSocket: each of the client's messages is one exchange, just as over HTTP."""
 
 import contextlib
 import re
-from functools import partial
 
 import trio
 from trio_websocket import ConnectionClosed, WebSocketConnection, wrap_server_stream
 
-from .._dialects import responses
-from .._hub.incoming import parse_body
-from .._model import Headers
-from .._model.failure import Failure, invalid
-from .._model.repairs import Tally
+from .._dialects.record import Socket
+from .._exchange.completion import complete
+from .._exchange.context import Context
+from .._exchange.downstream import ClientGoneError
+from .._model import Edits, Failure, Headers
 from .._net.link import READ_SIZE, Link
-from .._wire.head import RequestHead
-from .._wire.json import as_object, dump_text, load_object
+from .._wire.json import dump_text
 from .._wire.sse import SseFramer
-from .completion import complete_parsed, computed
-from .gateway import Visit
+from .guards import Guards
 from .http import HttpConnection
-from .job import refuse
-from .outlet import ClientGoneError
 
 _KEY = re.compile(rb"[A-Za-z0-9+/]{22}==").fullmatch
 # The library has a smaller limit on heads than the proxy, so it is shown only what it needs.
@@ -32,7 +27,6 @@ _MOST_WAITING = 4
 _IDLE_SECONDS = 3600
 _CLOSING_SECONDS = 1
 _GOING_AWAY = 1001
-_TRANSPORT_FIELDS = ("type", "stream_id", "event_id")
 
 
 class _Stream(trio.abc.Stream):
@@ -67,12 +61,12 @@ class _Stream(trio.abc.Stream):
 
 
 class _Messages:
-    """The Outlet of one response: each event of the stream becomes one text message."""
+    """The Downstream of one request: each event of the stream becomes one text message."""
 
-    def __init__(self, socket: WebSocketConnection) -> None:
-        self.started = False
+    def __init__(self, socket: WebSocketConnection, rules: Socket) -> None:
+        self._rules = rules
         self._socket = socket
-        self._framer = SseFramer(Tally(), 1 << 40)
+        self._framer = SseFramer(Edits(), 1 << 40)
         self._status = 200
         self._headers: Headers = []
         self._in_order = trio.Lock()
@@ -84,13 +78,10 @@ class _Messages:
 
     async def send(self, data: bytes, last: bool = False) -> None:
         if self._status >= 400:
-            texts = [self._error(data)]
+            texts = [dump_text(self._rules.error(self._status, self._headers, data))]
         else:
             frames = self._framer.feed(data)
-            texts = [
-                frame.data.decode("utf-8", "replace") for frame in frames if frame.data[:1] == b"{"
-            ]
-        self.started = True
+            texts = [f.data.decode("utf-8", "replace") for f in frames if f.data[:1] == b"{"]
         try:
             async with self._in_order:
                 for text in texts:
@@ -101,44 +92,41 @@ class _Messages:
     async def wait_until_gone(self) -> None:
         await trio.sleep_forever()  # the socket's reader cancels the exchange
 
-    def _error(self, body: bytes) -> str:
-        # Without a status, Codex waits out its idle limit.
-        error = as_object(as_object(load_object(body)).get("error"))
-        error = error or {"message": body.decode("utf-8", "replace")}
-        waits = {n.decode(): v.decode("latin-1") for n, v in self._headers if n == b"retry-after"}
-        return dump_text(
-            {"type": "error", "status": self._status, "error": error, "headers": waits}
-        )
 
-
-async def serve_websocket(visit: Visit, connection: HttpConnection, request: RequestHead) -> None:
+async def serve_websocket(
+    ctx: Context, guards: Guards, connection: HttpConnection, rules: Socket
+) -> None:
     """Raises Failure for a bad handshake, on which the library would hang."""
-    fields = visit.caller.fields
+    fields = ctx.caller.fields
     key = fields.get(b"sec-websocket-key", b"")
     if fields.get(b"sec-websocket-version") != b"13":
         failure = Failure(426, "WebSocket version 13 is required")
         failure.headers = [(b"sec-websocket-version", b"13")]
         raise failure
     await connection.read_body()
-    if request.method != b"GET" or not _KEY(key) or connection.unread:
+    if ctx.log.method != "GET" or not _KEY(key) or connection.unread:
         raise Failure(400, "not a valid WebSocket handshake")
     connection.started = connection.closing = True
-    visit.report.status = 101
+    ctx.log.status = 101
     async with trio.open_nursery() as nursery:
         handshake = await wrap_server_stream(
             nursery,
             _Stream(connection.link, _HANDSHAKE % key),
-            max_message_size=visit.site.settings.limits.body_bytes,
+            max_message_size=ctx.limits.body_bytes,
             receive_buffer_size=READ_SIZE,
         )
         with contextlib.suppress(ConnectionClosed):
             socket = await handshake.accept(extra_headers=connection.extra_headers)
-            await _Session(visit, socket).run()
+            await _Session(ctx, guards, socket, rules).run()
         nursery.cancel_scope.cancel()
 
 
 class _Session:
-    def __init__(self, handshake: Visit, socket: WebSocketConnection) -> None:
+    def __init__(
+        self, handshake: Context, guards: Guards, socket: WebSocketConnection, rules: Socket
+    ) -> None:
+        self._guards = guards
+        self._rules = rules
         self._handshake = handshake
         self._socket = socket
         self._sender, self._waiting = trio.open_memory_channel[bytes](_MOST_WAITING)
@@ -151,7 +139,7 @@ class _Session:
                 while True:
                     with trio.fail_after(_IDLE_SECONDS):
                         message = await self._waiting.receive()
-                    await self._answer(message)
+                    await self._serve(message)
             nursery.cancel_scope.cancel()
         with trio.move_on_after(_CLOSING_SECONDS):
             await self._socket.aclose(_GOING_AWAY)
@@ -161,45 +149,33 @@ class _Session:
         with contextlib.suppress(ConnectionClosed, ClientGoneError):
             while True:
                 message = await self._socket.get_message()
+                data = message.encode() if isinstance(message, str) else message
                 try:
-                    self._sender.send_nowait(
-                        message.encode() if isinstance(message, str) else message
-                    )
+                    self._sender.send_nowait(data)
                 except (trio.WouldBlock, trio.ClosedResourceError):
-                    visit, busy = (
-                        self._visit(),
-                        Failure(429, "this socket cannot take more requests"),
-                    )
-                    await refuse(visit.outlet, visit.report, responses.FRONTEND, busy)
+                    busy = Failure(429, "this socket cannot take more requests")
+                    await self._context().refuse(busy)
         session.cancel()
 
     async def _stop_on_drain(self) -> None:
-        await self._handshake.gateway.draining.wait()
+        await self._handshake.app.draining.wait()
         self._sender.close()
 
-    def _visit(self) -> Visit:
+    def _context(self) -> Context:
         first = self._handshake
         headers = [header for header in first.caller.headers if b"websockets=" not in header[1]]
-        visit = Visit(first.gateway, _Messages(self._socket), headers, first.caller.fields)
-        visit.report.method, visit.report.path = "WS", first.report.path
-        visit.report.route = first.report.route
-        return visit
+        ctx = Context(first.app, _Messages(self._socket, self._rules), headers, first.caller.fields)
+        ctx.log.method, ctx.log.path = "WS", first.log.path
+        ctx.log.route, ctx.dialect = first.log.route, first.dialect
+        return ctx
 
-    async def _answer(self, message: bytes) -> None:
-        visit = self._visit()
+    async def _serve(self, message: bytes) -> None:
+        ctx = self._context()
         try:
             # Again for each request, since a reload may have withdrawn the key.
-            visit.scope = visit.site.guards.identify(visit.caller.fields)
-            doc, body = await computed(
-                len(message), partial(parse_body, message, visit.report.tally)
-            )
-            if doc.get("type") != "response.create":
-                raise invalid("type", "only `response.create` is supported")
-            left_out = _TRANSPORT_FIELDS + ("generate",) * (doc.get("generate") is not False)
-            doc = {key: value for key, value in doc.items() if key not in left_out}
-            await complete_parsed(visit, responses.FRONTEND, doc | {"stream": True}, body, True)
+            ctx.scope = self._guards.identify(ctx.caller.fields)
+            await complete(ctx, self._rules.read, message)
         except Failure as failure:
-            visit.report.note(failure)
-            await refuse(visit.outlet, visit.report, responses.FRONTEND, failure)
+            await ctx.refuse(failure)
         finally:
-            visit.gateway.account(visit.report)
+            ctx.account()

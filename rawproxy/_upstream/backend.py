@@ -1,12 +1,12 @@
-"""One configured upstream while the proxy runs."""
+"""A backend as the running proxy knows it: its settings, address and keys."""
 
 from typing import Any
 
 from msgspec.structs import replace
 
-from .._model.address import parse_address
-from .._model.ids import digest
-from .._model.settings import Upstream
+from .._config.address import parse_address
+from .._dialects import DIALECTS
+from .._model import Upstream, digest
 from .egress import Egress
 from .keys import Key, Keys
 
@@ -17,13 +17,13 @@ class Backend:
     def __init__(self, name: str, settings: Upstream, earlier: "Backend | None" = None) -> None:
         self.name = name
         self.settings = settings
+        self.dialect = DIALECTS[settings.dialect]
         self.address = parse_address(settings.url, settings.dialect)
         self.egress = Egress(self.address, settings.proxies)
-        self.keys: Keys = Keys(
-            name, settings, {key.id: key for key in earlier.keys.all} if earlier else {}
-        )
+        known = {key.id: key for key in earlier.keys.all} if earlier else {}
+        self.keys: Keys = Keys(name, settings, known)
         self.learned: dict[str, dict[str, Any]] = {}  # settings to override, by model
-        self.counts_tokens = settings.dialect == "messages"
+        self.counts_tokens = True  # until it turns out not to
         # Short header values are versions and names, which must not be masked in every error.
         hidden = [value for value in settings.headers.values() if len(value) >= 16]
         hidden += [key.key for key in settings.keys] + self.address.secrets
@@ -40,5 +40,5 @@ class Backend:
             del self.learned[next(iter(self.learned))]
 
     def issuer(self, key: Key | None) -> str:
-        """Whose seals this backend can open. Encrypted reasoning is tied to an account."""
-        return key.id[:16] if key and self.settings.dialect == "responses" else self._issuer
+        """Whose seals this backend can open."""
+        return key.id[:16] if key and self.dialect.history.seals_per_key else self._issuer

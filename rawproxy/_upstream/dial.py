@@ -8,7 +8,7 @@ from typing import TypeAlias
 import h11
 import trio
 
-from .._model.address import Address, bracketed
+from .._config.address import Address, bracketed
 from .._net.link import Link
 from .._net.tls import TlsLink, client_context
 
@@ -70,9 +70,8 @@ async def _secured(link: AnyLink, address: Address, ca_file: str | None) -> AnyL
 
 async def _tunnel(link: AnyLink, address: Address, proxy: Address) -> None:
     target = f"{bracketed(address.host)}:{address.port}"
-    headers = [("host", target)] + [("proxy-authorization", proxy.basic_auth)] * bool(
-        proxy.basic_auth
-    )
+    login = [("proxy-authorization", proxy.basic_auth)] if proxy.basic_auth else []
+    headers = [("host", target), *login]
     connection = h11.Connection(h11.CLIENT)
     await link.send(connection.send(h11.Request(method="CONNECT", target=target, headers=headers)))
     connection.send(h11.EndOfMessage())

@@ -8,7 +8,7 @@ from collections import deque
 import trio
 
 from .._config import ConfigError
-from .._model.address import Address, is_loopback, parse_address
+from .._config.address import Address, is_loopback, parse_address
 
 _ASIDE_SECONDS = 60
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._model import Headers
-from .._model.address import Address
-from .._model.settings import Upstream
+from .._dialects import DIALECTS
+from .._model import Headers, Upstream
+from .plan import Attempt
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
@@ -25,15 +25,7 @@ BODY_HEADERS = frozenset(
     b"x-accel-buffering".split()
 )
 # One vendor's extensions mean nothing to another, and some describe the user's machine.
-_VENDOR_PREFIXES = (
-    b"anthropic-",
-    b"openai-beta",
-    b"x-codex-",
-    b"x-claude-",
-    b"x-openai-",
-    b"x-stainless-",
-)
-_ANTHROPIC_VERSION = b"2023-06-01"
+_VENDOR_PREFIXES = (b"x-stainless-", *(p for d in DIALECTS.values() for p in d.own_headers))
 
 
 class Caller(NamedTuple):
@@ -56,9 +48,8 @@ def client_keys(fields: Mapping[bytes, bytes]) -> list[bytes]:
     return [key for key in (*bearer, *map(fields.get, KEY_HEADERS[1:])) if key]
 
 
-def request_headers(
-    caller: Caller, address: Address, upstream: Upstream, key: str | None, same_dialect: bool
-) -> Headers:
+def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Headers:
+    address, upstream = attempt.target.backend.address, attempt.upstream
     own = {
         b"host": address.authority.encode(),
         b"accept-encoding": b"identity",
@@ -66,14 +57,13 @@ def request_headers(
     }
     if address.basic_auth:
         own[b"authorization"] = address.basic_auth.encode()
-    if key:
-        own |= _key_header(key.encode(), upstream)
+    if attempt.key:
+        own |= _key_header(attempt.key.secret.encode(), upstream)
     elif caller.passes_credentials:
         own = _passed_credentials(caller.fields, upstream, same_dialect) | own
-    if upstream.dialect == "messages" and not (
-        same_dialect and b"anthropic-version" in caller.fields
-    ):
-        own[b"anthropic-version"] = _ANTHROPIC_VERSION
+    version = DIALECTS[upstream.dialect].version_header
+    if version and not (same_dialect and version[0] in caller.fields):
+        own[version[0]] = version[1]
     for name, value in upstream.headers.items():
         own[name.lower().encode()] = value.encode()
     always = _NOT_FORWARDED if caller.passes_credentials else _NOT_FORWARDED_WITH_OWN_KEY
@@ -110,8 +100,7 @@ def _with_connection_options(
 
 
 def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:
-    usual = "x-api-key" if upstream.dialect == "messages" else "authorization"
-    name = (upstream.auth_header or usual).lower().encode()
+    name = (upstream.auth_header or "").lower().encode() or DIALECTS[upstream.dialect].key_header
     return {name: b"Bearer " + key if name == b"authorization" else key}
 
 
@@ -122,6 +111,7 @@ def _passed_credentials(
     key = client_key(fields)
     # A client of the backend's own dialect knows how to present its key, be it an OAuth token.
     native = same_dialect and not upstream.auth_header
-    if not key or (native and (upstream.dialect == "messages" or given.keys() != {b"x-api-key"})):
+    misplaced = given.keys() == {b"x-api-key"} != {DIALECTS[upstream.dialect].key_header}
+    if not key or (native and not misplaced):
         return given
     return _key_header(key, upstream)

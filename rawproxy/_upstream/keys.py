@@ -7,9 +7,7 @@ from collections.abc import Collection, Mapping
 import msgspec
 import trio
 
-from .._model.ids import digest
-from .._model.settings import Upstream
-from .._state.store import Store
+from .._model import Store, Upstream, digest
 
 
 class Bench(msgspec.Struct):

@@ -3,9 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
-from .._model import Doc
-from .._model.failure import Failure, Origin
-from .._model.settings import Upstream
+from .._model import Doc, Failure, Origin, Upstream
 from .._wire.json import as_count, as_object
 
 
@@ -19,7 +17,7 @@ _UNSUPPORTED = (
     r"|not permitted|extra_forbidden|not allowed|unexpected (keyword|field|param)|deprecated"
     r"|cannot both"
 )
-# Fields that tune an answer without changing what was asked.
+# Fields that tune a reply without changing what was asked.
 _TUNING = (
     *("stream_options", "top_k", "top_p", "temperature", "presence_penalty", "frequency_penalty"),
     *("reasoning_effort", "parallel_tool_calls", "prompt_cache_key", "prompt_cache_retention"),

@@ -7,15 +7,12 @@ from typing import Any, NamedTuple
 
 import trio
 
-from .._model import Doc
-from .._model.failure import Failure, Origin
-from .._model.settings import Upstream
-from .._state.store import Store
+from .._model import Doc, Failure, Origin, Store, Upstream
 from .keys import Key, hear_from_replicas
 from .lessons import lesson_in, refuses_tools
 from .pool import UNREACHABLE
-from .refusals import Refusal, Remedy, classify
 from .routes import Target
+from .verdicts import Remedy, Verdict, classify
 
 _log = logging.getLogger("rawproxy")
 
@@ -32,15 +29,9 @@ class Attempt(NamedTuple):
     key: Key | None
     upstream: Upstream  # with all that has been learned about the model
 
-    @property
-    def secret(self) -> str | None:
-        return self.key.secret if self.key else None
-
 
 class Plan:
-    def __init__(
-        self, targets: list[Target], store: Store, most_attempts: int = MOST_ATTEMPTS
-    ) -> None:
+    def __init__(self, targets: list[Target], store: Store) -> None:
         self.targets = targets
         self.attempts = 0
         self.refusals: list[str] = []
@@ -49,7 +40,7 @@ class Plan:
         self.cautious = False
         self.preferred_keys: Mapping[str, str] = {}  # a key's id, by upstream
         self._store = store
-        self.most_attempts = most_attempts
+        self.most_attempts = MOST_ATTEMPTS
         self._queue = deque(targets)
         self._refused_keys: set[Key] = set()
         self._same_key: Key | None = None
@@ -82,33 +73,33 @@ class Plan:
             _log.info("learned for %.100r on %s: %s", model, backend.name, lessons)
 
     async def failed(self, attempt: Attempt, failure: Failure, sent: Doc) -> None:
-        refusal = classify(failure, sent)
+        verdict = classify(failure, sent)
         self._same_key = None
-        if refusal.remedy is Remedy.GIVE_UP and self._adjust(attempt, failure, sent):
+        if verdict.remedy is Remedy.GIVE_UP and self._adjust(attempt, failure, sent):
             self._failure = failure
             return
-        self.refusals.append(refusal.name)
+        self.refusals.append(verdict.name)
         if failure.origin is Origin.BACKEND and refuses_tools(failure, sent):
             hint = 'rawproxy can give this model tools: use --tools emulate, or tools = "emulate"'
             failure.reword(f"{failure.message} ({hint})")
-        if refusal.remedy in _KEY_REMEDIES and attempt.key:
+        if verdict.remedy in _KEY_REMEDIES and attempt.key:
             self._refused_keys.add(attempt.key)
             self._failure, self._key_failure = failure if self.cautious else None, failure
-            if not self.cautious and refusal.remedy is not Remedy.NEXT_KEY:
-                await self._bench(attempt.key, refusal, failure)
+            if not self.cautious and verdict.remedy is not Remedy.NEXT_KEY:
+                await self._bench(attempt.key, verdict, failure)
             return
         # That a fallback cannot take the request says less than why it was needed.
         if failure.origin is not Origin.PROXY or len(self.refusals) == 1:
             self._failure = failure
         self._queue.popleft()
-        may_have_arrived = refusal.remedy is Remedy.TRY_AGAIN and failure.code != UNREACHABLE
+        may_have_arrived = verdict.remedy is Remedy.TRY_AGAIN and failure.code != UNREACHABLE
         if (
-            refusal.remedy is Remedy.GIVE_UP
-            or refusal.name == "bad-key"
+            verdict.remedy is Remedy.GIVE_UP
+            or verdict.name == "bad-key"
             or (self.cautious and may_have_arrived)
         ):
             self._queue.clear()
-        elif refusal.remedy is Remedy.TRY_AGAIN:
+        elif verdict.remedy is Remedy.TRY_AGAIN:
             self._queue.append(attempt.target)
             await trio.sleep(_PAUSE_PER_ATTEMPT * (self.attempts - 1))
 
@@ -125,14 +116,14 @@ class Plan:
             _log.info("adjusted one request: %s", ", ".join(lesson.adjustments))
         return True
 
-    async def _bench(self, key: Key, refusal: Refusal, failure: Failure) -> None:
+    async def _bench(self, key: Key, verdict: Verdict, failure: Failure) -> None:
         state, seconds = "disabled", float(DISABLED_SECONDS)
-        if refusal.remedy is Remedy.COOL_KEY:
+        if verdict.remedy is Remedy.COOL_KEY:
             asked = _USUAL_COOLING if failure.retry_after is None else failure.retry_after
             state, seconds = "cooling", min(asked, _LONGEST_COOLING)
-        entry = key.set_aside(state, seconds, f"{failure.status} {refusal.name}", failure.message)
+        entry = key.set_aside(state, seconds, f"{failure.status} {verdict.name}", failure.message)
         _log.warning(
-            "%s is %s for %.0f s: %d %s", key.label, state, seconds, failure.status, refusal.name
+            "%s is %s for %.0f s: %d %s", key.label, state, seconds, failure.status, verdict.name
         )
         if self._store.shared:
             await self._store.put({key.store_key: entry})

@@ -9,15 +9,15 @@ from typing import TypeAlias
 import h11
 import trio
 from msgspec import Struct
+from msgspec.structs import replace
 
-from .._model import Headers
-from .._model.address import Address
-from .._model.failure import Failure, Origin, over_limit
+from .._config.address import Address
+from .._model import Failure, Headers, Origin, over_limit
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import ResponseHead, read_plain_response, request_head
 from .backend import Backend
 from .dial import AnyLink, describe, dial, final_response
-from .response import Response
+from .response import HttpResponse
 
 _Place: TypeAlias = tuple[Address, Address | None, str | None]
 
@@ -30,7 +30,7 @@ _LARGEST_HEAD = 256 * 1024
 _JOINED_UP_TO = 1024 * 1024  # copying this much costs less than a second write
 
 
-class Call(Struct):
+class HttpRequest(Struct):
     method: bytes
     target: str
     headers: Headers
@@ -46,21 +46,23 @@ class Pool:
     def __init__(self) -> None:
         self._idle: dict[_Place, list[tuple[AnyLink, float]]] = {}
 
-    async def send(self, backend: Backend, call: Call, connect_seconds: float) -> Response:
+    async def send(
+        self, backend: Backend, request: HttpRequest, connect_seconds: float
+    ) -> HttpResponse:
         """Raises Failure. The caller closes the response."""
         proxy = backend.egress.choose()
         place = backend.address, proxy, backend.settings.ca_file
-        url = backend.address.shown(call.target)
+        url = backend.address.shown(request.target)
         if proxy and not backend.address.tls:
-            call = _addressed_to_proxy(call, backend.address, proxy)
-        if isinstance(call.body, bytes) and (link := self._take(place)):
+            request = _addressed_to_proxy(request, backend.address, proxy)
+        if isinstance(request.body, bytes) and (link := self._take(place)):
             try:
-                return await self._exchange(link, call, place, url)
+                return await self._round_trip(link, request, place, url)
             except _StaleError:
                 pass  # the backend closed it while it was idle; nothing is wrong with the request
         link = await self._connect(backend, proxy, url, connect_seconds)
         try:
-            return await self._exchange(link, call, place, url)
+            return await self._round_trip(link, request, place, url)
         except _StaleError:
             message = f"{url} closed the connection without answering"
             raise Failure(502, message, origin=Origin.NETWORK) from None
@@ -123,10 +125,12 @@ class Pool:
                 failure.origin = Origin.NETWORK
         raise failure
 
-    async def _exchange(self, link: AnyLink, call: Call, place: _Place, url: str) -> Response:
+    async def _round_trip(
+        self, link: AnyLink, request: HttpRequest, place: _Place, url: str
+    ) -> HttpResponse:
         try:
-            sent = await _send_request(link, call)
-            head, early = await _receive_head(link, call)
+            sent = await _send_request(link, request)
+            head, early = await _receive_head(link, request)
         except BaseException as error:
             link.close()
             if isinstance(error, h11.RemoteProtocolError | OSError):
@@ -134,13 +138,14 @@ class Pool:
                 raise Failure(502, message, origin=Origin.NETWORK) from None
             raise
         release = partial(self._release, place) if sent else None
-        return Response(link, head, early, call.method, release)
+        return HttpResponse(link, head, early, request.method, release)
 
 
-def _addressed_to_proxy(call: Call, address: Address, proxy: Address) -> Call:
+def _addressed_to_proxy(request: HttpRequest, address: Address, proxy: Address) -> HttpRequest:
     """Proxies tunnel only to TLS ports. Plain HTTP names its whole URL instead."""
     login = [(b"proxy-authorization", proxy.basic_auth.encode())] if proxy.basic_auth else []
-    return Call(call.method, address.shown("") + call.target, call.headers + login, call.body)
+    target = address.shown("") + request.target
+    return replace(request, target=target, headers=request.headers + login)
 
 
 def out_of_descriptors() -> Failure:
@@ -153,27 +158,27 @@ def _numbers(error: OSError) -> list[int | None]:
     return [getattr(each, "errno", None) for each in (error, *causes)]
 
 
-async def _send_request(link: AnyLink, call: Call) -> bool:
+async def _send_request(link: AnyLink, request: HttpRequest) -> bool:
     """False if the backend stopped listening. It may have answered all the same."""
-    head = request_head(call.method, call.target, call.headers)
+    head = request_head(request.method, request.target, request.headers)
     try:
-        if not isinstance(call.body, bytes):
-            chunked = (b"transfer-encoding", b"chunked") in call.headers
+        if not isinstance(request.body, bytes):
+            chunked = (b"transfer-encoding", b"chunked") in request.headers
             await link.send(head)
-            while piece := await call.body():
+            while piece := await request.body():
                 await link.send(encode_chunk(piece) if chunked else piece)
             await link.send(LAST_CHUNK if chunked else b"")
-        elif len(call.body) <= _JOINED_UP_TO:
-            await link.send(head + call.body)
+        elif len(request.body) <= _JOINED_UP_TO:
+            await link.send(head + request.body)
         else:
             await link.send(head)
-            await link.send(call.body)
+            await link.send(request.body)
     except OSError:
         return False
     return True
 
 
-async def _receive_head(link: AnyLink, call: Call) -> tuple[ResponseHead, bytes]:
+async def _receive_head(link: AnyLink, request: HttpRequest) -> tuple[ResponseHead, bytes]:
     """The head, and the bytes that came after it."""
     try:
         data = await link.receive()
@@ -184,7 +189,7 @@ async def _receive_head(link: AnyLink, call: Call) -> tuple[ResponseHead, bytes]
     if plain := read_plain_response(data):
         return plain[0], data[plain[1] :]
     parser = h11.Connection(h11.CLIENT, _LARGEST_HEAD)
-    parser.send(h11.Request(method=call.method, target="/", headers=[("host", "backend")]))
+    parser.send(h11.Request(method=request.method, target="/", headers=[("host", "backend")]))
     parser.receive_data(data)
     event = await final_response(link, parser)
     headers = list(event.headers)

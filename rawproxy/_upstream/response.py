@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable
 
-from .._model.failure import Failure, Origin
+from .._model import Failure, Origin
 from .._wire.chunked import ChunkDecoder
 from .._wire.compression import ZLIB_CODINGS, Inflater
 from .._wire.head import ResponseHead
@@ -28,7 +28,7 @@ class _Counted:
         return data
 
 
-class Response:
+class HttpResponse:
     def __init__(
         self,
         link: AnyLink,

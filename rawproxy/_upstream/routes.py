@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._model.failure import Failure
+from .._model import Failure
 from .._model.settings import Destination, Settings
 from .backend import Backend
 
@@ -25,9 +25,7 @@ class Routes:
         self._routes = [(_compiled(route.match), route.to) for route in settings.routes]
         self.aliases = [name for r in settings.routes for name in r.match if "*" not in name]
         # For requests that name no model, such as file uploads.
-        catch_all = next(
-            (route.to[0].upstream for route in settings.routes if "*" in route.match), ""
-        )
+        catch_all = next((r.to[0].upstream for r in settings.routes if "*" in r.match), "")
         self.default = self.backends.get(catch_all) or next(iter(self.backends.values()))
 
     def find(self, model: str) -> list[Target]:
@@ -48,9 +46,8 @@ class Routes:
         return None
 
     def _target(self, destination: Destination, model: str) -> Target:
-        return Target(
-            self.backends[destination.upstream], destination.model.replace("{model}", model)
-        )
+        backend = self.backends[destination.upstream]
+        return Target(backend, destination.model.replace("{model}", model))
 
 
 def _compiled(patterns: tuple[str, ...]) -> re.Pattern[str]:

@@ -5,7 +5,7 @@ import sys
 import zlib
 from types import ModuleType
 
-from .._model.failure import Failure, invalid, over_limit
+from .._model import Failure, invalid, over_limit
 
 ZLIB_CODINGS = (b"gzip", b"x-gzip", b"deflate")
 _STEP = 256 * 1024

@@ -4,8 +4,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from .._model import Doc
-from .._model.failure import Failure, over_limit
+from .._model import Doc, Failure, over_limit
 from .json import dumps
 
 DONE = b"[DONE]"

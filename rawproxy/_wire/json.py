@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+import time
 from typing import Any
 
 import msgspec
@@ -165,3 +166,7 @@ def as_count(value: Any) -> int:
 
 def as_index(value: Any) -> int | None:
     return value if type(value) is int else None
+
+
+def as_date(timestamp: Any) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(min(as_count(timestamp), 2**33)))

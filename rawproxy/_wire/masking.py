@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from .._model.failure import Failure
+from .._model import Failure
 from .json import dumps, load_object
 
 _SHORTEST = 4  # masking a placeholder such as "x" would garble the text

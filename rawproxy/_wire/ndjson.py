@@ -1,6 +1,6 @@
 """Newline-delimited JSON, as Ollama streams it."""
 
-from .._model.repairs import Repair, Tally
+from .._model import Edits, Repair
 from .frame import Frame, frame_too_large
 from .json import load_object
 
@@ -16,8 +16,8 @@ def one_line(data: bytes) -> bytes:
 
 
 class NdjsonFramer:
-    def __init__(self, tally: Tally, limit: int) -> None:
-        self._tally = tally
+    def __init__(self, edits: Edits, limit: int) -> None:
+        self._edits = edits
         self._limit = limit
         self._partial = bytearray()
 
@@ -42,17 +42,17 @@ class NdjsonFramer:
         self._partial.clear()
         if frame is None or load_object(frame.data) is None:
             return []
-        self._tally.repair(Repair.BLANK_LINE)
+        self._edits.repair(Repair.BLANK_LINE)
         return [frame]
 
     def _frame(self, line: bytes) -> Frame | None:
         if line.startswith(b"data:"):
-            self._tally.repair(Repair.DATA_PREFIX)
+            self._edits.repair(Repair.DATA_PREFIX)
             line = line[5:].lstrip()
         if (escaped := one_line(line)) != line:
-            self._tally.repair(Repair.LINE_ENDING)
+            self._edits.repair(Repair.LINE_ENDING)
         if line.strip():
             return Frame(escaped, escaped + b"\n")
         # The ollama SDK raises on an empty line.
-        self._tally.repair(Repair.BLANK_LINE)
+        self._edits.repair(Repair.BLANK_LINE)
         return None

@@ -6,8 +6,7 @@ Forms that are legal but that real clients misread (`data:` without its space, a
 mended along with the illegal ones.
 """
 
-from .._model import Doc
-from .._model.repairs import Repair, Tally
+from .._model import Doc, Edits, Repair
 from .frame import DONE, Frame, frame_too_large
 from .json import dumps, load_object
 
@@ -35,8 +34,8 @@ def _is_whole(data: bytes) -> bool:
 
 
 class SseFramer:
-    def __init__(self, tally: Tally, limit: int) -> None:
-        self._tally = tally
+    def __init__(self, edits: Edits, limit: int) -> None:
+        self._edits = edits
         self._limit = limit
         self._partial: list[bytes] = []  # an unfinished line
         self._size = 0  # of the unfinished frame, `_partial` included
@@ -112,7 +111,7 @@ class SseFramer:
         ending = line[len(text) :]
         if ending == b"\r" and not self._lone_cr:
             self._lone_cr = True
-            self._tally.repair(Repair.LINE_ENDING)
+            self._edits.repair(Repair.LINE_ENDING)
         if self._lone_cr:
             ending = b"\n"
         if not text:
@@ -134,7 +133,7 @@ class SseFramer:
         name = field.lstrip()
         if name in (b"data", b"event"):
             if name != field or value[:1] not in (b" ", b""):
-                self._tally.repair(Repair.DATA_SPACE)
+                self._edits.repair(Repair.DATA_SPACE)
             return name, value.removeprefix(b" ")
         if name == b"error" and not self._data:  # a field of its own, which no client reads
             self._name = name
@@ -142,7 +141,7 @@ class SseFramer:
         if text.startswith(b"{") or self._unprefixed:
             # Gateways write a bare JSON error into a stream that they have given up on.
             self._unprefixed = True
-            self._tally.repair(Repair.DATA_PREFIX)
+            self._edits.repair(Repair.DATA_PREFIX)
             return b"data", text
         return b"", b""
 
@@ -151,13 +150,13 @@ class SseFramer:
         return (field == b"data" or bool(self._name)) and _is_whole(self._data[0])
 
     def _supply_blank_line(self, frames: list[Frame]) -> None:
-        self._tally.repair(Repair.BLANK_LINE)
+        self._edits.repair(Repair.BLANK_LINE)
         frames.append(self._dispatch(b"\n"))
 
     def _dispatch(self, blank_line: bytes) -> Frame:
         frame = Frame(b"\n".join(self._data), b"".join(self._lines) + blank_line, self._name)
         if len(self._data) > 1 and (doc := load_object(frame.data)) is not None:
-            self._tally.repair(Repair.MULTI_LINE_DATA)
+            self._edits.repair(Repair.MULTI_LINE_DATA)
             frame.data = dumps(doc)
             frame.raw = encode(frame.data, frame.name)
         self._lines, self._data, self._name = [], [], b""

@@ -7,14 +7,14 @@ import random
 
 from rawproxy._filters.markup.scanner import Found, Scanner
 from rawproxy._filters.markup.values import Schema
-from rawproxy._model.failure import Failure
-from rawproxy._model.repairs import Tally
+from rawproxy._model import Edits, Failure
 from rawproxy._wire.ndjson import NdjsonFramer
 from rawproxy._wire.sse import SseFramer
 
-from .. import test_chunked, test_heads, test_markup
+from ..filters import test_markup
 from ..support import core, wire
 from ..support.wire import DIALECTS, Answer
+from ..wire import test_chunked, test_heads
 from .samples import REQUESTS, VALUES
 
 ANSWER = Answer("Hi", "Hm", [("f", {"a": 1}), ("g", {})], signature="S")
@@ -49,7 +49,7 @@ def heads(data):
 
 def framed(framer_type, data):
     def frames(reads):
-        framer = framer_type(Tally(), 1 << 20)
+        framer = framer_type(Edits(), 1 << 20)
         return [frame for piece in reads for frame in framer.feed(piece)] + framer.close()
 
     whole, split = map(frames, splits(data))

@@ -3,12 +3,12 @@
 import json
 from dataclasses import dataclass
 
-from rawproxy._hub.answer import open_reply
-from rawproxy._hub.incoming import FRONTENDS, parse_body, read_request
+from rawproxy._hub.incoming import read_request
+from rawproxy._hub.opening import open_reply
 from rawproxy._hub.outgoing import prepare
-from rawproxy._model.failure import Failure
-from rawproxy._model.repairs import Tally
-from rawproxy._model.settings import Limits, Upstream
+from rawproxy._hub.reply import HELD
+from rawproxy._model import Edits, Failure, Limits, Upstream
+from rawproxy._server.paths import locate
 
 from . import wire
 
@@ -25,40 +25,40 @@ class Outcome:
         return wire.events_in(self.output)
 
 
-def _prepare(client, backend, doc, tally, settings):
-    frontend = FRONTENDS[wire.PATHS.get(client, client).removeprefix("/v1")]
-    doc, body = parse_body(doc if isinstance(doc, bytes) else json.dumps(doc).encode(), tally)
-    request = read_request(frontend, doc, body)
+def _prepare(client, backend, doc, edits, settings):
+    place = locate(wire.PATHS.get(client, client), {})
+    body = doc if isinstance(doc, bytes) else json.dumps(doc).encode()
+    request = read_request(place.endpoint.read, body, edits)
     upstream = Upstream("http://backend", backend, **settings)
-    return frontend, request, prepare(request, body, upstream, request.model, tally, "issuer")
+    return place.dialect, request, prepare(request, upstream, request.model, edits, issuer="issuer")
 
 
-def sent(client, backend, doc, tally=None, **settings):
+def sent(client, backend, doc, edits=None, **settings):
     """The JSON that the backend gets."""
-    return json.loads(_prepare(client, backend, doc, tally or Tally(), settings)[2].body)
+    return json.loads(_prepare(client, backend, doc, edits or Edits(), settings)[2].body)
 
 
-def opened(client, backend, request=None, tally=None, **settings):
-    tally = tally or Tally()
-    frontend, request, outgoing = _prepare(
-        client, backend, request or wire.ask(client), tally, settings
+def opened(client, backend, request=None, edits=None, **settings):
+    edits = edits or Edits()
+    dialect, request, outgoing = _prepare(
+        client, backend, request or wire.ask(client), edits, settings
     )
-    return open_reply(frontend.writer(request, tally), outgoing, Limits(), tally, [])
+    return open_reply(dialect.writer(request, edits), outgoing, Limits(), edits, [])
 
 
 def reply(client, backend, body, request=None, **settings):
     """What the client gets when the backend sends `body`: bytes, or a list of reads."""
-    tally, output, failure = Tally(), [], None
-    stream = opened(client, backend, request, tally, **settings)
+    edits, output, failure = Edits(), [], None
+    stream = opened(client, backend, request, edits, **settings)
     try:
         for data in [body] if isinstance(body, bytes) else body:
             output.append(stream.feed(data))
         output.append(stream.end(None))
     except Failure as error:
         failure = error
-        if stream.committed:
+        if stream.progress is not HELD:
             output.append(stream.fail(error))
-    return Outcome(b"".join(output), set(map(str, tally.repairs)), set(tally.dropped), failure)
+    return Outcome(b"".join(output), set(map(str, edits.repairs)), set(edits.dropped), failure)
 
 
 def split_at_random(data, rng):

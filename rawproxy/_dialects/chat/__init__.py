@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from ..._wire import sse
-from ..base import Backend, Frontend
+from ..._model import Doc
 from ..errors import openai_error_body
+from ..record import Dialect, Generate, HistoryRules, ListModels, ShowModel
 from .mend import ChatMender
 from .read_reply import ChatReader
 from .read_request import read_request
@@ -12,18 +12,29 @@ from .whole import fold, unfold
 from .write_reply import ChatWriter
 from .write_request import MOST_STOPS, patch_request, write_request
 
-FRONTEND = Frontend(
-    "chat", sse.CONTENT_TYPE, read_request, ChatWriter, partial(openai_error_body, dialect="chat")
-)
-BACKEND = Backend(
-    "chat",
-    "/chat/completions",
-    write_request,
-    patch_request,
-    sse.SseFramer,
-    ChatMender,
-    ChatReader,
-    unfold,
-    fold,
-    MOST_STOPS,
+
+def _model(name: str, entry: Doc) -> Doc:
+    own = entry if "id" in entry and entry.get("type") != "model" else {}
+    return {"created": 0, "owned_by": "rawproxy", **own, "id": name, "object": "model"}
+
+
+DIALECT = Dialect(
+    name="chat",
+    endpoints=(
+        Generate("/chat/completions", read_request, relays_get=True),  # which lists stored ones
+        ListModels("/models", lambda m: {"object": "list", "data": [*map(_model, m, m.values())]}),
+        ShowModel("/models/{model}", _model),
+    ),
+    writer=ChatWriter,
+    error_body=partial(openai_error_body, dialect="chat"),
+    history=HistoryRules(parses_arguments=True, clients_drop_reasoning=True),
+    own_headers=(b"openai-beta", b"x-openai-"),
+    path=lambda request: "/chat/completions",
+    write_request=write_request,
+    patch_request=patch_request,
+    mender=ChatMender,
+    reader=ChatReader,
+    unfold=unfold,
+    fold=fold,
+    most_stops=MOST_STOPS,
 )

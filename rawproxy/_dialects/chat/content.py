@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from ..._model import Doc
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits
 from ..._wire.json import as_objects, as_text
 
 _REASONING_FIELDS = ("reasoning_content", "reasoning", "thinking", "reasoning_text")
@@ -20,7 +19,7 @@ def reasoning_of(message: Doc) -> str:
     return "".join(as_text(detail.get("text") or detail.get("summary")) for detail in details)
 
 
-def split_content(content: Any, tally: Tally) -> tuple[str, str]:
+def split_content(content: Any, edits: Edits) -> tuple[str, str]:
     """The text and the reasoning in a list of content parts."""
     text, reasoning = [], []
     for part in content if type(content) is list else [content]:
@@ -31,7 +30,7 @@ def split_content(content: Any, tally: Tally) -> tuple[str, str]:
         elif "text" in part:
             text.append(as_text(part["text"]))
         else:
-            tally.drop(f"reply.content.{as_text(part.get('type'))}")
+            edits.drop(f"reply.content.{as_text(part.get('type'))}")
     return "".join(text), "".join(reasoning)
 
 

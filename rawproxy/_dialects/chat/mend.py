@@ -5,16 +5,14 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Text
-from ..._model.ids import fresh_id
-from ..._model.repairs import Repair, Tally
 from ..._model.request import Request
 from ..._wire.frame import DONE, Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
 from ..base import Mender
 from ..errors import looks_like_error, read_error
-from .mend_choice import Choice
+from .mend_choice import ChoiceMender
 
 CHUNK = "chat.completion.chunk"
 _FOREIGN_COUNTS = {"prompt_tokens": "input_tokens", "completion_tokens": "output_tokens"}
@@ -61,9 +59,9 @@ _decode_plain = msgspec.json.Decoder(_Chunk).decode
 
 
 class ChatMender(Mender):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
-        self._choices: dict[int, Choice] = {}
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self._choices: dict[int, ChoiceMender] = {}
         self._envelope: Doc = {}
         self._steady_id: str | None = None  # the reply's id, while plain deltas need no mending
         self._held: list[Frame] = []
@@ -115,7 +113,7 @@ class ChatMender(Mender):
 
     def sentinel(self, frame: Frame) -> list[Frame]:
         if not self._choices:
-            return []  # nothing came before it, so this is no answer
+            return []  # nothing came before it, so this is no reply
         self.finished = self.ended = True
         if frame.data != DONE:
             frame.data = DONE
@@ -123,7 +121,7 @@ class ChatMender(Mender):
         return [*self._last_chunks(), frame]
 
     def close(self) -> list[Frame]:
-        self.tally.repair(Repair.MISSING_DONE)
+        self.edits.repair(Repair.MISSING_DONE)
         self.finished = self.ended = True
         return [*self._last_chunks(), Frame(DONE)]
 
@@ -152,7 +150,7 @@ class ChatMender(Mender):
     def _mend_bare(self, frame: Frame, doc: Doc) -> list[Frame]:
         """A chunk with neither choices nor usage, such as a content filter's report."""
         if not doc or doc.get("type") == "ping":
-            self.tally.repair(Repair.STRAY_FRAME)  # fatal for some clients
+            self.edits.repair(Repair.STRAY_FRAME)  # fatal for some clients
             return []
         self.ensure(frame, doc, "choices", [], Repair.REPLY_FIELDS)
         if doc.get("object") == CHUNK:
@@ -191,7 +189,7 @@ class ChatMender(Mender):
         if index is None or self._misnumbered:
             self.ensure(frame, doc, "index", index := position, Repair.BLOCK_INDEX)
         if index not in self._choices:
-            self._choices[index] = Choice(self)
+            self._choices[index] = ChoiceMender(self)
         return self._calls_chunk(index, self._choices[index].mend(frame, doc))
 
     def _calls_chunk(self, index: int, fragments: list[Doc]) -> list[Frame]:
@@ -205,12 +203,12 @@ class ChatMender(Mender):
         frames = self.release()
         for index, choice in self._choices.items():
             if not choice.finished:
-                self.tally.repair(Repair.MISSING_FINISH)
+                self.edits.repair(Repair.MISSING_FINISH)
                 reason, fragments = choice.finish("stop")
                 frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
                 self._usage_is_last = False
         if self._usage and not self._usage_is_last:
             # The openai SDK keeps only the last chunk's usage.
-            self.tally.repair(Repair.USAGE)
+            self.edits.repair(Repair.USAGE)
             frames.append(frame_of({**self._envelope, "choices": [], "usage": self._usage}))
         return frames

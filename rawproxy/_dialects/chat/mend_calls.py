@@ -2,15 +2,13 @@
 
 import weakref
 
-from ..._model import Doc
-from ..._model.ids import fresh_id
-from ..._model.repairs import Repair
+from ..._model import Doc, Repair, fresh_id
 from ..._wire.frame import Frame
 from ..._wire.json import GrowingJson, as_index, as_object, as_text, dump_text, load_object, loads
 from ..base import Mender
 
 
-class Call:
+class StreamedCall:
     def __init__(self, position: int, first: Doc) -> None:
         self.position = position
         self.first = first  # the fragment that announces it
@@ -27,14 +25,14 @@ class Call:
         return 0 < self.arguments.size <= len(text) and text.startswith(self.arguments.text())
 
 
-class Calls:
+class CallMender:
     def __init__(self, mender: Mender) -> None:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
-        self.all: list[Call] = []
-        self.by_index: dict[int | None, Call] = {}  # the backend's index, which may be wrong
-        self._by_id: dict[str, Call] = {}
+        self.all: list[StreamedCall] = []
+        self.by_index: dict[int | None, StreamedCall] = {}  # the backend's, which may be wrong
+        self._by_id: dict[str, StreamedCall] = {}
         self._announced: set[str] = set()
-        self._undecided: set[Call] = set()
+        self._undecided: set[StreamedCall] = set()
 
     @property
     def undecided(self) -> bool:
@@ -72,12 +70,12 @@ class Calls:
                 self._settle_doubt(call)
         self._undecided.clear()
 
-    def _place(self, fragment: Doc, name: str, text: str) -> Call:
+    def _place(self, fragment: Doc, name: str, text: str) -> StreamedCall:
         index, call_id = as_index(fragment.get("index")), as_text(fragment.get("id"))
         at_index = self.by_index.get(index) if index is not None else None
         latest = self.all[-1] if self.all else None
         if call_id in self._by_id:
-            call: Call | None = self._by_id[call_id]
+            call: StreamedCall | None = self._by_id[call_id]
             if at_index and at_index.given_id == call_id:
                 call = at_index  # in case several calls were given one id
             if call and self._is_another(call, name, text, moved=index not in self.by_index):
@@ -93,14 +91,14 @@ class Calls:
         elif call and self._is_another(call, name, text, moved=index is None and name != call.name):
             call = None
         if call is None:
-            call = Call(len(self.all), fragment)
+            call = StreamedCall(len(self.all), fragment)
             self.all.append(call)
         self.by_index[index] = call
         if call_id:
             self._by_id[call_id] = call
         return call
 
-    def _is_another(self, call: Call, name: str, text: str, moved: bool) -> bool:
+    def _is_another(self, call: StreamedCall, name: str, text: str, moved: bool) -> bool:
         """Whether a fragment that claims to belong to `call` can only be the start of another."""
         if not (name and call.name):
             return False
@@ -112,13 +110,12 @@ class Calls:
             return moved
         return text.lstrip().startswith("{") and not _same_json(call.arguments.text(), text)
 
-    def _name_goes_on(self, call: Call) -> bool:
+    def _name_goes_on(self, call: StreamedCall) -> bool:
         """Whether a further name can be the next piece of this one."""
-        return not call.arguments.size and all(
-            t.name != call.name for t in self._mender.request.tools
-        )
+        names = (tool.name for tool in self._mender.request.tools)
+        return not call.arguments.size and call.name not in names
 
-    def _announce(self, frame: Frame, call: Call, kind: str) -> None:
+    def _announce(self, frame: Frame, call: StreamedCall, kind: str) -> None:
         call.first_frame = frame
         call_id = as_text(call.first.get("id"))
         if not call_id or call_id in self._announced:
@@ -126,7 +123,7 @@ class Calls:
         self._announced.add(call_id)
         self._mender.ensure(frame, call.first, "type", kind, Repair.TOOL_TYPE)
 
-    def _mend_name(self, frame: Frame, call: Call, fragment: Doc, body: Doc) -> None:
+    def _mend_name(self, frame: Frame, call: StreamedCall, fragment: Doc, body: Doc) -> None:
         name = as_text(body.get("name"))
         if fragment is call.first:
             call.name = name
@@ -152,7 +149,7 @@ class Calls:
             self._mender.ensure(frame, function, "arguments", text, Repair.TOOL_ARGUMENTS)
         return text
 
-    def _add_arguments(self, frame: Frame, call: Call, function: Doc, text: str) -> None:
+    def _add_arguments(self, frame: Frame, call: StreamedCall, function: Doc, text: str) -> None:
         if call.placeholder and text.lstrip().startswith("{"):
             # `{}` came first only to fill the field.
             self._resent(*call.placeholder, "")
@@ -170,7 +167,7 @@ class Calls:
             text = self._new_part(frame, call, function)
         call.arguments.add(text)
 
-    def _new_part(self, frame: Frame, call: Call, function: Doc) -> str:
+    def _new_part(self, frame: Frame, call: StreamedCall, function: Doc) -> str:
         text: str = function["arguments"]
         if call.repeated_by(text):
             call.cumulative = True
@@ -185,18 +182,18 @@ class Calls:
         self._mender.rewrite(frame, Repair.TOOL_ARGUMENTS_RESENT)
         return remainder
 
-    def _could_nest(self, call: Call) -> bool:
+    def _could_nest(self, call: StreamedCall) -> bool:
         """`{"x":` then `{"x":1}` may be a repeat, or an honest object inside an object."""
         return not call.cumulative and call.arguments.text().rstrip()[-1:] in ":[,"
 
-    def _settle_doubt(self, call: Call) -> None:
+    def _settle_doubt(self, call: StreamedCall) -> None:
         pieces = [function["arguments"] for _, function in call.doubtful]
         honest = load_object(call.arguments.text() + "".join(pieces)) is not None
         for (frame, function), piece in zip(call.doubtful, pieces, strict=True):
             call.arguments.add(piece if honest else self._new_part(frame, call, function))
         call.doubtful.clear()
 
-    def _in_doubt(self, call: Call, frame: Frame) -> bool:
+    def _in_doubt(self, call: StreamedCall, frame: Frame) -> bool:
         if call.placeholder and call.placeholder[0] is not frame:
             call.placeholder = None
         return bool(call.doubtful or call.placeholder or not call.name)

@@ -2,28 +2,25 @@
 
 import weakref
 
-from ..._model import Doc
-from ..._model.failure import Failure, Origin
-from ..._model.repairs import Repair
+from ..._model import Doc, Failure, Origin, Repair
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, as_objects, as_text
 from ..base import Mender, read_stop, true_stop
 from ..errors import read_error
 from .content import split_content
-from .mend_calls import Calls
+from .mend_calls import CallMender
 
 _NO_FINISH = ("", "null", "none")
 _FAILED = ("error", "abort", "network_error", "insufficient_system_resource")
 
 
-class Choice:
+class ChoiceMender:
     def __init__(self, mender: Mender) -> None:
-        self.calls = Calls(mender)
+        self.calls = CallMender(mender)
         self.finished = False
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
-        self._wants_legacy = mender.request.dialect == "chat" and bool(
-            mender.request.source.get("functions")
-        )
+        request = mender.request
+        self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
         self._has_role = False
         self._list_sizes: dict[str, int] = {}
         self._last_message: str | None = None
@@ -64,7 +61,7 @@ class Choice:
                 function = call.first["function"]
                 self._mender.ensure(frame, function, "arguments", "{}", Repair.TOOL_ARGUMENTS)
             else:
-                self._mender.tally.repair(Repair.TOOL_ARGUMENTS)
+                self._mender.edits.repair(Repair.TOOL_ARGUMENTS)
                 fragments.append({"index": call.position, "function": {"arguments": "{}"}})
         return reason, fragments
 
@@ -89,7 +86,7 @@ class Choice:
             del delta["role"]
             mender.rewrite(frame, Repair.ROLE)
         if type(delta.get("content")) in (list, dict):
-            delta["content"], reasoning = split_content(delta["content"], mender.tally)
+            delta["content"], reasoning = split_content(delta["content"], mender.edits)
             if reasoning:
                 delta["reasoning_content"] = reasoning
             mender.rewrite(frame, Repair.CONTENT_PARTS)

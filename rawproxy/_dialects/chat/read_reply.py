@@ -1,6 +1,6 @@
 """Reads the first choice of a mended Chat stream."""
 
-from ..._model import Doc
+from ..._model import Doc, Edits
 from ..._model.events import (
     Arguments,
     CallStart,
@@ -8,11 +8,10 @@ from ..._model.events import (
     Event,
     Reasoning,
     ReasoningEnd,
-    Refusal,
+    RefusalText,
     Text,
     Usage,
 )
-from ..._model.repairs import Tally
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader, read_stop
@@ -22,8 +21,8 @@ _TEXT_ONLY = {"role", "content"}
 
 
 class ChatReader(Reader):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._details: list[Doc] = []  # the pieces of `reasoning_details` since the last seal
         self._sources: set[str] = set()
         self._unnamed: dict[int, CallStart] = {}
@@ -57,7 +56,7 @@ class ChatReader(Reader):
         if text:
             events.append(Text(text))
         if refusal := as_text(delta.get("refusal")):
-            events.append(Refusal(refusal))
+            events.append(RefusalText(refusal))
         for annotation in as_objects(delta.get("annotations")):
             if url := as_text((cited := as_object(annotation.get("url_citation"))).get("url")):
                 span = as_count(cited.get("start_index")), as_count(cited.get("end_index"))
@@ -65,7 +64,7 @@ class ChatReader(Reader):
                 events.append(Citation(url, title, quote, *span))
         for field in ("images", "executed_tools", "audio"):
             if any(as_object(delta.get(field)).values()) or as_objects(delta.get(field)):
-                self.tally.drop(f"reply.{field}")
+                self.edits.drop(f"reply.{field}")
         for fragment in fragments:
             self._read_fragment(fragment, events)
 

@@ -18,7 +18,7 @@ from ..._model.request import (
     Thought,
     Tool,
 )
-from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..requests import (
     ROLES,
     arguments_text,
@@ -28,6 +28,7 @@ from ..requests import (
     read_format,
     read_media,
     read_sampling,
+    read_tool_choice,
     unknown_roles,
 )
 from .content import opaque_fields, reasoning_of, thinking_text
@@ -52,7 +53,7 @@ class _Invocation(Struct, gc=False):
     input: str = ""
 
 
-class _Call(Struct, gc=False):
+class _ToolCall(Struct, gc=False):
     id: str | None = None
     type: str | None = None
     function: _Invocation | None = None
@@ -64,7 +65,7 @@ class _Message(Struct, gc=False):
     content: str | list[_Part | str] | None = None
     name: str | None = None
     refusal: str | None = None
-    tool_calls: list[_Call] | None = None
+    tool_calls: list[_ToolCall] | None = None
     tool_call_id: str | None = None
     function_call: _Invocation | None = None
 
@@ -138,6 +139,8 @@ def read_request(doc: Doc) -> Request:
         request.essential.append("n")
     if "audio" in str(doc.get("modalities")):
         request.essential.append("modalities")
+    if doc.get("previous_response_id"):  # from clients that mix the two APIs
+        request.essential.append("previous_response_id")
     if any(message.name and message.role in ("user", "assistant") for message in body.messages):
         request.unread.append("messages.name")
     return request
@@ -226,18 +229,7 @@ def _read_tools(body: _Body, request: Request) -> None:
             request.tools.append(custom_tool(custom.name, custom.description or "", custom.format))
         else:
             request.unread.append(f"tools.{tool.type}")
-    choice = body.tool_choice or body.function_call
-    if isinstance(choice, dict):
-        if allowed := as_object(choice.get("allowed_tools")):
-            names = set(map(_chosen_name, as_objects(allowed.get("tools"))))
-            request.tools = [tool for tool in request.tools if tool.name in names]
-            choice = as_text(allowed.get("mode"))
-        else:
-            request.forced_tool, choice = _chosen_name(choice) or None, "required"
-    if choice:
-        request.tool_choice = "none" if choice == "none" else "auto"
-        if choice in ("required", "any"):
-            request.tool_choice = "required"
+    read_tool_choice(body.tool_choice or body.function_call, request, _chosen_name)
 
 
 def _chosen_name(choice: Doc) -> str:

@@ -2,7 +2,7 @@
 
 import time
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Failure, fresh_id
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -11,14 +11,11 @@ from ..._model.events import (
     Event,
     Finish,
     Reasoning,
-    Refusal,
+    RefusalText,
     Stop,
     Text,
     Usage,
 )
-from ..._model.failure import Failure
-from ..._model.ids import fresh_id
-from ..._model.repairs import Tally
 from ..._model.request import Request
 from ..._wire import sse
 from ..._wire.frame import DONE, Frame
@@ -30,8 +27,8 @@ from .mend import CHUNK
 
 
 class ChatWriter(Writer):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._start = b""  # of every chunk, up to its choices; set when the reply opens
         self._calls = 0
         self._in_custom_call = False
@@ -48,7 +45,7 @@ class ChatWriter(Writer):
                 return self._delta(b'{"reasoning_content":%b}' % dumps(text))
             case Arguments(_, text) if not self._in_custom_call:
                 return self._fragment({"function": {"arguments": text}})
-            case Refusal(text):
+            case RefusalText(text):
                 return self._delta(dumps({"refusal": text}))
             case CallStart():
                 return self._start_call(event)
@@ -87,7 +84,7 @@ class ChatWriter(Writer):
         self._in_custom_call = any(t.kind == "custom" and t.name == call.name for t in tools)
         kind, field = ("custom", "input") if self._in_custom_call else ("function", "arguments")
         if self._legacy and self._calls > 1:
-            self.tally.drop("reply.parallel_call")
+            self.edits.drop("reply.parallel_call")
         return self._fragment({"id": call.id, "type": kind, kind: {"name": call.name, field: ""}})
 
     def _fragment(self, fragment: Doc) -> bytes:

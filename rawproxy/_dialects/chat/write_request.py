@@ -1,7 +1,6 @@
 """Writes a Chat Completions request."""
 
-from ..._model import Doc
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits, Upstream
 from ..._model.request import (
     Call,
     Media,
@@ -15,7 +14,6 @@ from ..._model.request import (
     Tool,
     text_of,
 )
-from ..._model.settings import Upstream
 from ..._wire.json import as_object
 from ..requests import (
     SAMPLING,
@@ -28,7 +26,9 @@ from ..requests import (
     result_text,
     schema_of,
     split_results,
+    with_model,
     write_sampling,
+    write_tools,
 )
 from .content import OPAQUE_FIELDS, reasoning_of
 
@@ -36,13 +36,13 @@ _LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
 MOST_STOPS = 4
 
 
-def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
+def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     doc = present(
         model=request.model or None,
-        messages=_messages(request, upstream, tally),
+        messages=_messages(request, upstream, edits),
         stream=request.stream,
         stream_options={"include_usage": True} if request.stream else None,
-        **write_sampling(request, SAMPLING, tally),
+        **write_sampling(request, SAMPLING, edits),
         stop=request.stop[:MOST_STOPS] or None,
         response_format=request.format and _format(request.format),
         user=request.user,
@@ -50,23 +50,16 @@ def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
     )
     if limit := capped(request.max_tokens, upstream):
         doc[upstream.max_tokens_field or "max_tokens"] = limit
-    count_reasoning_switch(request, tally)
+    count_reasoning_switch(request, edits)
     if upstream.thinking and (effort := openai_effort(request)):
         doc["reasoning_effort"] = effort
-    if request.tools:
-        forced = {"type": "function", "function": {"name": request.forced_tool}}
-        doc |= present(
-            tools=[_tool(tool) for tool in request.tools],
-            tool_choice=forced if request.forced_tool else request.tool_choice,
-            parallel_tool_calls=request.parallel_calls,
-        )
-    return doc
+    return doc | write_tools(request, _tool, {"function": {"name": request.forced_tool}})
 
 
-def patch_request(request: Request, upstream: Upstream, tally: Tally, new_history: bool) -> Doc:
-    doc = dict(request.source)
+def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    doc = with_model(request)
     if new_history or upstream.reasoning_content is not None:
-        doc["messages"] = _messages(request, upstream, tally)
+        doc["messages"] = _messages(request, upstream, edits)
     for field in _LIMIT_FIELDS:
         if doc.get(field) is not None:
             doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream)
@@ -76,7 +69,7 @@ def patch_request(request: Request, upstream: Upstream, tally: Tally, new_histor
     return doc
 
 
-def _messages(request: Request, upstream: Upstream, tally: Tally) -> list[Doc]:
+def _messages(request: Request, upstream: Upstream, edits: Edits) -> list[Doc]:
     messages: list[Doc] = []
     for message in request.messages:
         if message.role == "assistant":
@@ -87,7 +80,7 @@ def _messages(request: Request, upstream: Upstream, tally: Tally) -> list[Doc]:
             results, rest = split_results(message.parts)
             messages += map(_result, results)
             if rest:
-                messages.append({"role": message.role, "content": _content(rest, tally)})
+                messages.append({"role": message.role, "content": _content(rest, edits)})
     return _alternating(messages) if upstream.strict_roles else messages
 
 
@@ -154,18 +147,18 @@ def _result(result: Result) -> Doc:
     return {"role": "tool", "tool_call_id": result.call_id, "content": content}
 
 
-def _content(parts: list[Part], tally: Tally) -> str | list[Doc]:
+def _content(parts: list[Part], edits: Edits) -> str | list[Doc]:
     # A plain string is the one form that every backend takes.
     if all(type(part) is Prose and not part.cache for part in parts):
         return text_of(parts)
     return [
-        _part(part, tally) | present(cache_control=part.cache)
+        _part(part, edits) | present(cache_control=part.cache)
         for part in parts
         if isinstance(part, Prose | Media)
     ]
 
 
-def _part(part: Prose | Media, tally: Tally) -> Doc:
+def _part(part: Prose | Media, edits: Edits) -> Doc:
     match part:
         case Prose(text):
             return {"type": "text", "text": text}
@@ -178,7 +171,7 @@ def _part(part: Prose | Media, tally: Tally) -> Doc:
         case Media("document") if (part.data or part.url) and part.media_type[:5] != "text/":
             file = {"filename": part.name or "document.pdf", "file_data": media_url(part)}
             return {"type": "file", "file": file}
-    return _part(as_prose(part, tally), tally)
+    return _part(as_prose(part, edits), edits)
 
 
 def _alternating(messages: list[Doc]) -> list[Doc]:

@@ -2,11 +2,8 @@
 
 import time
 
-from ..._model import Doc
-from ..._model.events import CallEnd, Citation, Event, Finish, Reasoning, Refusal, Text
-from ..._model.failure import Failure, Origin
-from ..._model.ids import fresh_id
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits, Failure, Origin, fresh_id
+from ..._model.events import CallEnd, Citation, Event, Finish, Reasoning, RefusalText, Text
 from ..._model.request import Request, Result, text_of
 from ..._wire import sse
 from ..._wire.json import loads
@@ -16,8 +13,8 @@ _ERROR_TYPES = {401: "AUTH_EXPIRED", 429: "RATE_LIMITED"}
 
 
 class FeedWriter(Writer):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._run_id = fresh_id("run_")
         self._sequence = -1
         self._opened = False
@@ -28,7 +25,7 @@ class FeedWriter(Writer):
             self._opened = True
             return self._closing_results() + self.write(event)
         match event:
-            case Text(text) | Refusal(text):
+            case Text(text) | RefusalText(text):
                 self._text.append(text)
                 return self._numbered("token", {"delta": text})
             case CallEnd(_, _, name, arguments):
@@ -39,7 +36,7 @@ class FeedWriter(Writer):
                 ending = {"final_text": "".join(self._text), "finish_reason": stop.value}
                 return self._numbered("done", ending)
             case Reasoning() | Citation():
-                self.tally.drop(f"reply.{type(event).__name__.lower()}")
+                self.edits.drop(f"reply.{type(event).__name__.lower()}")
         return b""
 
     def keepalive(self) -> bytes:
@@ -60,13 +57,11 @@ class FeedWriter(Writer):
             if not (found := [part for part in message.parts if type(part) is Result]):
                 break
             results[:0] = found
-        return b"".join(
-            self._numbered(
-                "tool_result",
-                {"tool_name": names.get(r.call_id, r.name), "tool_result": text_of(r.parts)},
-            )
+        docs = (
+            {"tool_name": names.get(r.call_id, r.name), "tool_result": text_of(r.parts)}
             for r in results
         )
+        return b"".join(self._numbered("tool_result", doc) for doc in docs)
 
 
 def _event(kind: str, run_id: str, sequence: int, data: Doc) -> Doc:

@@ -1,7 +1,10 @@
 """Anthropic Messages."""
 
-from ..._wire import sse
-from ..base import Backend, Frontend
+from collections.abc import Mapping
+
+from ..._model import Doc
+from ..._wire.json import as_date
+from ..record import CountTokens, Dialect, Generate, HistoryRules, ListModels, ShowModel
 from .mend import MessagesMender
 from .read_reply import MessagesReader
 from .read_request import read_request
@@ -9,15 +12,43 @@ from .whole import fold, unfold
 from .write_reply import MessagesWriter, error_body
 from .write_request import patch_request, write_request
 
-FRONTEND = Frontend("messages", sse.CONTENT_TYPE, read_request, MessagesWriter, error_body)
-BACKEND = Backend(
-    "messages",
-    "/messages",
-    write_request,
-    patch_request,
-    sse.SseFramer,
-    MessagesMender,
-    MessagesReader,
-    unfold,
-    fold,
+
+def _models(models: Mapping[str, Doc]) -> Doc:
+    names: list[str | None] = [*models] or [None]
+    data = [_model(*model) for model in models.items()]
+    return {"data": data, "has_more": False, "first_id": names[0], "last_id": names[-1]}
+
+
+def _model(name: str, entry: Doc) -> Doc:
+    own = entry if entry.get("type") == "model" else {}
+    created = as_date(entry.get("created"))
+    return {"type": "model", "id": name, "display_name": name, "created_at": created, **own}
+
+
+DIALECT = Dialect(
+    name="messages",
+    endpoints=(
+        Generate("/messages", read_request),
+        CountTokens("/messages/count_tokens", read_request, "input_tokens"),
+        ListModels("/models", _models),
+        ShowModel("/models/{model}", _model),
+    ),
+    writer=MessagesWriter,
+    error_body=error_body,
+    history=HistoryRules(
+        refuses_blank_text=True, refuses_unsigned_thinking=True, takes_cache_marks=True
+    ),
+    path_prefix="/messages",
+    version_header=(b"anthropic-version", b"2023-06-01"),
+    key_header=b"x-api-key",
+    own_headers=(b"anthropic-", b"x-claude-"),
+    path=lambda request: "/messages",
+    write_request=write_request,
+    patch_request=patch_request,
+    mender=MessagesMender,
+    reader=MessagesReader,
+    unfold=unfold,
+    fold=fold,
+    models_path="/models?limit=1000",
+    suggested_by=lambda host, _, path: host == "api.anthropic.com" or "/anthropic/" in f"{path}/",
 )

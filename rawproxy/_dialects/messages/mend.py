@@ -5,10 +5,8 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Stop, Text
-from ..._model.ids import fresh_id
-from ..._model.repairs import Repair, Tally
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import GrowingJson, as_index, as_object, as_objects, as_text, dump_text
@@ -52,8 +50,8 @@ class _Block:
 
 
 class MessagesMender(Mender):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._started = False
         self._blocks: list[_Block] = []
         self._open: dict[int | None, _Block] = {}  # by the backend's index
@@ -87,12 +85,12 @@ class MessagesMender(Mender):
         ):
             raise read_error(doc, "messages")
         if not kind:
-            self.tally.repair(Repair.STRAY_FRAME)
+            self.edits.repair(Repair.STRAY_FRAME)
             return []
         self.ensure(frame, doc, "type", kind, Repair.EVENT_NAME)
         frames = []
         if not self._started and kind.startswith(("content_block_", "message_delta")):
-            self.tally.repair(Repair.MISSING_START)
+            self.edits.repair(Repair.MISSING_START)
             frames = self._supplied({"type": "message_start"})
         self.ensure_name(frame, kind)
         match kind:
@@ -114,7 +112,7 @@ class MessagesMender(Mender):
         return [*frames, frame]
 
     def close(self) -> list[Frame]:
-        self.tally.repair(Repair.MISSING_DONE)
+        self.edits.repair(Repair.MISSING_DONE)
         return self._supplied({"type": "message_stop"})
 
     def mid_call(self) -> bool:
@@ -126,7 +124,7 @@ class MessagesMender(Mender):
 
     def _start(self, frame: Frame, doc: Doc) -> list[Frame]:
         if self._started:
-            self.tally.repair(Repair.STRAY_FRAME)
+            self.edits.repair(Repair.STRAY_FRAME)
             return []
         self._started = True
         self.supply(frame, doc, {"message": {}})
@@ -182,13 +180,13 @@ class MessagesMender(Mender):
         block, needed = self._open.get(given), _BLOCK_FOR_DELTA.get(kind)
         frames = []
         if needed and (block is None or block.kind != needed):
-            self.tally.repair(Repair.BLOCK_EVENTS)
+            self.edits.repair(Repair.BLOCK_EVENTS)
             content = {"type": needed, **_EMPTY_BLOCKS[needed]}
             start = {"type": "content_block_start", "index": given, "content_block": content}
             frames = self._supplied(start)
             block = self._open[given]
         if block is None or not kind:
-            self.tally.repair(Repair.STRAY_FRAME)
+            self.edits.repair(Repair.STRAY_FRAME)
             return []
         self.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
         if needed:
@@ -207,7 +205,7 @@ class MessagesMender(Mender):
             given = next(reversed(self._open))
         block = self._open.get(given)
         if block is None:
-            self.tally.repair(Repair.STRAY_FRAME)
+            self.edits.repair(Repair.STRAY_FRAME)
             return []
         frames = []
         if block.early_input and not block.arguments.size:
@@ -219,7 +217,7 @@ class MessagesMender(Mender):
 
     def _close_blocks(self, indexes: list[int | None]) -> list[Frame]:
         if indexes:
-            self.tally.repair(Repair.BLOCK_EVENTS)
+            self.edits.repair(Repair.BLOCK_EVENTS)
         return self._supplied(*({"type": "content_block_stop", "index": i} for i in indexes))
 
     def _finish(self, frame: Frame, doc: Doc) -> list[Frame]:
@@ -243,7 +241,7 @@ class MessagesMender(Mender):
     def _supply_finish(self) -> list[Frame]:
         if self.finished:
             return self._close_blocks(list(self._open))
-        self.tally.repair(Repair.MISSING_FINISH)
+        self.edits.repair(Repair.MISSING_FINISH)
         delta = {"stop_reason": self._early_reason or "end_turn", "stop_sequence": None}
         usage = {"output_tokens": self._start_usage["output_tokens"]}
         return self._supplied({"type": "message_delta", "delta": delta, "usage": usage})

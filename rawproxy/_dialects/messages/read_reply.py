@@ -1,6 +1,6 @@
 """Reads a mended Messages stream."""
 
-from ..._model import Doc
+from ..._model import Doc, Edits
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -12,15 +12,14 @@ from ..._model.events import (
     Text,
     Usage,
 )
-from ..._model.repairs import Tally
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_text
 from ..base import Reader, read_stop
 
 
 class MessagesReader(Reader):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._blocks: dict[int, Doc] = {}
         self._citations: dict[int, list[Citation]] = {}
         self._counts: Doc = {}
@@ -54,7 +53,7 @@ class MessagesReader(Reader):
             case "redacted_thinking":
                 return [ReasoningEnd(Seal("messages", {"data": block.get("data")}))]
         # Tools that the backend ran itself are not the client's to run.
-        self.tally.drop(f"reply.{block['type']}")
+        self.edits.drop(f"reply.{block['type']}")
         return []
 
     def _delta(self, index: int, delta: Doc) -> list[Event]:
@@ -77,7 +76,7 @@ class MessagesReader(Reader):
             title, quote = as_text(cited.get("title")), as_text(cited.get("cited_text"))
             self._citations.setdefault(index, []).append(Citation(url, title, quote))
         else:
-            self.tally.drop("reply.document_citation")
+            self.edits.drop("reply.document_citation")
 
     def _stop(self, index: int) -> list[Event]:
         block = self._blocks.pop(index)

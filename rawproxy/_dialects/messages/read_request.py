@@ -4,8 +4,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from ..._model import Doc
-from ..._model.failure import invalid
+from ..._model import Doc, invalid
 from ..._model.request import (
     Call,
     Media,

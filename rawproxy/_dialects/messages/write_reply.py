@@ -1,6 +1,6 @@
 """Writes events as a Messages stream."""
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Failure, fresh_id
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -10,14 +10,11 @@ from ..._model.events import (
     Finish,
     Reasoning,
     ReasoningEnd,
-    Refusal,
+    RefusalText,
     Stop,
     Text,
     Usage,
 )
-from ..._model.failure import Failure
-from ..._model.ids import fresh_id
-from ..._model.repairs import Tally
 from ..._model.request import Request
 from ..._wire import sse
 from ..._wire.frame import Frame
@@ -52,8 +49,8 @@ _ERROR_TYPES = {
 class MessagesWriter(Writer):
     opens_for_keepalive = True
 
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._opened = False
         self._index = -1
         self._block = ""  # the type of the open block
@@ -71,8 +68,8 @@ class MessagesWriter(Writer):
                 return self._template % dumps(text)
             case Reasoning(text):
                 return self._enter("thinking") + self._template % dumps(text)
-            case Text(text) | Refusal(text):
-                self._refused |= type(event) is Refusal
+            case Text(text) | RefusalText(text):
+                self._refused |= type(event) is RefusalText
                 return self._enter("text") + self._template % dumps(text)
             case ReasoningEnd(seal) if seal:
                 return self._enter("thinking") + self._close(wrap(seal))

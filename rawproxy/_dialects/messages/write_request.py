@@ -1,11 +1,18 @@
 """Writes a Messages request."""
 
-from ..._model import Doc
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits, Upstream
 from ..._model.request import Call, Media, Opaque, Part, Prose, Request, Result, Thought, Tool
-from ..._model.settings import Upstream
 from ..._wire.json import arguments_object, as_object, as_objects
-from ..requests import as_prose, budget_of, capped, effort_of, present, schema_of, write_sampling
+from ..requests import (
+    as_prose,
+    budget_of,
+    capped,
+    effort_of,
+    present,
+    schema_of,
+    with_model,
+    write_sampling,
+)
 from .caching import with_breakpoints, without_cache_control
 
 # The API requires a limit. A model with a lower ceiling says so, and the proxy learns it.
@@ -14,24 +21,24 @@ _SMALLEST_BUDGET = 1024
 _THINKING_BLOCKS = ("thinking", "redacted_thinking")
 
 
-def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
+def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     doc = present(
         model=request.model or None,
         max_tokens=request.max_tokens or upstream.max_output_tokens or _DEFAULT_LIMIT,
-        **_history(request, tally),
+        **_history(request, edits),
         stream=request.stream,
-        **write_sampling(request, ("temperature", "top_p", "top_k"), tally),
+        **write_sampling(request, ("temperature", "top_p", "top_k"), edits),
         stop_sequences=request.stop or None,
         metadata={"user_id": request.user} if request.user else None,
     )
     if doc.get("temperature", 0) > 1:
         doc["temperature"] = 1
-        tally.drop("temperature.above_1")
+        edits.drop("temperature.above_1")
     if request.tools:
         doc["tools"] = [_tool(tool) for tool in request.tools]
         doc |= present(tool_choice=_tool_choice(request))
         if any(tool.strict for tool in request.tools):
-            tally.drop("tools.strict")
+            edits.drop("tools.strict")
     if request.format and request.format.schema:
         doc["output_config"] = {"format": {"type": "json_schema", "schema": request.format.schema}}
     elif request.format:
@@ -39,47 +46,47 @@ def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
         doc["system"] = [*doc.get("system", ()), instruction]
     doc["max_tokens"] = capped(doc["max_tokens"], upstream)
     if upstream.thinking and effort_of(request) not in (None, "none"):
-        _add_thinking(doc, request, upstream, tally)
-    return _apply_settings(doc, upstream, tally)
+        _add_thinking(doc, request, upstream, edits)
+    return _apply_settings(doc, upstream, edits)
 
 
-def patch_request(request: Request, upstream: Upstream, tally: Tally, new_history: bool) -> Doc:
-    doc = dict(request.source)
+def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    doc = with_model(request)
     if new_history:
-        doc["messages"] = _history(request, tally)["messages"]
+        doc["messages"] = _history(request, edits)["messages"]
         if as_object(doc.get("thinking")).get("type") == "enabled" and _lacks_its_thinking(doc):
-            _remove_thinking(doc, tally)
+            _remove_thinking(doc, edits)
     if doc.get("system") and not upstream.billing_header:
         parts: list[Part] = [p for p in request.messages[0].parts if type(p) is not Opaque]
-        doc["system"] = _blocks(parts, tally)
+        doc["system"] = _blocks(parts, edits)
     if request.max_tokens and request.max_tokens != capped(request.max_tokens, upstream):
         doc["max_tokens"] = limit = capped(request.max_tokens, upstream)
         if (request.budget or 0) >= limit and "thinking" in doc:
             doc["thinking"] = doc["thinking"] | {"budget_tokens": limit * 3 // 4}
-    return _apply_settings(doc, upstream, tally)
+    return _apply_settings(doc, upstream, edits)
 
 
-def _apply_settings(doc: Doc, upstream: Upstream, tally: Tally) -> Doc:
+def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
     if not upstream.thinking and "thinking" in doc:
-        _remove_thinking(doc, tally)
+        _remove_thinking(doc, edits)
     if upstream.cache_control is False:
         return without_cache_control(doc)
     return with_breakpoints(doc) if upstream.cache_breakpoints else doc
 
 
-def _remove_thinking(doc: Doc, tally: Tally) -> None:
+def _remove_thinking(doc: Doc, edits: Edits) -> None:
     # Context management edits thinking blocks, and is refused without them.
     for field in doc.keys() & {"thinking", "context_management"}:
         del doc[field]
-        tally.drop(field)
+        edits.drop(field)
 
 
-def _add_thinking(doc: Doc, request: Request, upstream: Upstream, tally: Tally) -> None:
+def _add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
     budget = max(min(budget_of(request), doc["max_tokens"] * 3 // 4), _SMALLEST_BUDGET)
     prefilled = bool(doc["messages"]) and doc["messages"][-1]["role"] == "assistant"
     forced = request.tool_choice == "required"
     if forced or prefilled or budget >= doc["max_tokens"] or _lacks_its_thinking(doc):
-        tally.drop("thinking")  # the API refuses each of these together with thinking
+        edits.drop("thinking")  # the API refuses each of these together with thinking
         return
     if upstream.adaptive_thinking:
         effort = {"minimal": "low", "xhigh": "max"}.get(word := effort_of(request) or "", word)
@@ -89,7 +96,7 @@ def _add_thinking(doc: Doc, request: Request, upstream: Upstream, tally: Tally) 
         doc["thinking"] = {"type": "enabled", "budget_tokens": budget}
     for name in ("temperature", "top_p", "top_k"):
         if doc.pop(name, 1) != 1:
-            tally.drop(name)
+            edits.drop(name)
 
 
 def _lacks_its_thinking(doc: Doc) -> bool:
@@ -104,18 +111,18 @@ def _lacks_its_thinking(doc: Doc) -> bool:
     return bool(first_turn) and first_turn[0].get("type") not in _THINKING_BLOCKS
 
 
-def _history(request: Request, tally: Tally) -> Doc:
+def _history(request: Request, edits: Edits) -> Doc:
     system: list[Doc] = []
     messages: list[Doc] = []
     for message in request.messages:
         raw = message.raw or {}
         if message.role == "system" and not raw:
-            system += _blocks(message.parts, tally)
+            system += _blocks(message.parts, edits)
         elif messages and messages[-1]["role"] == message.role != "system":
-            messages[-1] = _joined(messages[-1], _blocks(message.parts, tally))
+            messages[-1] = _joined(messages[-1], _blocks(message.parts, edits))
         elif raw and not message.edited:
             messages.append(raw)
-        elif blocks := _blocks(message.parts, tally):
+        elif blocks := _blocks(message.parts, edits):
             messages.append({**raw, "role": message.role, "content": blocks})
         elif message.role == "user":
             messages.append({"role": "user", "content": [{"type": "text", "text": "(empty)"}]})
@@ -139,11 +146,11 @@ def _mend_ends(messages: list[Doc]) -> None:
         last["text"] = last["text"].rstrip()
 
 
-def _blocks(parts: list[Part], tally: Tally) -> list[Doc]:
-    return [block for part in parts if (block := _block(part, tally))]
+def _blocks(parts: list[Part], edits: Edits) -> list[Doc]:
+    return [block for part in parts if (block := _block(part, edits))]
 
 
-def _block(part: Part, tally: Tally) -> Doc | None:
+def _block(part: Part, edits: Edits) -> Doc | None:
     block: Doc
     match part:
         case Thought():
@@ -158,13 +165,13 @@ def _block(part: Part, tally: Tally) -> Doc | None:
             block = (part.raw or {}) | block
         case Result():
             block = {"type": "tool_result", "tool_use_id": part.call_id}
-            block = (part.raw or _result_fields(part, tally)) | block
+            block = (part.raw or _result_fields(part, edits)) | block
         case _ if part.raw:
             return part.raw
         case Prose(text):
             block = {"type": "text", "text": text}
         case Media(kind) if kind == "audio" or part.file_id or part.media_type.startswith("text/"):
-            return _block(as_prose(part, tally), tally)
+            return _block(as_prose(part, edits), edits)
         case Media():
             inline = {"type": "base64", "media_type": part.media_type, "data": part.data}
             source = {"type": "url", "url": part.url} if part.url else inline
@@ -173,8 +180,8 @@ def _block(part: Part, tally: Tally) -> Doc | None:
     return block | {"cache_control": part.cache} if part.cache else block
 
 
-def _result_fields(result: Result, tally: Tally) -> Doc:
-    content = _blocks(result.parts, tally)
+def _result_fields(result: Result, edits: Edits) -> Doc:
+    content = _blocks(result.parts, edits)
     plain = len(content) == 1 and content[0].keys() == {"type", "text"}
     return present(
         content=content[0]["text"] if plain else content or "", is_error=result.error or None

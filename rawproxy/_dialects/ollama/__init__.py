@@ -1,27 +1,40 @@
 """Ollama's /api/chat and /api/generate. Their replies differ only in where the text stands."""
 
-from dataclasses import replace
-
 from ..._wire import ndjson
-from ..base import Backend, Frontend
+from ..record import Describe, DescribeModel, Dialect, Generate, HistoryRules, ListModels
+from . import models
 from .mend import OllamaMender
 from .read_reply import OllamaReader
-from .read_request import read_generate_request, read_request
+from .read_request import BarePrompt, read_generate_request, read_request
 from .whole import fold, unfold
 from .write_reply import OllamaWriter, error_body
 from .write_request import patch_request, write_request
 
-FRONTEND = Frontend("ollama", ndjson.CONTENT_TYPE, read_request, OllamaWriter, error_body)
-BACKEND = Backend(
-    "ollama",
-    "/api/chat",
-    write_request,
-    patch_request,
-    ndjson.NdjsonFramer,
-    OllamaMender,
-    OllamaReader,
-    unfold,
-    fold,
+DIALECT = Dialect(
+    name="ollama",
+    endpoints=(
+        Generate("/api/chat", read_request),
+        Generate("/api/generate", read_generate_request),
+        ListModels("/api/tags", models.tags),
+        Describe("/api/version", models.version),
+        DescribeModel("/api/show", models.show),
+    ),
+    stream_type=ndjson.CONTENT_TYPE,
+    writer=OllamaWriter,
+    error_body=error_body,
+    history=HistoryRules(pairs_results=False, clients_drop_call_ids=True),
+    path_prefix="/api/",
+    path=lambda request: "/api/generate" if type(request) is BarePrompt else "/api/chat",
+    write_request=write_request,
+    patch_request=patch_request,
+    framer=ndjson.NdjsonFramer,
+    mender=OllamaMender,
+    reader=OllamaReader,
+    unfold=unfold,
+    fold=fold,
+    models_path="/api/tags",
+    suggested_by=lambda host, port, at: (port == 11434 or host == "ollama.com") and "/v1" not in at,
+    rooted=True,
+    serves_idle=True,  # it loads the model
+    cut_prompt_advice="set num_ctx",
 )
-GENERATE_FRONTEND = replace(FRONTEND, read_request=read_generate_request)
-GENERATE_BACKEND = replace(BACKEND, path="/api/generate")

@@ -5,13 +5,13 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from ..._model import Doc
+from ..._model import Doc, Repair
 from ..._model.events import Event, Reasoning, Text
-from ..._model.repairs import Repair
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import arguments_object, as_object, as_objects, as_text
 from ..base import Mender
 from ..errors import looks_like_error, read_error
+from .read_request import BarePrompt
 
 
 class _Message(Struct, gc=False):
@@ -40,7 +40,7 @@ class OllamaMender(Mender):
             return None
         if line.done or not self.has_content:
             return None
-        if self.request.bare_prompt:
+        if type(self.request) is BarePrompt:
             return Text(line.response) if line.response and line.message is None else None
         if (message := line.message) and bool(message.content) != bool(message.thinking):
             return Text(message.content) if message.content else Reasoning(message.thinking)
@@ -51,13 +51,10 @@ class OllamaMender(Mender):
         if doc.get("error") or (not known and looks_like_error(doc)):
             raise read_error(doc, "ollama")
         if not known:
-            self.tally.repair(Repair.STRAY_FRAME)
+            self.edits.repair(Repair.STRAY_FRAME)
             return []
-        holder = (
-            self._as_generated(frame, doc)
-            if self.request.bare_prompt
-            else self._as_chat(frame, doc)
-        )
+        bare = type(self.request) is BarePrompt
+        holder = self._as_generated(frame, doc) if bare else self._as_chat(frame, doc)
         for call in as_objects(holder.get("tool_calls")):
             self.supply(frame, call, {"function": {}})
             self.supply(frame, call["function"], {"name": ""})
@@ -72,7 +69,7 @@ class OllamaMender(Mender):
         return [frame]
 
     def close(self) -> list[Frame]:
-        self.tally.repair(Repair.MISSING_DONE)
+        self.edits.repair(Repair.MISSING_DONE)
         doc = {"model": self.request.model, "done": True, "done_reason": "stop"}
         return self.mend(frame_of(doc), doc)
 

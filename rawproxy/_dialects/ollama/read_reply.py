@@ -2,16 +2,12 @@
 
 from ..._model import Doc
 from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Text, Usage
-from ..._model.repairs import Tally
-from ..._model.request import Request
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader, read_stop
 
 
 class OllamaReader(Reader):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
-        self._calls = 0
+    _calls = 0
 
     def read(self, doc: Doc) -> list[Event]:
         holder = as_object(doc.get("message")) or doc

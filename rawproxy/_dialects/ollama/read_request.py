@@ -4,8 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from ..._model import Doc
-from ..._model.failure import invalid
+from ..._model import Doc, invalid
 from ..._model.request import (
     Call,
     Message,
@@ -82,11 +81,16 @@ class _Generate(_Common, kw_only=True):
     images: list[str] | None = None
 
 
+class BarePrompt(Request, kw_only=True):
+    """A request to /api/generate."""
+
+    rebuildable: bool = False
+
+
 def read_request(doc: Doc) -> Request:
     body = check(doc, _Chat)
-    request = _request(
-        doc, body, list(map(_message, body.messages or (), doc.get("messages") or ()))
-    )
+    messages = list(map(_message, body.messages or (), doc.get("messages") or ()))
+    request = _request(Request, doc, body, messages)
     request.essential = unknown_roles(body.messages or (), ROLES)
     for tool in body.tools or ():
         function = tool.function
@@ -100,18 +104,17 @@ def read_generate_request(doc: Doc) -> Request:
     if body.prompt or body.images:
         messages = [Message("system", [Prose(body.system)])] if body.system else []
         messages.append(Message("user", [Prose(body.prompt or ""), *_images(body.images)]))
-    request = _request(doc, body, messages)
-    request.bare_prompt = True
+    request = _request(BarePrompt, doc, body, messages)
     # These rest on the model's own prompt template or tokens.
     request.essential = [key for key in ("suffix", "template", "raw", "context") if doc.get(key)]
     return request
 
 
-def _request(doc: Doc, body: _Common, messages: list[Message]) -> Request:
+def _request(kind: type[Request], doc: Doc, body: _Common, messages: list[Message]) -> Request:
     if not (body.model or messages):
         raise invalid("model", "Field required")
     options, raw_options = body.options or _Options(), doc.get("options") or {}
-    request = Request(
+    request = kind(
         dialect="ollama",
         source=doc,
         model=body.model or "",
@@ -121,7 +124,7 @@ def _request(doc: Doc, body: _Common, messages: list[Message]) -> Request:
         sampling=read_sampling(raw_options),
         stop=[options.stop] if isinstance(options.stop, str) else options.stop or [],
         extras={k: v for k, v in extras(doc, body.__struct_fields__).items() if v != ""},
-        unread=[
+        nested_extras=[
             f"options.{key}" for key in extras(raw_options, (*SAMPLING, "num_predict", "stop"))
         ],
         idle=not messages,

@@ -2,51 +2,45 @@
 
 import time
 
-from ..._model import Doc
-from ..._model.events import CallEnd, Citation, Event, Finish, Reasoning, Refusal, Stop, Text
-from ..._model.failure import Failure
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits, Failure
+from ..._model.events import CallEnd, Citation, Event, Finish, Reasoning, RefusalText, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame
-from ..._wire.json import arguments_object, dumps
+from ..._wire.json import arguments_object, as_date, dumps
 from ..._wire.ndjson import one_line
 from ..base import Writer
 from ..errors import overflow_message
 from ..requests import present
+from .read_request import BarePrompt
 
 
 class OllamaWriter(Writer):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._began = time.monotonic_ns()
         self._first_token = 0
         self._calls = 0
-        created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        self._start = dumps({"model": request.model, "created_at": created})[:-1]
+        self._start = dumps({"model": request.model, "created_at": as_date(time.time())})[:-1]
         chat = b'%b,"message":{"role":"assistant","content":%b%b},%b}\n'
-        self._template = b'%b,"response":%b%b,%b}\n' if request.bare_prompt else chat
+        self._template = b'%b,"response":%b%b,%b}\n' if type(request) is BarePrompt else chat
 
     def write(self, event: Event) -> bytes:
         if not self._first_token:
             self._first_token = time.monotonic_ns()
         match event:
-            case Text(text) | Refusal(text):
+            case Text(text) | RefusalText(text):
                 return self._line(text)
             case Reasoning(text):
                 return self._line(extra=b',"thinking":' + dumps(text))
             case CallEnd(cut=True):
-                self.tally.drop("reply.cut_call")  # arguments must be an object
-            case CallEnd(_, call_id, name, arguments):
-                function = {
-                    "index": self._calls,
-                    "name": name,
-                    "arguments": arguments_object(arguments),
-                }
+                self.edits.drop("reply.cut_call")  # arguments must be an object
+            case CallEnd(_, call_id, name, text):
+                function = {"index": self._calls, "name": name, "arguments": arguments_object(text)}
                 self._calls += 1
                 call = dumps([{"id": call_id, "function": function}])
                 return self._line(extra=b',"tool_calls":' + call)
             case Citation():
-                self.tally.drop("reply.citation")
+                self.edits.drop("reply.citation")
             case Finish():
                 return self._line(ending=dumps(self._ending(event))[1:-1])
         return b""

@@ -1,9 +1,7 @@
 """Writes an /api/chat request."""
 
-from ..._model import Doc
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits, Upstream
 from ..._model.request import Call, Media, Message, Part, Request, Thought, text_of
-from ..._model.settings import Upstream
 from ..._wire.json import arguments_object, as_object
 from ..requests import (
     SAMPLING,
@@ -14,13 +12,14 @@ from ..requests import (
     result_text,
     schema_of,
     split_results,
+    with_model,
     write_sampling,
 )
 
 
-def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
+def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     options = present(
-        **write_sampling(request, SAMPLING, tally),
+        **write_sampling(request, SAMPLING, edits),
         num_predict=capped(request.max_tokens, upstream),
         stop=request.stop or None,
         num_ctx=upstream.num_ctx,
@@ -29,19 +28,19 @@ def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
         options = as_object(request.source.get("options")) | options
     return present(
         model=request.model,
-        messages=_messages(request, tally),
+        messages=_messages(request, edits),
         stream=request.stream,
-        tools=_tools(request, tally) or None,
+        tools=_tools(request, edits) or None,
         format=request.format and (request.format.schema or "json"),
         think=_think(request) if upstream.thinking else None,
         options=options or None,
     )
 
 
-def patch_request(request: Request, upstream: Upstream, tally: Tally, new_history: bool) -> Doc:
-    doc = dict(request.source)
+def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    doc = with_model(request)
     if new_history:
-        doc["messages"] = _messages(request, tally)
+        doc["messages"] = _messages(request, edits)
     limit = capped(request.max_tokens, upstream)
     if upstream.num_ctx or limit != request.max_tokens:
         options = as_object(doc.get("options"))
@@ -61,14 +60,14 @@ def _think(request: Request) -> bool | str | None:
     return True if effort else None
 
 
-def _tools(request: Request, tally: Tally) -> list[Doc]:
+def _tools(request: Request, edits: Edits) -> list[Doc]:
     """Ollama has no tool choice. Offering only what may be called is the nearest thing."""
     if request.tool_choice == "none":
         return []
     if request.tool_choice == "required":
-        tally.drop("tool_choice")
+        edits.drop("tool_choice")
     if request.tools and request.parallel_calls is False:
-        tally.drop("parallel_tool_calls")
+        edits.drop("parallel_tool_calls")
     return [
         {
             "type": "function",
@@ -79,7 +78,7 @@ def _tools(request: Request, tally: Tally) -> list[Doc]:
     ]
 
 
-def _messages(request: Request, tally: Tally) -> list[Doc]:
+def _messages(request: Request, edits: Edits) -> list[Doc]:
     messages = []
     for message in request.messages:
         if message.raw and not message.edited:
@@ -90,25 +89,22 @@ def _messages(request: Request, tally: Tally) -> list[Doc]:
             names = present(tool_name=result.name or None, tool_call_id=result.call_id or None)
             messages.append({"role": "tool", "content": result_text(result), **names})
         if rest:
-            messages.append(_message(message, rest, tally))
+            messages.append(_message(message, rest, edits))
     return messages
 
 
-def _message(message: Message, parts: list[Part], tally: Tally) -> Doc:
+def _message(message: Message, parts: list[Part], edits: Edits) -> Doc:
     words: list[Part] = []
     images = []
     for part in parts:
         if type(part) is Media and part.kind == "image" and part.data:
             images.append(part.data)
         else:
-            words.append(as_prose(part, tally) if type(part) is Media else part)
+            words.append(as_prose(part, edits) if type(part) is Media else part)
     calls = [
-        {
-            "id": part.id,
-            "function": {"name": part.name, "arguments": arguments_object(part.arguments)},
-        }
-        for part in parts
-        if type(part) is Call
+        {"id": p.id, "function": {"name": p.name, "arguments": arguments_object(p.arguments)}}
+        for p in parts
+        if type(p) is Call
     ]
     thinking = "".join(part.text for part in parts if type(part) is Thought) if calls else ""
     return present(

@@ -2,32 +2,35 @@
 
 from functools import partial
 
-from ..._wire import sse
-from ..base import Backend, Frontend
 from ..errors import openai_error_body
+from ..record import Dialect, Generate, HistoryRules
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
 from .read_request import read_request
+from .socket import SOCKET
+from .stored import StoredResponses
 from .whole import fold, unfold
 from .write_reply import ResponsesWriter
 from .write_request import patch_request, write_request
 
-FRONTEND = Frontend(
-    "responses",
-    sse.CONTENT_TYPE,
-    read_request,
-    ResponsesWriter,
-    partial(openai_error_body, dialect="responses"),
-)
-BACKEND = Backend(
-    "responses",
-    "/responses",
-    write_request,
-    patch_request,
-    sse.SseFramer,
-    ResponsesMender,
-    ResponsesReader,
-    unfold,
-    fold,
+DIALECT = Dialect(
+    name="responses",
+    endpoints=(
+        Generate("/responses", read_request, SOCKET),
+        Generate("/backend-api/codex/responses", read_request, SOCKET),
+    ),
+    writer=ResponsesWriter,
+    error_body=partial(openai_error_body, dialect="responses"),
+    history=HistoryRules(wants_cache_key=True, seals_per_key=True),
+    stored_turns=StoredResponses,
+    own_headers=(b"x-codex-",),
+    path=lambda request: "/responses",
+    write_request=write_request,
+    patch_request=patch_request,
+    mender=ResponsesMender,
+    reader=ResponsesReader,
+    unfold=unfold,
+    fold=fold,
     most_stops=0,
+    suggested_by=lambda _host, _port, path: path.endswith("/backend-api/codex"),
 )

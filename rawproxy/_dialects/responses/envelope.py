@@ -4,12 +4,10 @@ import time
 
 from msgspec import Raw
 
-from ..._model import Doc
+from ..._model import Doc, Failure, fresh_id
 from ..._model.events import Usage
-from ..._model.failure import Failure
-from ..._model.ids import fresh_id
-from ..._model.request import Request
 from ..._wire.json import dumps
+from .read_request import ResponsesRequest
 
 _ECHOED: Doc = {
     "instructions": None,
@@ -29,7 +27,7 @@ _ECHOED: Doc = {
 _CODES = {400: "invalid_prompt", 413: "invalid_prompt", 429: "rate_limit_exceeded"}
 
 
-def new_response(request: Request) -> Doc:
+def new_response(request: ResponsesRequest) -> Doc:
     source = request.source
     return {
         "id": fresh_id("resp_"),
@@ -64,7 +62,5 @@ def usage_object(usage: Usage) -> Doc:
 
 def error_object(failure: Failure) -> Doc:
     code = failure.code or _CODES.get(failure.status, "server_error")
-    return {
-        "code": "context_length_exceeded" if failure.is_overflow else code,
-        "message": failure.message,
-    }
+    code = "context_length_exceeded" if failure.is_overflow else code
+    return {"code": code, "message": failure.message}

@@ -5,17 +5,15 @@ import time
 import msgspec
 from msgspec import Struct
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Text
-from ..._model.ids import fresh_id
-from ..._model.repairs import Repair, Tally
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text, is_cut
 from ..base import Mender
 from ..errors import looks_like_error, read_error
 from .items import ARGUMENTS, DELTAS, TERMINAL, TEXT, texts
-from .mend_items import Items
+from .mend_items import ItemMender
 
 _OPENING = ("response.created", "response.queued", "response.in_progress")
 
@@ -34,9 +32,9 @@ _decode_delta = msgspec.json.Decoder(_Delta).decode
 
 
 class ResponsesMender(Mender):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
-        self._items = Items(self)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self._items = ItemMender(self)
         self._response: Doc | None = None
         self._sequence = -1
 
@@ -71,7 +69,7 @@ class ResponsesMender(Mender):
         kind = as_text(doc.get("type")) or frame.name.decode("utf-8", "replace")
         self._raise_if_error(kind, doc)
         if not kind or (kind == "response.created" and self._response is not None):
-            self.tally.repair(Repair.STRAY_FRAME)
+            self.edits.repair(Repair.STRAY_FRAME)
             return []
         self.ensure(frame, doc, "type", kind, Repair.EVENT_NAME)
         self._check_sequence(frame, doc)
@@ -79,7 +77,7 @@ class ResponsesMender(Mender):
             # The openai SDK raises on any event before `response.created`.
             frames = [frame] if self._response is not None else []
             if not frames:
-                self.tally.repair(Repair.STRAY_FRAME)
+                self.edits.repair(Repair.STRAY_FRAME)
         elif kind in _OPENING:
             frames = [*self._open(doc), self._mend_lifecycle(frame, doc)]
         elif kind in TERMINAL or kind == "response.done":
@@ -91,13 +89,13 @@ class ResponsesMender(Mender):
         return frames
 
     def sentinel(self, frame: Frame) -> list[Frame]:
-        self.tally.repair(Repair.STRAY_FRAME)
+        self.edits.repair(Repair.STRAY_FRAME)
         items = self._items.all
         complete = items and items[-1].kind != "reasoning" and all(item.done for item in items)
         return self.close() if complete else []
 
     def close(self) -> list[Frame]:
-        self.tally.repair(Repair.MISSING_DONE)
+        self.edits.repair(Repair.MISSING_DONE)
         response = as_object(self._response) | {"status": "completed", "output": []}
         doc = {"type": "response.completed", "response": response}
         return self.mend(frame_of(doc), doc)
@@ -124,7 +122,7 @@ class ResponsesMender(Mender):
     def _open(self, doc: Doc) -> list[Frame]:
         if self._response is not None or doc["type"] == "response.created":
             return []
-        self.tally.repair(Repair.MISSING_START)
+        self.edits.repair(Repair.MISSING_START)
         opening = as_object(doc.get("response")) | {"status": "in_progress", "output": []}
         created = {"type": "response.created", "response": opening | {"usage": None}}
         return [self._mend_lifecycle(frame_of(created), created)]
@@ -149,10 +147,8 @@ class ResponsesMender(Mender):
         frames = self._items.close(as_objects(response["output"]))
         self._mend_output(frame, response)
         if response["status"] == "completed" and self._ends_in_cut_call():
-            response |= {
-                "status": "incomplete",
-                "incomplete_details": {"reason": "max_output_tokens"},
-            }
+            response["status"] = "incomplete"
+            response["incomplete_details"] = {"reason": "max_output_tokens"}
         if response["status"] == "incomplete":
             self.ensure(frame, doc, "type", TERMINAL[1], Repair.FINISH_REASON)
         if usage := as_object(response.get("usage")):
@@ -171,7 +167,7 @@ class ResponsesMender(Mender):
         return last.get("type") == "function_call" and is_cut(last["arguments"])
 
     def _mend_usage(self, frame: Frame, usage: Doc) -> None:
-        """Codex generates the whole answer again if any of these is missing."""
+        """Codex generates the whole reply again if any of these is missing."""
 
         def count(holder: Doc, key: str, fallback: int = 0) -> int:
             if as_index(holder.get(key)) is None:

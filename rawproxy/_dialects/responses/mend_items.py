@@ -2,9 +2,7 @@
 
 import weakref
 
-from ..._model import Doc
-from ..._model.ids import fresh_id
-from ..._model.repairs import Repair
+from ..._model import Doc, Repair, fresh_id
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_index, as_object, as_objects, as_text, dump_text
 from ..base import Mender
@@ -34,7 +32,7 @@ class Item:
         return doc
 
 
-class Items:
+class ItemMender:
     def __init__(self, mender: Mender) -> None:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         self.all: list[Item] = []
@@ -67,7 +65,7 @@ class Items:
         matched = self._match(final)
         for item in self.all:
             if not item.done:
-                self._mender.tally.repair(Repair.BLOCK_EVENTS)
+                self._mender.edits.repair(Repair.BLOCK_EVENTS)
                 doc = next((doc for doc, owner in matched if owner is item), item.as_streamed())
                 done = {"type": "response.output_item.done", "item": doc | {"id": item.id}}
                 frames += self._done(frame_of(done), done, item)
@@ -93,7 +91,7 @@ class Items:
         return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
 
     def _play(self, doc: Doc) -> list[Frame]:
-        self._mender.tally.repair(Repair.BLOCK_EVENTS)
+        self._mender.edits.repair(Repair.BLOCK_EVENTS)
         self._identify(frame_of(doc), doc)
         return self._supplied(*items.item_events(self._next_index(), doc))
 
@@ -146,7 +144,7 @@ class Items:
         if item is None:
             return self._play(finished)
         if item.done:
-            self._mender.tally.repair(Repair.STRAY_FRAME)
+            self._mender.edits.repair(Repair.STRAY_FRAME)
             return []
         self._mender.ensure(frame, finished, "id", item.id, Repair.ITEM_ID)
         if item.kind == "function_call":
@@ -172,7 +170,7 @@ class Items:
         if item is None or item.kind != channel.item_type or (item.done and stage == "delta"):
             if not channel.part_list or stage != "delta":
                 # The finished item will bring the text, and a call's name with it.
-                self._mender.tally.repair(Repair.STRAY_FRAME)
+                self._mender.edits.repair(Repair.STRAY_FRAME)
                 return []
             frames = self._open_for(doc, channel)
             item = self.all[-1]
@@ -180,7 +178,7 @@ class Items:
         self._point(frame, doc, item, index_key)
         if item.kind == "message" and doc[index_key] >= item.announced_parts:
             self._mender.ensure(frame, doc, index_key, item.announced_parts, Repair.BLOCK_INDEX)
-            self._mender.tally.repair(Repair.BLOCK_EVENTS)
+            self._mender.edits.repair(Repair.BLOCK_EVENTS)
             where = items.place(item.doc, item.index, channel, doc[index_key])
             part = {"type": "response.content_part.added", **where, "part": channel.part("")}
             frames += self._supplied(part)
@@ -200,13 +198,13 @@ class Items:
             return []
         if not streamed and any("".join(pieces) == whole for pieces in item.streams.values()):
             return []  # it came under another index or channel
-        self._mender.tally.repair(Repair.BLOCK_EVENTS)
+        self._mender.edits.repair(Repair.BLOCK_EVENTS)
         where = items.place(item.doc, item.index, channel, index)
         delta = whole[len(streamed) :]
         return self._supplied({"type": f"{channel.event}.delta", **where, "delta": delta})
 
     def _open_for(self, doc: Doc, channel: Channel) -> list[Frame]:
-        self._mender.tally.repair(Repair.BLOCK_EVENTS)
+        self._mender.edits.repair(Repair.BLOCK_EVENTS)
         item_id = as_text(doc.get("item_id"))
         item = {"type": channel.item_type, "id": "" if item_id in self._by_id else item_id}
         parts: Doc = {"summary": []} if channel.item_type == "reasoning" else {}

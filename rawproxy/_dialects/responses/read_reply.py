@@ -1,6 +1,6 @@
 """Reads a mended Responses stream."""
 
-from ..._model import Doc
+from ..._model import Doc, Edits
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -9,12 +9,11 @@ from ..._model.events import (
     Event,
     Reasoning,
     ReasoningEnd,
-    Refusal,
+    RefusalText,
     Stop,
     Text,
     Usage,
 )
-from ..._model.repairs import Tally
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
@@ -22,8 +21,8 @@ from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, t
 
 
 class ResponsesReader(Reader):
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
         self._started_calls: set[int] = set()
         self._reasoning_channel: dict[int, Channel] = {}
         self._text_size = 0
@@ -44,7 +43,7 @@ class ResponsesReader(Reader):
         if channel is TEXT:
             return [Text(text)]
         if channel is REFUSAL:
-            return [Refusal(text)]
+            return [RefusalText(text)]
         if channel is ARGUMENTS:
             return [Arguments(index, text)] if index in self._started_calls else []
         # An item may hold both its reasoning and a summary of it. The first to come counts.
@@ -71,7 +70,7 @@ class ResponsesReader(Reader):
                 )
                 return [*self._start_call(index, item), Arguments(index, arguments), CallEnd(index)]
         # Tools that the backend ran itself, or that this client never offered.
-        self.tally.drop(f"reply.{item['type']}")
+        self.edits.drop(f"reply.{item['type']}")
         return []
 
     def _is_for_client(self, call: Doc) -> bool:
@@ -88,16 +87,14 @@ class ResponsesReader(Reader):
                     start, end = (offset + self._text_size * any(span) for offset in span)
                     citations.append(Citation(url, as_text(note.get("title")), "", start, end))
                 else:
-                    self.tally.drop("reply.file_citation")
+                    self.edits.drop("reply.file_citation")
             self._text_size += len(as_text(part.get("text")))
         return citations
 
     def _end(self, response: Doc) -> None:
         if response["status"] == "incomplete":
-            filtered = (
-                as_object(response.get("incomplete_details")).get("reason") == "content_filter"
-            )
-            self.stop = Stop.FILTER if filtered else Stop.LENGTH
+            reason = as_object(response.get("incomplete_details")).get("reason")
+            self.stop = Stop.FILTER if reason == "content_filter" else Stop.LENGTH
         if usage := as_object(response.get("usage")):
             cache = as_object(usage.get("input_tokens_details"))
             thought = as_object(usage.get("output_tokens_details")).get("reasoning_tokens")

@@ -4,8 +4,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from ..._model import Doc
-from ..._model.failure import invalid
+from ..._model import Doc, invalid
 from ..._model.request import (
     Call,
     Media,
@@ -26,16 +25,10 @@ from ..requests import (
     read_format,
     read_media,
     read_sampling,
-)
-from ..seals import unwrap
-from .read_tools import (
-    SEARCH_TOOL,
-    ToolSpec,
-    flat_name,
-    flatten,
-    is_client_search,
     read_tool_choice,
 )
+from ..seals import unwrap
+from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, is_client_search
 
 # State that only an OpenAI server holds.
 _SERVER_STATE = ("conversation", "prompt", "background")
@@ -95,15 +88,26 @@ class _Body(Struct):
     generate: bool | None = None
 
 
-def read_request(doc: Doc) -> Request:
+class ResponsesRequest(Request, kw_only=True):
+    as_sent: Doc  # `source`, before stored turns were filled in
+    compacts: bool = False  # asks for a summary item
+    only_held_here: bool = False  # no backend has the turn that it continues
+
+    @property
+    def previous_id(self) -> str | None:
+        return self.as_sent.get("previous_response_id")
+
+
+def read_request(doc: Doc) -> ResponsesRequest:
     body = check(doc, _Body)
     continues = any(map(doc.get, ("previous_response_id", "prompt", "conversation")))
     if body.input is None and not continues and body.generate is not False:
         raise invalid("input", "Field required")
     output = as_object(as_object(body.text).get("format"))
-    request = Request(
+    request = ResponsesRequest(
         dialect="responses",
         source=doc,
+        as_sent=doc,
         model=body.model or "",
         stream=bool(body.stream),
         messages=[Message("system", [Prose(body.instructions)])] if body.instructions else [],
@@ -114,7 +118,8 @@ def read_request(doc: Doc) -> Request:
         effort=as_text(as_object(body.reasoning).get("effort")) or None,
         user=body.user,
         cache_key=body.prompt_cache_key,
-        previous_id=body.previous_response_id,
+        continues=body.previous_response_id,
+        private=body.store is False,
         extras=extras(doc, _Body.__struct_fields__),
         essential=[field for field in _SERVER_STATE if doc.get(field)],
         idle=body.generate is False,
@@ -128,7 +133,7 @@ def read_request(doc: Doc) -> Request:
             raise invalid(f"input[{position}].role", "Field required")
         request.messages.append(_message(item, raw, request))
     request.tools = list({tool.name: tool for tool in request.tools}.values())
-    read_tool_choice(body.tool_choice, request)
+    read_tool_choice(body.tool_choice, request, chosen_name)
     if as_object(body.text).get("verbosity"):
         request.unread.append("text.verbosity")
     return request
@@ -139,7 +144,7 @@ def input_items(doc: Doc) -> list[Doc]:
     return [{"role": "user", "content": given}] if type(given) is str else given
 
 
-def _message(item: _Item, raw: Doc, request: Request) -> Message:
+def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     kind = item.type
     if kind == "message" and item.role:
         role = "system" if item.role == "developer" else item.role
@@ -180,7 +185,7 @@ def _call(item: _Item, raw: Doc) -> Call:
     return Call(item.call_id or "", SEARCH_TOOL if "search" in item.type else name, arguments)
 
 
-def _special(item: _Item, raw: Doc, request: Request) -> Message:
+def _special(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     if item.type == "compaction_trigger":
         request.compacts = True
         return Message("user", [Prose(_SUMMARISE)], raw)

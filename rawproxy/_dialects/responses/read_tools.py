@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from ..._model import Doc
 from ..._model.request import Request, Tool
-from ..._wire.json import as_objects, as_text
+from ..._wire.json import as_text
 from ..requests import custom_tool
 
 SEARCH_TOOL = "tool_search"
@@ -65,20 +65,6 @@ def _tool(spec: ToolSpec, namespace: str) -> Tool | None:
     return tool
 
 
-def read_tool_choice(choice: str | Doc | None, request: Request) -> None:
-    if isinstance(choice, dict):
-        if choice.get("type") == "allowed_tools":
-            allowed = set(map(_chosen_name, as_objects(choice.get("tools"))))
-            request.tools = [tool for tool in request.tools if tool.name in allowed]
-            choice = as_text(choice.get("mode"))
-        else:
-            request.forced_tool, choice = _chosen_name(choice), "required"
-    if choice == "required":
-        request.tool_choice = "required"
-    elif choice:
-        request.tool_choice = "none" if choice == "none" else "auto"
-
-
-def _chosen_name(choice: Doc) -> str:
+def chosen_name(choice: Doc) -> str:
     name = as_text(choice.get("name") or choice.get("type"))
     return flat_name(as_text(choice.get("namespace")), name)

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Failure
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -12,12 +12,10 @@ from ..._model.events import (
     Finish,
     Reasoning,
     ReasoningEnd,
-    Refusal,
+    RefusalText,
     Stop,
     Text,
 )
-from ..._model.failure import Failure
-from ..._model.repairs import Tally
 from ..._model.request import Request, Seal
 from ..._wire import sse
 from ..._wire.frame import Frame
@@ -28,6 +26,7 @@ from ..seals import wrap
 from . import items
 from .envelope import error_object, new_response, usage_object
 from .items import ARGUMENTS, REFUSAL, SUMMARY, TEXT, Channel
+from .read_request import ResponsesRequest
 
 _INCOMPLETE = {Stop.LENGTH: "max_output_tokens", Stop.FILTER: "content_filter"}
 
@@ -41,9 +40,11 @@ _decode_number = msgspec.json.Decoder(_Numbered).decode
 
 class ResponsesWriter(Writer):
     opens_for_keepalive = True
+    request: ResponsesRequest
 
-    def __init__(self, request: Request, tally: Tally) -> None:
-        super().__init__(request, tally)
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self.relays_as_is = not self.request.previous_id  # which the reply has to echo
         self.final: Doc | None = None  # the response, once it has ended well
         self._response: Doc | None = None
         self._sequence = -1
@@ -72,7 +73,7 @@ class ResponsesWriter(Writer):
                 return self._enter(SUMMARY) + self._delta(text)
             case Text(text):
                 return self._enter(TEXT) + self._delta(text)
-            case Refusal(text):
+            case RefusalText(text):
                 return self._enter(REFUSAL) + self._delta(text)
             case ReasoningEnd(seal):
                 return self._end_reasoning(seal)
@@ -183,11 +184,8 @@ class ResponsesWriter(Writer):
         if channel is TEXT:
             holder["annotations"] = self._annotations
             self._text_before += len(text)
-        done = {
-            "type": "response.output_item.done",
-            "output_index": len(self._output),
-            "item": item,
-        }
+        at = {"output_index": len(self._output)}
+        done = {"type": "response.output_item.done", **at, "item": item}
         events = [*items.closing_events(self._where, channel, holder), done]
         self._output.append(item)
         self._item, self._channel, self._pieces, self._annotations = None, None, [], []
@@ -227,7 +225,7 @@ class ResponsesWriter(Writer):
         if kind == "function":
             return self._close("incomplete" if call.cut else "completed")
         if call.cut:
-            self.tally.drop("reply.cut_call")  # free text shows no sign of the cut, and would run
+            self.edits.drop("reply.cut_call")  # free text shows no sign of the cut, and would run
             return b""
         if kind == "custom":
             text = custom_input(call.arguments)

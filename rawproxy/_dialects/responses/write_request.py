@@ -2,8 +2,7 @@
 
 from itertools import groupby
 
-from ..._model import Doc
-from ..._model.repairs import Tally
+from ..._model import Doc, Edits, Upstream
 from ..._model.request import (
     Call,
     Media,
@@ -17,7 +16,6 @@ from ..._model.request import (
     Tool,
     text_of,
 )
-from ..._model.settings import Upstream
 from ..requests import (
     as_prose,
     capped,
@@ -27,47 +25,42 @@ from ..requests import (
     openai_effort,
     present,
     schema_of,
+    with_model,
     write_sampling,
+    write_tools,
 )
 from .items import response_of
 
 _SMALLEST_LIMIT = 16
 
 
-def write_request(request: Request, upstream: Upstream, tally: Tally) -> Doc:
+def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     system = [part for m in request.messages if m.role == "system" for part in m.parts]
     limit = capped(request.max_tokens, upstream)
     doc = present(
         model=request.model or None,
         instructions=text_of(system) or None,
-        input=_input(request, tally),
+        input=_input(request, edits),
         stream=request.stream,
         # The whole history goes with every request, so reasoning has to travel with it.
         store=False,
         include=["reasoning.encrypted_content"] if upstream.thinking else None,
         max_output_tokens=limit and max(limit, _SMALLEST_LIMIT),
-        **write_sampling(request, ("temperature", "top_p"), tally),
+        **write_sampling(request, ("temperature", "top_p"), edits),
         text=request.format and {"format": _format(request.format)},
         user=request.user,
         prompt_cache_key=request.cache_key,
     )
-    count_reasoning_switch(request, tally)
+    count_reasoning_switch(request, edits)
     if upstream.thinking and (effort := openai_effort(request)):
         doc["reasoning"] = present(effort=effort, summary=None if effort == "none" else "auto")
-    if request.tools:
-        forced = {"type": "function", "name": request.forced_tool}
-        doc |= present(
-            tools=[_tool(tool) for tool in request.tools],
-            tool_choice=forced if request.forced_tool else request.tool_choice,
-            parallel_tool_calls=request.parallel_calls,
-        )
-    return doc
+    return doc | write_tools(request, _tool, {"name": request.forced_tool})
 
 
-def patch_request(request: Request, upstream: Upstream, tally: Tally, new_history: bool) -> Doc:
-    doc = dict(request.source)
+def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    doc = with_model(request)
     if new_history or any(map(_is_proxy_made, request.messages)):
-        doc["input"] = _input(request, tally)
+        doc["input"] = _input(request, edits)
     if request.max_tokens:
         doc["max_output_tokens"] = capped(request.max_tokens, upstream)
     if not upstream.thinking:
@@ -80,7 +73,7 @@ def _is_proxy_made(message: Message) -> bool:
     return bool(response_of(message.raw.get("id"))) if message.raw else message.role != "system"
 
 
-def _input(request: Request, tally: Tally) -> list[Doc]:
+def _input(request: Request, edits: Edits) -> list[Doc]:
     items: list[Doc] = []
     call_types: dict[str, str] = {}
     for message in request.messages:
@@ -90,16 +83,16 @@ def _input(request: Request, tally: Tally) -> list[Doc]:
             if message.parts and type(call := message.parts[0]) is Call:
                 call_types[call.id] = raw["type"]
         elif message.role != "system":
-            items += _items(message, call_types, tally)
+            items += _items(message, call_types, edits)
     return items
 
 
-def _items(message: Message, call_types: dict[str, str], tally: Tally) -> list[Doc]:
+def _items(message: Message, call_types: dict[str, str], edits: Edits) -> list[Doc]:
     items: list[Doc] = []
     for is_content, group in groupby(message.parts, lambda part: isinstance(part, Prose | Media)):
         if is_content:
             parts = list(group)
-            content = text_of(parts) if message.role == "assistant" else _content(parts, tally)
+            content = text_of(parts) if message.role == "assistant" else _content(parts, edits)
             items.append({"type": "message", "role": message.role, "content": content})
             continue
         for part in group:
@@ -107,7 +100,7 @@ def _items(message: Message, call_types: dict[str, str], tally: Tally) -> list[D
                 call = {"call_id": part.id, "name": part.name, "arguments": part.arguments}
                 items.append({"type": "function_call", **call})
             elif type(part) is Result:
-                items.append(_result(part, call_types.get(part.call_id, "function_call"), tally))
+                items.append(_result(part, call_types.get(part.call_id, "function_call"), edits))
             elif type(part) is Thought and part.seal:
                 summary = [{"type": "summary_text", "text": part.text}] if part.text else []
                 state = {key: part.seal.data.get(key) for key in ("id", "encrypted_content")}
@@ -115,23 +108,23 @@ def _items(message: Message, call_types: dict[str, str], tally: Tally) -> list[D
     return items
 
 
-def _result(result: Result, call_type: str, tally: Tally) -> Doc:
+def _result(result: Result, call_type: str, edits: Edits) -> Doc:
     if call_type == "tool_search_call":
         nothing_found: Doc = {"execution": "client", "status": "completed", "tools": []}
         return {"type": "tool_search_output", "call_id": result.call_id, **nothing_found}
-    output = _content(result.parts, tally)
+    output = _content(result.parts, edits)
     if result.error and isinstance(output, str):
         output = marked_error(output)
     return {"type": f"{call_type}_output", "call_id": result.call_id, "output": output}
 
 
-def _content(parts: list[Part], tally: Tally) -> str | list[Doc]:
+def _content(parts: list[Part], edits: Edits) -> str | list[Doc]:
     if not any(type(part) is Media for part in parts):
         return text_of(parts)
-    return [_part(part, tally) for part in parts if isinstance(part, Prose | Media)]
+    return [_part(part, edits) for part in parts if isinstance(part, Prose | Media)]
 
 
-def _part(part: Prose | Media, tally: Tally) -> Doc:
+def _part(part: Prose | Media, edits: Edits) -> Doc:
     match part:
         case Prose(text):
             return {"type": "input_text", "text": text}
@@ -143,7 +136,7 @@ def _part(part: Prose | Media, tally: Tally) -> Doc:
         case Media("document") if part.data and not part.media_type.startswith("text/"):
             name = part.name or "document.pdf"
             return {"type": "input_file", "filename": name, "file_data": media_url(part)}
-    return _part(as_prose(part, tally), tally)
+    return _part(as_prose(part, edits), edits)
 
 
 def _tool(tool: Tool) -> Doc:

@@ -12,7 +12,7 @@ from .cursor import Cursor, MalformedError, Step
 from .values import Schema
 
 
-class Channel(Enum):
+class Harmony(Enum):
     """What a harmony token says about the text that follows it."""
 
     REASONING = auto()
@@ -22,7 +22,7 @@ class Channel(Enum):
 
 Calls: TypeAlias = list[tuple[str, Any]]
 Tools: TypeAlias = Mapping[str, Schema]
-Parser: TypeAlias = Callable[[Cursor, Tools], Step[Calls | Channel]]
+Parser: TypeAlias = Callable[[Cursor, Tools], Step[Calls | Harmony]]
 
 _LONGEST_HEADER = 300
 
@@ -160,7 +160,7 @@ def _dsml_invoke(tag: str, cursor: Cursor, tools: Tools) -> Step[Calls]:
     return [(name, arguments)]
 
 
-def _harmony(cursor: Cursor, tools: Tools) -> Step[Calls | Channel]:
+def _harmony(cursor: Cursor, tools: Tools) -> Step[Calls | Harmony]:
     header, _ = yield from cursor.until("<|message|>", limit=_LONGEST_HEADER)
     if recipient := re.search(r"to=(?:functions\.)?([\w.-]+)", header):
         arguments = yield from cursor.json()
@@ -169,12 +169,12 @@ def _harmony(cursor: Cursor, tools: Tools) -> Step[Calls | Channel]:
     channel = re.search(r"\b(analysis|commentary|final)\b", header)
     if channel is None:
         raise MalformedError
-    return Channel.REASONING if channel[1] == "analysis" else Channel.ANSWER
+    return Harmony.REASONING if channel[1] == "analysis" else Harmony.ANSWER
 
 
-def _harmony_end(cursor: Cursor, tools: Tools) -> Step[Channel]:
+def _harmony_end(cursor: Cursor, tools: Tools) -> Step[Harmony]:
     yield from ()
-    return Channel.END
+    return Harmony.END
 
 
 HARMONY: dict[str, Parser] = {

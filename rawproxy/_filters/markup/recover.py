@@ -1,6 +1,6 @@
 """The reply filter that turns markup into calls."""
 
-from ..._model import Doc
+from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -11,22 +11,20 @@ from ..._model.events import (
     ReasoningEnd,
     Text,
 )
-from ..._model.ids import fresh_id
-from ..._model.repairs import Repair, Tally
 from ..._model.request import Request
 from ..._wire.json import arguments_object, dump_text
 from ..base import Filter
 from ..names import legal_name
-from .forms import Channel
+from .forms import Harmony
 from .scanner import Found, Scanner
 from .values import Schema
 
 
 class RecoverCalls(Filter):
-    def __init__(self, request: Request, tally: Tally) -> None:
+    def __init__(self, request: Request, edits: Edits) -> None:
         offered = [tool for tool in request.tools if request.forced_tool in (None, tool.name)]
         tools = {name: Schema(t.schema) for t in offered for name in (t.name, legal_name(t.name))}
-        self._tally = tally
+        self._edits = edits
         self._text = Scanner(tools)
         self._reasoning = Scanner(tools)
         self._in_analysis = False
@@ -65,15 +63,15 @@ class RecoverCalls(Filter):
         self.mid_call = False
         return self._close_reasoning() + self._read_text(self._text.feed("", ended=True))
 
-    def _read_text(self, pieces: list[str | Found | Channel]) -> list[Event]:
+    def _read_text(self, pieces: list[str | Found | Harmony]) -> list[Event]:
         events: list[Event] = []
         for piece in pieces:
             if isinstance(piece, Found):
                 events += self._calls(piece)
                 self._gap = ""
-            elif isinstance(piece, Channel):
+            elif isinstance(piece, Harmony):
                 events += [ReasoningEnd()] if self._in_analysis else []
-                self._in_analysis = piece is Channel.REASONING
+                self._in_analysis = piece is Harmony.REASONING
             elif self._in_analysis:
                 events.append(Reasoning(piece))
             elif self._gap is not None and piece.isspace():
@@ -83,7 +81,7 @@ class RecoverCalls(Filter):
                 self._gap = None
         return events
 
-    def _read_reasoning(self, pieces: list[str | Found | Channel]) -> list[Event]:
+    def _read_reasoning(self, pieces: list[str | Found | Harmony]) -> list[Event]:
         events: list[Event] = []
         for piece in pieces:
             if isinstance(piece, Found):
@@ -108,7 +106,7 @@ class RecoverCalls(Filter):
         for name, arguments in found.calls:
             if self._take_native_twin(name, arguments):
                 continue
-            self._tally.repair(Repair.CALL_AS_TEXT)
+            self._edits.repair(Repair.CALL_AS_TEXT)
             self._written.append((legal_name(name), arguments))
             self._count += 1
             key = -self._count  # the backend's own keys are never negative

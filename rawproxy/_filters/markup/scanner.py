@@ -6,7 +6,7 @@ from ..._model import Doc
 from ..base import Markers
 from .cursor import Cursor, MalformedError, Step
 from .fences import Fences
-from .forms import FORMS, HARMONY, Calls, Channel, Tools
+from .forms import FORMS, HARMONY, Calls, Harmony, Tools
 
 _THINK_TAGS = ("<think>", "</think>")
 _MARKERS = Markers([*FORMS, *_THINK_TAGS])
@@ -25,8 +25,8 @@ class Scanner:
         self._marker = ""
         self._in_think_tags = False
         self._cursor = Cursor("")
-        self._parser: Step[Calls | Channel] | None = None
-        self._channel: Channel | None = None  # None until the text proves to be harmony
+        self._parser: Step[Calls | Harmony] | None = None
+        self._channel: Harmony | None = None  # None until the text proves to be harmony
 
     @property
     def mid_call(self) -> bool:
@@ -36,8 +36,8 @@ class Scanner:
     def holding(self) -> bool:
         return self.mid_call or bool(self._tail)
 
-    def feed(self, text: str, ended: bool = False) -> list[str | Found | Channel]:
-        pieces: list[str | Found | Channel] = []
+    def feed(self, text: str, ended: bool = False) -> list[str | Found | Harmony]:
+        pieces: list[str | Found | Harmony] = []
         if self._parser:
             self._cursor.push(text)
             self._cursor.ended = ended
@@ -67,18 +67,18 @@ class Scanner:
     def _is_live(self, marker: str) -> bool:
         if self._channel and marker in HARMONY:
             return True
-        reasoning = self._in_think_tags or self._channel is Channel.REASONING
+        reasoning = self._in_think_tags or self._channel is Harmony.REASONING
         return not (reasoning or self._fences.in_code)
 
-    def _prose(self, text: str, pieces: list[str | Found | Channel]) -> None:
+    def _prose(self, text: str, pieces: list[str | Found | Harmony]) -> None:
         if text:
             self._fences.feed(text)
             pieces.append(text)
 
-    def _parse(self, pieces: list[str | Found | Channel]) -> bool:
+    def _parse(self, pieces: list[str | Found | Harmony]) -> bool:
         """Let the parser go on. False if it needs more text."""
         assert self._parser
-        result: Calls | Channel = []
+        result: Calls | Harmony = []
         try:
             next(self._parser)
         except StopIteration as stop:
@@ -91,7 +91,7 @@ class Scanner:
         source = self._marker + self._cursor.consumed()
         if isinstance(result, list) and result and all(self._is_callable(*call) for call in result):
             pieces.append(Found(result, source))
-        elif isinstance(result, Channel) and (self._channel or result is not Channel.END):
+        elif isinstance(result, Harmony) and (self._channel or result is not Harmony.END):
             self._channel, self._fences = result, Fences()
             pieces.append(result)
         else:

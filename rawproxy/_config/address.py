@@ -1,0 +1,114 @@
+"""Where a backend is, read from whatever form of its URL people paste."""
+
+import base64
+import ipaddress
+import re
+from urllib.parse import quote, unquote, urlsplit
+
+from msgspec import Struct
+
+from .._dialects import DEFAULT_DIALECT, DIALECTS
+from .._dialects.record import Generate
+
+_ENDPOINTS = {e.path: d.name for d in DIALECTS.values() for e in d.endpoints if type(e) is Generate}
+ROOTED = {dialect.path_prefix: dialect.name for dialect in DIALECTS.values() if dialect.rooted}
+_VERSIONED = re.compile(r"/(v\d[\w.]*|deployments|backend-api)(/|$)")
+_SECRET_PARAMETER = re.compile(r"(?:key|token|secret|sig|signature|code|password)=([^&]+)", re.I)
+_URL_SAFE = "/%:@!$&'()*+,;=?~[]"
+
+
+class Address(Struct, frozen=True, kw_only=True):
+    tls: bool
+    host: str
+    port: int
+    base: str  # what an endpoint's path is added to
+    query: str
+    basic_auth: str  # the header value for a user and password in the URL
+    likely_dialect: str
+
+    def __repr__(self) -> str:
+        return f"<Address {self.shown(self.base)}>"
+
+    @property
+    def authority(self) -> str:
+        host = bracketed(self.host)
+        return host if self.port == (443 if self.tls else 80) else f"{host}:{self.port}"
+
+    @property
+    def secrets(self) -> list[str]:
+        """The credentials in the URL itself."""
+        return _SECRET_PARAMETER.findall(self.query) + self.basic_auth.split()[1:]
+
+    def target(self, path: str, query: str = "") -> str:
+        """The request target for an API path, which has no `/v1` of its own."""
+        base = self.base.removesuffix("/v1") if path.startswith((*ROOTED,)) else self.base
+        if not (query or self.query):
+            return base + path
+        own = {pair.partition("=")[0] for pair in self.query.split("&")}
+        pairs = [self.query, *(p for p in query.split("&") if p.partition("=")[0] not in own)]
+        return f"{base}{path}?{'&'.join(filter(None, pairs))}"
+
+    def shown(self, target: str) -> str:
+        """For messages and logs. The query is left out, since it may hold a key."""
+        return f"http{'s' * self.tls}://{self.authority}{target.partition('?')[0]}"
+
+
+def parse_address(url: str, dialect: str | None = None) -> Address:
+    """Raises ValueError, with a message that does not repeat the URL."""
+    url = url.strip()
+    try:
+        parts = urlsplit(url if "://" in url else f"//{url}")
+        host, port = (parts.hostname or "").encode("idna").decode(), parts.port
+    except ValueError:
+        raise ValueError("its host or port is not valid") from None
+    if parts.scheme not in ("", "http", "https"):
+        raise ValueError("it must start with http:// or https://")
+    if not re.fullmatch(r"[\w.:%-]+", host):
+        raise ValueError("it names no host")
+    is_public = port == 443 or (port is None and "." in host and not _is_local(host))
+    tls = parts.scheme == "https" if parts.scheme else is_public
+    path = quote(parts.path, _URL_SAFE).rstrip("/")
+    endpoint = next((end for end in _ENDPOINTS if path.endswith(end)), "")
+    base = path.removesuffix(endpoint).removesuffix("/models")
+    guess = _ENDPOINTS.get(endpoint) or _guess_dialect(host, port, base)
+    for prefix, name in ROOTED.items():
+        if name in (dialect, guess):
+            base, endpoint = base.removesuffix(prefix.rstrip("/")), ""
+    if not (endpoint or _VERSIONED.search(base)):
+        base += "/v1"
+    credentials = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}".encode()
+    return Address(
+        tls=tls,
+        host=host,
+        port=port or (443 if tls else 80),
+        base=base,
+        query=quote(parts.query, _URL_SAFE),
+        basic_auth=f"Basic {base64.b64encode(credentials).decode()}" if parts.username else "",
+        likely_dialect=guess,
+    )
+
+
+def bracketed(host: str) -> str:
+    """The host as it stands in a URL, where an IPv6 address needs brackets."""
+    return f"[{host}]" if ":" in host else host
+
+
+def is_loopback(host: str) -> bool:
+    if host == "localhost" or host.endswith(".localhost"):
+        return True
+    try:
+        return ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback
+    except ValueError:
+        return False
+
+
+def _is_local(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_private
+    except ValueError:
+        return host.endswith((".local", ".localhost"))
+
+
+def _guess_dialect(host: str, port: int | None, base: str) -> str:
+    likely = (d for d in DIALECTS.values() if d.suggested_by and d.suggested_by(host, port, base))
+    return next(likely, DEFAULT_DIALECT).name

@@ -1,0 +1,106 @@
+"""All that shared code may know about a dialect. It asks this record, and never tests a name."""
+
+import sys
+from collections.abc import Callable, Iterable, Mapping
+
+from msgspec import Struct
+
+from .._model import Doc, Edits, Failure, Headers, Upstream
+from .._model.request import Request
+from .._wire import sse
+from .._wire.frame import Frame, Framer
+from .base import Mender, Reader, StoredTurns, Writer
+
+
+class Endpoint(Struct, frozen=True):
+    path: str  # without any `/v1`; `{model}` stands for a model that the URL names
+
+    @property
+    def takes_body(self) -> bool:
+        return isinstance(self, Generate | CountTokens | DescribeModel)
+
+
+class Socket(Struct, frozen=True):
+    """How an endpoint is spoken over WebSocket."""
+
+    read: Callable[[Doc], Request]
+    error: Callable[[int, Headers, bytes], Doc]  # the message for an HTTP error
+
+
+class Generate(Endpoint, frozen=True):
+    read: Callable[[Doc], Request]  # one for each path, since a path may imply the stream flag
+    socket: Socket | None = None
+    relays_get: bool = False
+
+
+class CountTokens(Endpoint, frozen=True):
+    read: Callable[[Doc], Request]
+    field: str  # holds the count in the response
+
+
+class ListModels(Endpoint, frozen=True):
+    write: Callable[[Mapping[str, Doc]], Doc]  # from the backends' own entries, by name
+
+
+class ShowModel(Endpoint, frozen=True):
+    write: Callable[[str, Doc], Doc]
+
+
+class Describe(Endpoint, frozen=True):
+    """A question about the server, which only a backend of this dialect is asked."""
+
+    write: Callable[[Doc | None, Upstream], Doc]  # completes what the backend said, if anything
+
+
+class DescribeModel(Describe, frozen=True):
+    """The same, about the model that its body names."""
+
+
+class HistoryRules(Struct, frozen=True, kw_only=True):
+    pairs_results: bool = True  # every call needs its result, and every result its call
+    parses_arguments: bool = False  # broken JSON in a past call is refused
+    refuses_blank_text: bool = False
+    refuses_unsigned_thinking: bool = False
+    takes_cache_marks: bool = False
+    wants_cache_key: bool = False
+    seals_per_key: bool = False  # only the account that made a seal can open it
+    clients_drop_reasoning: bool = False
+    clients_drop_call_ids: bool = False
+
+
+class ClientDialect(Struct, frozen=True, kw_only=True):
+    """A dialect as clients speak it."""
+
+    name: str
+    endpoints: tuple[Endpoint, ...]
+    stream_type: bytes = sse.CONTENT_TYPE  # the content type
+    writer: type[Writer]
+    error_body: Callable[[Failure], Doc]
+    history: HistoryRules = HistoryRules()
+    stored_turns: type[StoredTurns] | None = None
+    # On a path that it shares or does not list, its clients are known by either of these.
+    path_prefix: str = ""
+    version_header: tuple[bytes, bytes] | None = None  # with the value to send if they do not
+    key_header: bytes = b"authorization"
+    own_headers: tuple[bytes, ...] = ()  # prefixes of those that mean nothing to other dialects
+
+
+class Dialect(ClientDialect, frozen=True, kw_only=True):
+    """A dialect that backends speak too."""
+
+    path: Callable[[Request], str]
+    write_request: Callable[[Request, Upstream, Edits], Doc]
+    # The client's own JSON with the upstream's settings applied, and the history if it changed.
+    patch_request: Callable[[Request, Upstream, Edits, bool], Doc]
+    framer: Callable[[Edits, int], Framer] = sse.SseFramer
+    mender: type[Mender]
+    reader: type[Reader]
+    unfold: Callable[[Doc], list[Frame]]
+    fold: Callable[[Iterable[Doc]], Doc]
+    most_stops: int = sys.maxsize  # the proxy watches for further stop sequences itself
+    models_path: str = "/models"
+    suggested_by: Callable[[str, int | None, str], bool] | None = None  # a host, port and path
+    # Its paths start at the server's root instead of `/v1`, and no other backend has them.
+    rooted: bool = False
+    serves_idle: bool = False  # a request for no generation still has an effect there
+    cut_prompt_advice: str = ""  # if it shortens long prompts in silence

@@ -1,0 +1,30 @@
+"""Responses over WebSocket: each `response.create` message is one request."""
+
+from ..._model import Doc, Headers, invalid
+from ..._model.request import Request
+from ..._wire.json import as_object, load_object
+from ..record import Socket
+from .read_request import read_request
+
+_TRANSPORT_FIELDS = ("type", "stream_id", "event_id")
+
+
+def _read(doc: Doc) -> Request:
+    if doc.get("type") != "response.create":
+        raise invalid("type", "only `response.create` is supported")
+    left_out = _TRANSPORT_FIELDS + ("generate",) * (doc.get("generate") is not False)
+    request = read_request({key: doc[key] for key in doc if key not in left_out} | {"stream": True})
+    # On a socket, the next request may continue even a response that is not to be stored.
+    request.only_held_here, request.private = request.private or request.idle, False
+    return request
+
+
+def _error(status: int, headers: Headers, body: bytes) -> Doc:
+    error = as_object(as_object(load_object(body)).get("error"))
+    error = error or {"message": body.decode("utf-8", "replace")}
+    waits = {n.decode(): value.decode("latin-1") for n, value in headers if n == b"retry-after"}
+    # Without a status, Codex waits out its idle limit.
+    return {"type": "error", "status": status, "error": error, "headers": waits}
+
+
+SOCKET = Socket(_read, _error)

@@ -1,0 +1,142 @@
+"""A request for a model's reply, in any dialect, over HTTP or WebSocket."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TypeVar
+
+import trio
+
+from .._dialects.base import Writer
+from .._filters.reasoning import HAS_THOUGHTS, wanted_keys
+from .._hub.incoming import conversation_of, read_request
+from .._hub.opening import empty_reply, open_reply
+from .._hub.outgoing import is_relayed, prepare
+from .._hub.relay import Verbatim
+from .._hub.reply import Reply
+from .._model import Doc, Failure, Origin, Repair
+from .._model.request import Request
+from .._observe.log import logger
+from .._upstream.headers import BODY_HEADERS, request_headers
+from .._upstream.plan import Attempt, Plan
+from .._upstream.pool import HttpRequest
+from .._upstream.response import HttpResponse
+from .context import Context
+from .downstream import JSON, UNBUFFERED
+from .exchange import Exchange
+from .state import ClientState
+
+T = TypeVar("T")
+# Above this, a request is worked on in a thread, so that other streams keep moving.
+_LARGE_BODY = 1024 * 1024
+
+
+async def complete(
+    ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str = ""
+) -> None:
+    """Raises Failure if the request is refused before any backend is tried."""
+    request = await computed(len(body), partial(read_request, read, body, ctx.log.edits, model))
+    ctx.log.model = request.model
+    if turns := ctx.dialect.stored_turns:
+        request = await turns(ctx.app.store, ctx.scope).resume(request)
+    await Completion(ctx, request).run()
+
+
+async def computed(size: int, work: Callable[[], T]) -> T:
+    return work() if size < _LARGE_BODY else await trio.to_thread.run_sync(work)
+
+
+class Completion(Exchange):
+    def __init__(self, ctx: Context, request: Request) -> None:
+        plan = Plan(ctx.snapshot.routes.find(request.model), ctx.app.store)
+        head = [(b"content-type", ctx.dialect.stream_type), *UNBUFFERED]
+        super().__init__(ctx, plan, head if request.stream else None)
+        if ctx.snapshot.settings.routes:
+            request.original = None  # a body with `model` twice could slip past the routes
+        self._request = request
+        self._writer: Writer
+        self._relayed = False
+        self._stored: dict[str, bytes] = {}
+
+    async def run(self) -> None:
+        ctx, request, first = self._ctx, self._request, self.plan.targets[0].backend
+        if request.idle and not (first.dialect.serves_idle and is_relayed(request, first.settings)):
+            self._writer = ctx.dialect.writer(request, ctx.log.edits)
+            body = empty_reply(self._writer)
+            await self._store({})
+            await ctx.respond(body, self._pump.stream_headers)
+        else:
+            await self._recall()
+            await super().run()
+
+    @cached_property
+    def _prefix(self) -> str:
+        """Of this conversation's keys in the store."""
+        return f"{self._ctx.scope}:{conversation_of(self._request)}:"
+
+    async def _recall(self) -> None:
+        """Fetch what earlier turns of this conversation left."""
+        request = self._request
+        if not (request.cache_key or any(m.role == "assistant" for m in request.messages)):
+            return
+        pools = {t.backend.name for t in self.plan.targets if len(t.backend.keys.all) > 1}
+        found = await self._fetch([HAS_THOUGHTS, *(f"key-of:{name}" for name in pools)])
+        self.plan.preferred_keys = {n: found.get(f"key-of:{n}", b"").decode() for n in pools}
+        if HAS_THOUGHTS in found:
+            self._stored = await self._fetch(wanted_keys(request))
+
+    async def _fetch(self, keys: list[str]) -> dict[str, bytes]:
+        found = await self._ctx.app.store.get([self._prefix + key for key in keys])
+        return {key.removeprefix(self._prefix): value for key, value in found.items()}
+
+    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]:
+        ctx, request, (backend, model) = self._ctx, self._request, attempt.target
+        edits, upstream, issuer = ctx.log.edits, attempt.upstream, backend.issuer(attempt.key)
+        work = partial(prepare, request, upstream, model, edits, issuer=issuer, stored=self._stored)
+        outgoing = await computed(request.size, work)
+        self._sent, self._relayed = outgoing.doc, outgoing.relayed
+        if self._pump.state.client is ClientState.SILENT:
+            self._writer = ctx.dialect.writer(request, edits)
+        own_dialect = request.dialect == upstream.dialect
+        headers = request_headers(ctx.caller, attempt, own_dialect)
+        headers = [header for header in headers if header[0] not in BODY_HEADERS]
+        headers += [JSON, (b"content-length", b"%d" % len(outgoing.body))]
+        target = backend.address.target(outgoing.path, ctx.query if own_dialect else "")
+        reply = open_reply(self._writer, outgoing, ctx.limits, edits, backend.secrets)
+        return HttpRequest(b"POST", target, headers, outgoing.body), reply
+
+    def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
+        if response.status >= 300:
+            moved = response.fields.get(b"location", b"").partition(b"?")[0].decode("latin-1")
+            message = f"{url} answered {response.status}, a redirect to {moved!r}; use that URL"
+            raise Failure(502, message, origin=Origin.UNUSABLE)
+        if response.coding:
+            message = f"{url} used the content encoding {response.coding!r}, which was not offered"
+            raise Failure(502, message, origin=Origin.UNUSABLE)
+        own, given = self._pump.stream_headers or [JSON], response.fields.get(b"content-type", b"")
+        if isinstance(reply, Verbatim):
+            own = [(b"content-type", given), *own[1:]] if given else own[1:]
+        elif self._relayed and not given.lower().startswith(own[0][1]):
+            self._ctx.log.edits.repair(Repair.CONTENT_TYPE)
+        headers = own + [h for h in self._returned_headers(response) if h[0] not in BODY_HEADERS]
+        self._ctx.downstream.stage(200, headers, streamed=self._request.stream)
+
+    async def _conclude(self, attempt: Attempt, reply: Reply) -> None:
+        backend, entries = attempt.target.backend, reply.memories()
+        if attempt.key and len(backend.keys.all) > 1:
+            entries[f"key-of:{backend.name}"] = attempt.key.id.encode()
+        await self._store({self._prefix + key: value for key, value in entries.items()})
+        read, estimate = reply.usage.input, self._request.estimated_tokens
+        if (
+            (advice := backend.dialect.cut_prompt_advice)
+            and read
+            and estimate > max(2 * read, 4096)
+        ):
+            message = "%s read %d tokens of about %d, so it may have cut the prompt; %s"
+            logger.warning(message, backend.dialect.name.title(), read, estimate, advice)
+
+    async def _store(self, entries: dict[str, bytes]) -> None:
+        ctx = self._ctx
+        if turns := ctx.dialect.stored_turns:
+            entries |= turns(ctx.app.store, ctx.scope).entries(self._writer)
+        if entries:
+            await ctx.app.store.put(entries)

@@ -1,0 +1,142 @@
+"""The retry loop: one for every dialect, streamed or whole, over HTTP or WebSocket."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+
+import trio
+
+from .._dialects.errors import read_error_body
+from .._hub.relay import Verbatim
+from .._hub.reply import Reply
+from .._model import Doc, Failure, Headers, Origin
+from .._observe.log import CLIENT_LEFT
+from .._observe.recorder import RecordingBuilder
+from .._upstream.headers import BODY_HEADERS, client_keys, response_headers
+from .._upstream.plan import Attempt, Plan
+from .._upstream.pool import HttpRequest
+from .._upstream.response import HttpResponse
+from .._upstream.verdicts import retry_delay
+from .._wire.masking import scrub
+from .context import Context
+from .downstream import ClientGoneError
+from .pump import Pump
+from .state import ClientState, Step
+from .watch import watch
+
+_LARGEST_ERROR = 1024 * 1024
+_SHORTEST_REAL_KEY = 12
+
+
+class Exchange(ABC):
+    """A subclass says what each attempt sends, and which head its response gets."""
+
+    def __init__(self, ctx: Context, plan: Plan, stream_headers: Headers | None = None) -> None:
+        self.plan = plan
+        self._ctx = ctx
+        self._pump = Pump(ctx.downstream, ctx.log, stream_headers)
+        self._sent: Doc = {}  # the JSON of the latest attempt's request, if the proxy read it
+
+    @abstractmethod
+    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]: ...
+
+    @abstractmethod
+    def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
+        """Stage the client's head for a response below 400, or raise Failure."""
+
+    async def _conclude(self, attempt: Attempt, reply: Reply) -> None:  # noqa: B027
+        """Runs just before the terminal event is sent, since the next turn may follow at once."""
+
+    async def run(self) -> None:
+        app, log, pump = self._ctx.app, self._ctx.log, self._pump
+        app.pumps.add(pump)
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(watch, pump, self._ctx.snapshot.settings, nursery.cancel_scope)
+                try:
+                    await self._serve()
+                except ClientGoneError:
+                    pass
+                nursery.cancel_scope.cancel()
+        finally:
+            app.pumps.discard(pump)
+            log.attempts, log.refusals = self.plan.attempts, self.plan.refusals
+            if not pump.state.is_served:
+                log.status = CLIENT_LEFT
+
+    async def _serve(self) -> None:
+        plan, state = self.plan, self._pump.state
+        try:
+            while True:
+                attempt = await plan.next()
+                try:
+                    await self._try(attempt)
+                except Failure as failure:
+                    scrub(failure, attempt.target.backend.secrets)
+                    if not state.may_retry:
+                        raise
+                    if failure.origin is Origin.BACKEND and failure.retry_after is None:
+                        failure.retry_after = retry_delay(dict(failure.headers), failure.message)
+                    await plan.failed(attempt, failure, self._sent)
+                else:
+                    plan.succeeded(attempt)
+                    return
+        except Failure as failure:
+            silent = state.client is ClientState.SILENT
+            await (self._ctx.refuse if silent else self._pump.fail)(failure)
+            state.take(Step.CLOSE)
+
+    async def _try(self, attempt: Attempt) -> None:
+        ctx, pump, backend = self._ctx, self._pump, attempt.target.backend
+        ctx.log.upstream, self._sent = backend.name, {}
+        request, reply = await self._prepare(attempt)
+        url = backend.address.shown(request.target)
+        recording = self._recording(attempt, request, url)
+        response = None
+        try:
+            with pump.begin(reply, url, partial(self._conclude, attempt, reply)):
+                response = await ctx.app.pool.send(backend, request, ctx.limits.connect_seconds)
+                if recording:
+                    recording.head(response)
+                if response.status >= 400:
+                    body = await response.read_all(_LARGEST_ERROR)
+                    if recording:
+                        recording.add(body)
+                    failure = read_error_body(body, response.status, attempt.upstream.dialect)
+                    failure.untouchable = isinstance(reply, Verbatim)
+                    raise self._with_head(failure, response, url)
+                self._accept(response, reply, url)
+                await pump.run(response, recording)
+            await pump.end(response.cut if response else None)
+        finally:
+            pump.end_attempt()
+            if response:
+                response.close()
+            if recording and ctx.app.recorder:
+                ctx.app.recorder.save(recording)
+            ctx.log.usage = reply.usage
+            if attempt.key:
+                attempt.key.spent += reply.usage.total
+
+    def _returned_headers(self, response: HttpResponse) -> Headers:
+        cookies = self._ctx.caller.passes_credentials
+        return response_headers(response.headers, response.fields, cookies)
+
+    def _with_head(self, failure: Failure, response: HttpResponse, url: str) -> Failure:
+        stale = BODY_HEADERS - {b"content-type"}
+        failure.headers = [h for h in self._returned_headers(response) if h[0] not in stale]
+        wrong_path = response.status in (404, 405) and "model" not in failure.words.lower()
+        if wrong_path and not (failure.untouchable or failure.param):
+            failure.reword(f"{failure.message} (from {url})")
+        return failure
+
+    def _recording(
+        self, attempt: Attempt, request: HttpRequest, url: str
+    ) -> RecordingBuilder | None:
+        ctx, backend = self._ctx, attempt.target.backend
+        if not (ctx.app.recorder and ctx.app.recorder.active):
+            return None
+        passed = [key for key in client_keys(ctx.caller.fields) if len(key) >= _SHORTEST_REAL_KEY]
+        name, secrets = ctx.log.request_id, backend.secrets + passed
+        return RecordingBuilder(
+            name, request, dialect=backend.dialect.name, url=url, secrets=secrets
+        )

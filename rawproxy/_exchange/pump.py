@@ -1,0 +1,124 @@
+"""Moves a backend's bytes through a Reply to the client, each in the wake-up it came in."""
+
+import math
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from .._hub.reply import ENDED, HELD, Reply
+from .._model import Failure, Headers
+from .._observe.log import RequestLog
+from .._observe.recorder import RecordingBuilder
+from .._upstream.response import HttpResponse
+from .downstream import Downstream
+from .state import UNFINISHED, BackendState, ClientState, State, Step
+
+# After the terminal event, how long the rest of the body may take. Reading it saves the connection.
+_GRACE_SECONDS = 0.25
+
+
+class Pump:
+    """Serves all the attempts of one exchange, one after another."""
+
+    def __init__(self, downstream: Downstream, log: RequestLog, head: Headers | None) -> None:
+        self.state = State()
+        self.downstream = downstream
+        self.stream_headers = head  # for a keepalive that is due before the backend's own head
+        self.url = ""
+        self.now = trio.lowlevel.current_clock().current_time
+        self.began = self.last_read = self.last_write = self.now()
+        self.status_at = math.inf  # when this attempt's good status line came
+        self._log = log
+        self._reply: Reply | None = None
+        self._conclude: Callable[[], Awaitable[None]] | None = None
+        self._scope = trio.CancelScope()
+        self._interruption: Failure | None = None
+
+    def begin(
+        self, reply: Reply, url: str, conclude: Callable[[], Awaitable[None]]
+    ) -> trio.CancelScope:
+        """Start an attempt, which must run inside the returned scope."""
+        self._reply, self.url, self._conclude = reply, url, conclude
+        if self._interruption and self.state.backend is BackendState.STOPPED:
+            raise self._interruption
+        self.state.take(Step.ATTEMPT)
+        self.last_read, self.status_at = self.now(), math.inf
+        self._scope, self._interruption = trio.CancelScope(), None
+        return self._scope
+
+    def end_attempt(self) -> None:
+        self._conclude = None
+        self.state.take(Step.ATTEMPT_OVER)
+        if self._reply and self._reply.progress is not HELD and self.state.client in UNFINISHED:
+            self.state.take(Step.CONTENT)  # it came in one read with the failure
+
+    def interrupt(self, failure: Failure, final: bool = False) -> None:
+        """Stop waiting for the backend. After a `final` interruption, no attempt follows."""
+        if self.state.awaits_backend:
+            self._interruption = failure
+            self._scope.cancel()
+            if final:
+                self.state.take(Step.STOP)
+
+    async def run(self, response: HttpResponse, recording: RecordingBuilder | None) -> None:
+        reply, log = self._reply, self._log
+        assert reply
+        read, feed, send, now = response.read, reply.feed, self.downstream.send, self.now
+        self.state.take(Step.STATUS)
+        log.status = response.status
+        self.status_at = self.last_read = now()
+        while data := await read():
+            if recording:
+                recording.add(data)
+            if not (data := feed(data)):
+                self.last_read = now()
+            elif reply.progress is ENDED and not self.state.is_served:
+                await self._send_terminal(data, last=response.exhausted)
+                self._scope.deadline = now() + _GRACE_SECONDS
+            elif log.first_token is None:
+                self.state.take(Step.CONTENT)
+                await send(data)
+                self.last_read = self.last_write = now()
+                log.first_token = self.last_write - log.began
+            else:
+                await send(data)
+                self.last_read = self.last_write = now()
+
+    async def end(self, cut: Failure | None) -> None:
+        """The backend has no more to say. Raises Failure if its reply is not whole."""
+        assert self._reply
+        data = self._reply.end(self._interruption or cut)
+        if not self.state.is_served:
+            await self._send_terminal(data, last=True)
+        elif self.state.client is not ClientState.CLOSED:
+            self.state.take(Step.CLOSE)
+            await self.downstream.send(data, last=True)
+
+    async def keep_alive(self) -> None:
+        self.last_write, state = self.now(), self.state
+        waiting = state.awaits_backend and state.backend is not BackendState.IDLE
+        if waiting and self._reply and (data := self._reply.keepalive()):
+            if state.backend is BackendState.ASKED:
+                self.downstream.stage(200, self.stream_headers or [], streamed=True)
+                self._log.status = 200
+            state.take(Step.KEEPALIVE)
+            await self.downstream.send(data)
+
+    async def fail(self, failure: Failure) -> None:
+        """End a stream that has begun with its error event."""
+        assert self._reply
+        self._log.note(failure)
+        data = self._reply.fail(failure)
+        # Where the format has no error event, the missing end of the body has to tell.
+        if self.state.client is not ClientState.CLOSED and (data or self._reply.progress is ENDED):
+            await self.downstream.send(data, last=True)
+
+    async def _send_terminal(self, data: bytes, last: bool) -> None:
+        self.state.take(Step.TERMINAL)
+        if self._conclude:
+            await self._conclude()
+        if self._log.first_token is None:
+            self._log.first_token = self.now() - self._log.began
+        last = last or self.stream_headers is None
+        await self.downstream.send(data, last)
+        self.state.take(Step.CLOSE if last else Step.DELIVERED)

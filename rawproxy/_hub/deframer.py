@@ -1,0 +1,81 @@
+"""Finds the frames in a backend's reply, going by its bytes and not by its content type."""
+
+import codecs
+from collections.abc import Callable
+
+from .._dialects.errors import excerpt
+from .._dialects.record import Dialect
+from .._model import Edits, Limits, Repair, over_limit
+from .._wire import ndjson
+from .._wire.frame import Frame, frame_too_large
+from .._wire.json import parse
+
+
+class Deframer:
+    def __init__(self, dialect: Dialect, streamed: bool, limits: Limits, edits: Edits) -> None:
+        self._dialect = dialect
+        self._streamed = streamed  # what was asked for
+        self._limits = limits
+        self._edits = edits
+        self._framer = dialect.framer(edits, limits.frame_bytes)
+        self._buffer = bytearray()
+        self._blank = 0  # leading white space, which some backends send as a keepalive
+        self.feed: Callable[[bytes], list[Frame]] = self._sniff
+        self.is_whole: bool | None = None
+        self.whole_body = b""  # set if it was one strict JSON document
+        self.opening = b""  # for the error message, should it be no reply at all
+
+    def close(self) -> list[Frame]:
+        body = bytes(self._buffer)
+        self._buffer.clear()
+        self.feed = self._framer.feed
+        if self.is_whole:
+            try:
+                doc, strict = parse(body)
+            except ValueError:
+                doc, strict = None, False
+            if type(doc) is dict:
+                self.whole_body = body
+                if not strict:
+                    self._edits.repair(Repair.ENCODING)
+                if self._streamed:
+                    self._edits.repair(Repair.JSON_FOR_STREAM)
+                return self._dialect.unfold(doc)
+            self._is_stream()  # of bare JSON lines, or cut short
+        return self._framer.feed(body) + self._framer.close()
+
+    def _sniff(self, data: bytes) -> list[Frame]:
+        self._buffer += data
+        if codecs.BOM_UTF8.startswith(self._buffer[:3]):
+            if len(self._buffer) < 3:
+                return []
+            del self._buffer[:3]
+            self._edits.repair(Repair.BYTE_ORDER_MARK)
+        start = self._buffer[self._blank :].lstrip()
+        self._blank = len(self._buffer) - len(start)
+        if self._blank > self._limits.frame_bytes:
+            raise frame_too_large(self._limits.frame_bytes)
+        if len(start) < 2:
+            return []
+        self.opening = excerpt(bytes(start[:81]), 80)
+        # A line of NDJSON opens like a document, but only a document is ever indented.
+        in_lines = self._streamed and self._dialect.stream_type == ndjson.CONTENT_TYPE
+        if start.startswith(b"{") and not (in_lines and start[1] not in b"\r\n"):
+            self.is_whole, self.feed = True, self._collect
+            return self._collect(b"")
+        self._is_stream()
+        self.feed = self._framer.feed
+        data = bytes(self._buffer)
+        self._buffer.clear()
+        return self.feed(data)
+
+    def _is_stream(self) -> None:
+        self.is_whole = False
+        if not self._streamed:
+            self._edits.repair(Repair.STREAM_FOR_JSON)
+
+    def _collect(self, data: bytes) -> list[Frame]:
+        self._buffer += data
+        if len(self._buffer) > (limit := self._limits.body_bytes):
+            raise over_limit(502, "the backend's reply is too large", "body_bytes", limit)
+        return []

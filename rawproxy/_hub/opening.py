@@ -1,0 +1,27 @@
+"""Chooses how an attempt's reply reaches the client."""
+
+from .._dialects.base import Writer
+from .._model import Edits, Limits
+from .._model.events import Finish, Stop, Usage
+from .outgoing import Outgoing
+from .relay import Relay, Verbatim
+from .reply import Reply
+from .translation import Translation
+from .whole import Whole, fold
+
+
+def open_reply(
+    writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits, secrets: list[bytes]
+) -> Reply:
+    if outgoing.relayed and not outgoing.upstream.repair:
+        unseen = Edits()
+        watcher = Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen)
+        return Verbatim(secrets, watcher)
+    stream = (Relay if outgoing.relayed else Translation)(writer, outgoing, limits, edits)
+    return stream if writer.request.stream else Whole(stream, limits, edits)
+
+
+def empty_reply(writer: Writer) -> bytes:
+    """The reply to a request that asks for no generation."""
+    stream = writer.write(Finish(Stop.END, Usage(0)))
+    return stream if writer.request.stream else fold(writer.request.dialect, stream)

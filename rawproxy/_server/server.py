@@ -1,0 +1,126 @@
+"""A proxy's life: it listens, serves, takes new settings, and drains."""
+
+import contextlib
+import os
+import socket
+from functools import partial
+
+import trio
+
+from .._config.address import bracketed
+from .._exchange.context import App, Snapshot
+from .._model import Failure, Settings, over_limit
+from .._net.link import Link
+from .._net.listen import accept_forever, listen_tcp, listen_unix
+from .._upstream.pool import out_of_descriptors
+from .connection import serve_connection, turn_away
+from .guards import Guards
+from .http import HttpConnection
+
+DEFAULT_PORT = 8484
+_LAST_WORDS_SECONDS = 1
+
+
+class Proxy:
+    """A running proxy, as programs that embed one see it."""
+
+    def __init__(self, url: str, port: int | None) -> None:
+        self.url = url
+        self.port = port
+
+    def __repr__(self) -> str:
+        return f"<rawproxy at {self.url}>"
+
+
+class Server:
+    def __init__(self, settings: Settings, default_port: int) -> None:
+        self.app = App(settings)
+        self._guards = Guards(settings.server)
+        self._settings = settings.server
+        self._default_port = default_port
+        self._connections: set[HttpConnection] = set()
+        self._accepting = trio.CancelScope()
+        self._emptied = trio.Event()
+
+    async def run(self, task_status: trio.TaskStatus[Proxy] = trio.TASK_STATUS_IGNORED) -> None:
+        """Serve until cancelled. Raises OSError, ungrouped, if the address cannot be used."""
+        app = self.app
+        with contextlib.ExitStack() as stack:
+            stack.callback(app.store.close)
+            stack.callback(app.pool.close)
+            listeners, proxy = self._listen(stack)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(app.pool.sweep_forever)
+                if app.recorder:
+                    stack.callback(app.recorder.flush)
+                    nursery.start_soon(app.recorder.write_forever)
+                nursery.start_soon(self._accept, listeners, nursery)
+                task_status.started(proxy)
+
+    def reload(self, settings: Settings) -> None:
+        self.app.snapshot = Snapshot(settings, self.app.snapshot)
+        self._guards.load(settings.server)
+
+    async def drain(self, seconds: float) -> None:
+        """Stop accepting, and let replies finish. Those that outlast the deadline get an error."""
+        self._accepting.cancel()
+        self.app.draining.set()
+        for connection in self._connections:
+            connection.closing = True
+            if connection.idle:
+                connection.scope.cancel()
+        await self._until_empty(seconds)
+        for pump in self.app.pumps:
+            pump.interrupt(Failure(503, "the proxy is shutting down"), final=True)
+        await self._until_empty(_LAST_WORDS_SECONDS)
+
+    async def _until_empty(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            if self._connections:
+                await self._emptied.wait()
+
+    def _listen(self, stack: contextlib.ExitStack) -> tuple[list[socket.socket], Proxy]:
+        settings = self._settings
+        if path := settings.unix_socket:
+            listener = stack.enter_context(listen_unix(path))
+            stack.callback(_remove, path)
+            return [listener], Proxy(f"unix:{path}", None)
+        port = self._default_port if settings.port is None else settings.port
+        listeners = [stack.enter_context(each) for each in listen_tcp(settings.host, port)]
+        port = listeners[0].getsockname()[1]
+        return listeners, Proxy(f"http://{bracketed(settings.host)}:{port}", port)
+
+    async def _accept(self, listeners: list[socket.socket], connections: trio.Nursery) -> None:
+        welcome = partial(self._welcome, connections)
+        no_room = partial(turn_away, failure=out_of_descriptors())
+        with self._accepting:
+            async with trio.open_nursery() as nursery:
+                for listener in listeners:
+                    nursery.start_soon(accept_forever, listener, welcome, no_room)
+
+    def _welcome(self, nursery: trio.Nursery, sock: socket.socket) -> None:
+        limits = self.app.snapshot.settings.limits
+        if len(self._connections) >= limits.connections:
+            failure = over_limit(503, "too many connections", "connections", limits.connections)
+            turn_away(sock, failure)
+            return
+        connection = HttpConnection(Link(sock, limits.send_seconds), limits)
+        self._connections.add(connection)
+        self.app.open_connections += 1
+        nursery.start_soon(self._serve, connection)
+
+    async def _serve(self, connection: HttpConnection) -> None:
+        try:
+            with connection.scope:
+                await serve_connection(self.app, self._guards, connection)
+        finally:
+            self._connections.remove(connection)
+            self.app.open_connections -= 1
+            connection.link.close()
+            if self.app.draining.is_set() and not self._connections:
+                self._emptied.set()
+
+
+def _remove(path: str) -> None:
+    with contextlib.suppress(OSError):
+        os.unlink(path)

@@ -1,0 +1,72 @@
+import json
+import stat
+from pathlib import Path
+
+import pytest
+
+import rawproxy
+
+from ..support import process, sdk, wire
+from ..support.backend import Reply, refusal
+from ..support.wire import Answer
+
+ANSWER = Answer("Caf\u00e9 time")
+
+
+def test_a_recording_replays_the_same_defects_and_holds_no_credentials(
+    backend, proxy, tmp_path, logged
+):
+    body = wire.stream("chat", ANSWER).replace(b"data: ", b"data:")
+    middle = body.index(b"\xc3") + 1
+    sloppy = Reply(
+        [body[:middle], 0.05, body[middle:]], headers=[("set-cookie", "s=secret")], ending="close"
+    )
+    backend.play(refusal(401, "bad key secret-a"), sloppy)
+    options = {
+        "keys": ["secret-a", "secret-b"],
+        "headers": {"x-token": "secret"},
+        "record": tmp_path / "r",
+    }
+    with rawproxy.running(
+        rawproxy.Config.for_upstream(f"{backend.url}?key=secret", **options)
+    ) as recording:
+        sdk.read("messages", recording.url, key="secret-c")
+    refused, answered = files = sorted((tmp_path / "r").iterdir())
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (tmp_path / "r", *files)] == [
+        0o700,
+        0o600,
+        0o600,
+    ]
+    assert "secret" not in refused.read_text() + answered.read_text()
+    doc = json.loads(answered.read_text())
+    assert (doc["version"], doc["ending"]) == (1, "cut")
+    assert doc["request"]["body"]["text"].encode() == backend.seen[1].body
+    assert doc["response"]["pieces"][-1]["at_ms"] >= 50
+
+    with process.started("replay", answered, refused) as replay:
+        url = proxy(replay.url)
+        assert sdk.read("messages", url) == ANSWER
+        with pytest.raises(sdk.ERRORS, match="bad key"):
+            sdk.read("messages", url)
+    first, again = logged(3)[:2]
+    assert again["repairs"] == first["repairs"]
+
+
+def test_bare_bodies_and_recordings_of_every_release_replay(proxy, tmp_path):
+    (tmp_path / "a").write_bytes(wire.stream("ollama", ANSWER))
+    (tmp_path / "b").write_bytes(wire.stream("chat", ANSWER))
+    released = sorted(Path(__file__).parents[1].glob("formats/recording-*.json"))
+    with process.started("replay", "--fast", tmp_path / "a", tmp_path / "b", *released) as replay:
+        assert sdk.read("ollama", replay.url) == sdk.read("chat", replay.url) == ANSWER
+        assert [sdk.read("chat", proxy(replay.url)).text for _ in released] == ["Caf\u00e9"]
+
+
+def test_a_disk_that_fails_stops_the_recording_but_not_the_answers(
+    backend, proxy, tmp_path, caplog
+):
+    with rawproxy.running(
+        rawproxy.Config.for_upstream(backend.url, record=tmp_path / "r")
+    ) as recording:
+        (tmp_path / "r").rmdir()
+        assert [sdk.read("chat", recording.url).text for _ in range(3)] == ["Hello"] * 3
+    assert caplog.text.count("recording has stopped") == 1
