@@ -17,7 +17,7 @@ class Endpoint(Struct, frozen=True):
 
     @property
     def takes_body(self) -> bool:
-        return isinstance(self, Generate | CountTokens | DescribeModel)
+        return type(self) in (Generate, CountTokens, DescribeModel)
 
 
 class Socket(Struct, frozen=True):

@@ -81,10 +81,11 @@ def read_tool_choice(choice: Any, request: Request, name_of: Callable[[Doc], str
 
 def write_tools(request: Request, write: Callable[[Tool], Doc], forced: Doc) -> Doc:
     """OpenAI's three fields about tools."""
+    if not request.tools:
+        return {}
     choice = {"type": "function", **forced} if request.forced_tool else request.tool_choice
     tools = list(map(write, request.tools))
-    fields = present(tools=tools, tool_choice=choice, parallel_tool_calls=request.parallel_calls)
-    return fields if tools else {}
+    return present(tools=tools, tool_choice=choice, parallel_tool_calls=request.parallel_calls)
 
 
 def write_sampling(request: Request, supported: Collection[str], edits: Edits) -> Doc:

@@ -90,7 +90,8 @@ class Exchange(ABC):
         ctx.log.upstream, self._sent = backend.name, {}
         request, reply = await self._prepare(attempt)
         url = backend.address.shown(request.target)
-        recording = self._recording(attempt, request, url)
+        recorder = ctx.app.recorder
+        recording = self._recording(attempt, request, url) if recorder and recorder.active else None
         response = None
         try:
             with pump.begin(reply, url, partial(self._conclude, attempt, reply)):
@@ -111,8 +112,8 @@ class Exchange(ABC):
             pump.end_attempt()
             if response:
                 response.close()
-            if recording and ctx.app.recorder:
-                ctx.app.recorder.save(recording)
+            if recording and recorder:
+                recorder.save(recording)
             ctx.log.usage = reply.usage
             if attempt.key:
                 attempt.key.spent += reply.usage.total
@@ -129,12 +130,8 @@ class Exchange(ABC):
             failure.reword(f"{failure.message} (from {url})")
         return failure
 
-    def _recording(
-        self, attempt: Attempt, request: HttpRequest, url: str
-    ) -> RecordingBuilder | None:
+    def _recording(self, attempt: Attempt, request: HttpRequest, url: str) -> RecordingBuilder:
         ctx, backend = self._ctx, attempt.target.backend
-        if not (ctx.app.recorder and ctx.app.recorder.active):
-            return None
         passed = [key for key in client_keys(ctx.caller.fields) if len(key) >= _SHORTEST_REAL_KEY]
         name, secrets = ctx.log.request_id, backend.secrets + passed
         return RecordingBuilder(

@@ -74,7 +74,8 @@ class Pump:
                 self.last_read = now()
             elif reply.progress is ENDED and not self.state.is_served:
                 await self._send_terminal(data, last=response.exhausted)
-                self._scope.deadline = now() + _GRACE_SECONDS
+                if not response.exhausted:
+                    self._scope.deadline = now() + _GRACE_SECONDS
             elif log.first_token is None:
                 self.state.take(Step.CONTENT)
                 await send(data)

@@ -4,10 +4,10 @@ Each side has a machine of its own, as in h11. The client's only moves forward, 
 backend's goes round once for each attempt.
 """
 
-from enum import Enum, auto
+from enum import StrEnum, auto
 
 
-class ClientState(Enum):
+class ClientState(StrEnum):
     SILENT = auto()  # it has been sent nothing, so an error can still have its status
     OPENED = auto()  # a keepalive has fixed the status, but another attempt may follow
     COMMITTED = auto()  # it has content, so this attempt is the last
@@ -16,14 +16,14 @@ class ClientState(Enum):
     CLOSED = auto()  # it will be sent nothing more
 
 
-class BackendState(Enum):
+class BackendState(StrEnum):
     IDLE = auto()  # between attempts
     ASKED = auto()  # its status line is awaited
     REPLYING = auto()
     STOPPED = auto()  # the proxy is shutting down, so no attempt follows
 
 
-class Step(Enum):
+class Step(StrEnum):
     ATTEMPT = auto()
     STATUS = auto()
     ATTEMPT_OVER = auto()
@@ -37,6 +37,7 @@ class Step(Enum):
 
 _C, _B = ClientState, BackendState
 UNFINISHED = (_C.SILENT, _C.OPENED, _C.COMMITTED)
+_DONE = (_C.SERVED, _C.CLOSED)
 # For each step, the states that it may leave and where each leads.
 _CLIENT = {
     Step.KEEPALIVE: {_C.SILENT: _C.OPENED, _C.OPENED: _C.OPENED, _C.COMMITTED: _C.COMMITTED},
@@ -76,4 +77,4 @@ class State:
 
     @property
     def is_served(self) -> bool:
-        return self.client in (_C.SERVED, _C.CLOSED)
+        return self.client in _DONE

@@ -55,7 +55,7 @@ def prepare(
         doc = (_patch if relayed else _translate)(request, history, upstream, edits)
         for path in upstream.drop:
             doc = _without(doc, path.split("."))
-        doc = _overlaid(doc, upstream.set)
+        doc = _overlaid(doc, upstream.set) if upstream.set else doc
         unchanged = relayed and doc == request.source and request.original
         outgoing.doc, outgoing.body = doc, unchanged or dumps(doc)
     except RecursionError:

@@ -64,11 +64,13 @@ class RequestLog:
     def write(self, seconds: float) -> None:
         if logger.isEnabledFor(logging.INFO):
             fields = self.fields(seconds)
-            line = " ".join(f"{name}={_text(value)}" for name, value in fields.items())
+            line = " ".join([f"{name}={_text(value)}" for name, value in fields.items()])
             logger.info("%s", line, extra={"fields": fields})
 
 
 def _text(value: object) -> str:
+    if type(value) in (int, float):
+        return str(value)
     if isinstance(value, dict):
         value = [name if count == 1 else f"{name}*{count}" for name, count in value.items()]
     text = ",".join(value) if isinstance(value, list) else str(value)
