@@ -40,7 +40,10 @@ def named_in_tables(page):
 
 def test_every_repair_and_every_setting_is_documented():
     assert named_in_tables("docs/repairs.md") == set(Repair)
-    keys = {*settings.ServerSettings.__struct_fields__, *settings.Upstream.__struct_fields__}
+    keys = {
+        *settings.ServerSettings.__struct_fields__,
+        *settings.UpstreamSettings.__struct_fields__,
+    }
     assert keys <= named_in_tables("docs/configuration.md")
     assert set(settings.Limits.__struct_fields__) <= named_in_tables("docs/operations.md")
 

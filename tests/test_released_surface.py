@@ -52,7 +52,7 @@ SWITCHES = """allow_anonymous repair translate strict_schema strict_roles strict
     reasoning_content stores_responses"""
 NUMBERS = """max_output_tokens num_ctx head_bytes body_bytes frame_bytes connections store_bytes
     head_seconds body_seconds client_idle_seconds send_seconds connect_seconds silence_seconds
-    drain_seconds store_seconds"""
+    drain_seconds store_seconds first_token_seconds"""
 CONFIG_KEYS |= {name: [True, False] for name in SWITCHES.split()}
 CONFIG_KEYS |= {name: [4096] for name in NUMBERS.split()}
 # The request, and a mark of the right reply.
@@ -77,7 +77,7 @@ ROUTES = {
     "POST /v1/embeddings": ({"model": "m"}, b'"data"'),
 }
 LOG_FIELDS = """request_id method route model upstream status ttft_ms total_ms tokens_in tokens_out
-    attempts refusals repairs dropped error"""
+    attempts refusals repairs dropped error upstream_model failed changed"""
 METRICS = {
     "requests_total": "route upstream status",
     "stream_errors_total": "upstream",
@@ -85,6 +85,8 @@ METRICS = {
     "repairs_total": "repair",
     "dropped_total": "route",
     "retries_total": "reason",
+    "replies_total": "upstream model",
+    "upstream_failures_total": "upstream reason",
     "first_token_seconds_bucket": "route le",
     "request_seconds_bucket": "route le",
     "open_streams": "",
@@ -137,7 +139,8 @@ async def eventful(lab):
     """A proxy that has retried, repaired, dropped and failed."""
     frames = wire.frames("chat", wire.Answer("Hello"))
     script = refusal(401, "No"), Reply(frames[:-1]), Reply(frames[:2])
-    _, url = await lab.pair(*script, keys=[{"key": "key-a", "balance": 9}, "key-b"])
+    options = {"model": "other", "max_output_tokens": 9}
+    _, url = await lab.pair(*script, keys=[{"key": "key-a", "balance": 9}, "key-b"], **options)
     for _ in range(2):
         await post(url, "messages", metadata={"user_id": "u"})
     return url
@@ -158,6 +161,14 @@ async def test_the_keys_of_status(eventful):
     status = (await request(eventful, "GET", "/status")).json
     assert status.keys() >= {"open_streams", "open_connections", "state", "upstreams"}
     upstream = status["upstreams"]["main"]
-    assert upstream.keys() >= {"url", "dialect", "keys", "learned"}
+    assert upstream.keys() >= {
+        "url",
+        "dialect",
+        "keys",
+        "learned",
+        "models",
+        "failures",
+        "last_failure",
+    }
     about_a_key = "name state tokens_used balance refusal returns_in_seconds returns_at"
     assert upstream["keys"][0].keys() >= set(about_a_key.split())

@@ -11,7 +11,8 @@ from msgspec.structs import replace
 
 from .._config.address import parse_address
 from .._dialects import DIALECTS
-from .._model import Doc, Repair, Settings, Upstream
+from .._model import Doc, Repair, Settings
+from .._model.settings import UpstreamSettings
 from .._server.catalog import all_models
 from .._upstream.routes import Routes
 from .flags import demo_backend_if_asked, settings_from
@@ -90,7 +91,7 @@ class _Check:
             "command": self._command(spoken[0], tools),
         }
 
-    async def _check_tools(self, upstream: Upstream) -> tuple[str, Probe]:
+    async def _check_tools(self, upstream: UpstreamSettings) -> tuple[str, Probe]:
         """The first `--tools` mode in which the model makes a call."""
         for mode in ("recover", "emulate"):
             _progress("trying tools" if mode == "recover" else "trying emulated tools")
@@ -101,13 +102,13 @@ class _Check:
                 return mode if as_text or mode == "emulate" else "native", probe
         return "none", probe
 
-    def _with(self, upstream: Upstream) -> Settings:
+    def _with(self, upstream: UpstreamSettings) -> Settings:
         server = replace(self._settings.server, keepalive=0, state="memory")
         return Settings(
             {self._name: replace(upstream, repair=True)}, (), server, self._settings.limits
         )
 
-    async def _ask(self, upstream: Upstream, prompt: str, with_tool: bool = False) -> Probe:
+    async def _ask(self, upstream: UpstreamSettings, prompt: str, with_tool: bool = False) -> Probe:
         doc = {"model": self._model, "messages": [{"role": "user", "content": prompt}]}
         tools = {"tools": [{"type": "function", "function": _FUNCTION}]} if with_tool else {}
         with probing(self._with(upstream)) as probe:

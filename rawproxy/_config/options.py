@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._model import Doc
-from .._model.settings import Limits, ServerSettings, Upstream
+from .._model.settings import Limits, ServerSettings, UpstreamSettings
 from .errors import ConfigError, suggestion
 
 _SHORTHANDS = ("model", "api_key", "api_key_env")
@@ -19,7 +19,11 @@ def from_options(url: str, options: dict[str, Any]) -> Doc:
         upstream["keys"] = [key]
     if (variable := given.pop("api_key_env", None)) is not None:
         upstream["keys"] = [f"env:{variable}"]
-    tables = ((Upstream, upstream), (ServerSettings, doc["server"]), (Limits, doc["limits"]))
+    tables = (
+        (UpstreamSettings, upstream),
+        (ServerSettings, doc["server"]),
+        (Limits, doc["limits"]),
+    )
     homes = {name: table for section, table in tables for name in section.__struct_fields__}
     for name, value in given.items():
         if name not in homes:

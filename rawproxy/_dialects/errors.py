@@ -7,20 +7,19 @@ from typing import Any
 from .._model import Doc, Failure, Origin
 from .._wire.json import as_count, as_object, as_text, dump_text, dumps, load_object
 
-# For errors inside a 200, which have no status of their own.
+# For the code or type of an error inside a 200, which has no status of its own.
 _IMPLIED_STATUS = (
     (re.compile(r"rate.?limit|quota|resource.exhausted|too.many.requests", re.I), 429),
     (re.compile(r"authentication|invalid.api.key|unauthori[sz]ed", re.I), 401),
     (re.compile(r"billing|payment", re.I), 402),
-    (re.compile(r"permission|forbidden|estimated cost", re.I), 403),
-    (re.compile(r"insufficient tokens|upgrade your plan|limit reached", re.I), 403),
+    (re.compile(r"permission|forbidden", re.I), 403),
     (re.compile(r"not_found", re.I), 404),
     (re.compile(r"request_too_large", re.I), 413),
     (re.compile(r"overloaded|unavailable", re.I), 503),
     (re.compile(r"invalid.?(request|prompt|argument)|bad.?request", re.I), 400),
 )
+_MESSAGE_FIELDS = ("message", "error", "detail", "msg", "Message", "status_msg")
 _OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
-_TOKEN_FIGURE = re.compile(r"\d[\d,]{2,12}(?<!,)")
 _EXCERPT = 500
 _WORD_BYTES = (string.ascii_letters + string.digits + "-_./+=").encode()
 
@@ -38,7 +37,7 @@ def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
 
 
 def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
-    error = as_object(doc.get("error")) or doc
+    error = as_object(doc.get("error")) or _failed_envelope(doc) or doc
     code = error.get("code")
     failure = Failure(
         status,
@@ -52,8 +51,8 @@ def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
     failure.kind = as_text(error.get("type")).removeprefix("error")
     failure.dialect, failure.body = dialect, doc
     failure.status = status or _status(error, failure)
-    if failure.is_overflow:
-        failure.status = 400
+    if not failure.status:
+        failure.status, failure.stated = 502, False
     return failure
 
 
@@ -67,13 +66,20 @@ def looks_like_error(doc: Doc) -> bool:
     return bool(
         doc.get("error")
         or doc.get("detail")
+        or _failed_envelope(doc)
         or "error" in (doc.get("object"), doc.get("type"))
         or as_text(doc.get("message") or doc.get("msg"))
     )
 
 
+def _failed_envelope(doc: Doc) -> Doc:
+    """Some vendors put a status in every reply, with 0 for success."""
+    envelope = as_object(doc.get("base_resp"))
+    return envelope if envelope.get("status_code") else {}
+
+
 def _message(error: Doc) -> str:
-    found: Any = next(filter(None, map(error.get, ("message", "error", "detail", "msg"))), "")
+    found: Any = next(filter(None, map(error.get, _MESSAGE_FIELDS)), "")
     message = found if type(found) is str else as_text(as_object(found).get("message"))
     message = message or (dump_text(found) if found else "")
     # Routers keep the provider's own words apart from theirs.
@@ -87,21 +93,18 @@ def _status(error: Doc, failure: Failure) -> int:
         number = int(value) if re.fullmatch("[0-9]{3}", as_text(value)) else as_count(value)
         if 400 <= number <= 599:
             return number
-    for words in (f"{failure.code} {failure.kind}", failure.words):
-        for pattern, status in _IMPLIED_STATUS:
-            if pattern.search(words):
-                return status
-    return 502
+    named = f"{failure.code} {failure.kind}"
+    return next((status for pattern, status in _IMPLIED_STATUS if pattern.search(named)), 0)
 
 
 def overflow_message(failure: Failure) -> str:
     """Anthropic's wording, which Claude Code and others match as text before they compact."""
     if "prompt is too long" in failure.message:
         return failure.message
-    figures = [int(figure.replace(",", "")) for figure in _TOKEN_FIGURE.findall(failure.words)[:2]]
-    if len(set(figures)) < 2:
+    if failure.overflow_tokens is None:
         return f"prompt is too long: {failure.message}"
-    return f"prompt is too long: {max(figures)} tokens > {min(figures)} maximum ({failure.message})"
+    prompt, context = failure.overflow_tokens
+    return f"prompt is too long: {prompt} tokens > {context} maximum ({failure.message})"
 
 
 def own_error(failure: Failure, dialect: str) -> Doc | None:

@@ -1,6 +1,5 @@
 """All that shared code may know about a dialect. It asks this record, and never tests a name."""
 
-import sys
 from collections.abc import Callable, Iterable, Mapping
 
 from msgspec import Struct
@@ -66,6 +65,24 @@ class HistoryRules(Struct, frozen=True, kw_only=True):
     seals_per_key: bool = False  # only the account that made a seal can open it
     clients_drop_reasoning: bool = False
     clients_drop_call_ids: bool = False
+    has_prefills: bool = True  # a last assistant turn is one to go on with
+
+
+class Fields(Struct, frozen=True, kw_only=True):
+    """What the fields of a request are for, by dotted path, so that refused ones can change."""
+
+    content: tuple[str, ...]  # the history, the tools and the stop sequences
+    limits: tuple[str, ...]  # the output limit, by each of its names
+    format: str
+    effort: str
+    stop: str = ""
+    hints: tuple[str, ...] = ()  # without these, the reply is the same
+    tuning: tuple[str, ...] = ()  # without these, the question is the same
+    schema_key: str = "parameters"  # of a tool
+    vendor_tools: tuple[str, ...] = ()  # how the types of the tools that a backend runs begin
+    beta_header: bytes = b""
+    needed_betas: tuple[str, ...] = ()  # how those begin that are more than hints
+    hottest: float = 2  # temperature
 
 
 class ClientDialect(Struct, frozen=True, kw_only=True):
@@ -89,6 +106,7 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     """A dialect that backends speak too."""
 
     path: Callable[[Request], str]
+    fields: Fields
     write_request: Callable[[Request, Upstream, Edits], Doc]
     # The client's own JSON with the upstream's settings applied, and the history if it changed.
     patch_request: Callable[[Request, Upstream, Edits, bool], Doc]
@@ -97,7 +115,8 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     reader: type[Reader]
     unfold: Callable[[Doc], list[Frame]]
     fold: Callable[[Iterable[Doc]], Doc]
-    most_stops: int = sys.maxsize  # the proxy watches for further stop sequences itself
+    # Which of these stop sequences it takes. The proxy watches for the rest itself.
+    stops: Callable[[list[str]], list[str]] = list
     models_path: str = "/models"
     suggested_by: Callable[[str, int | None, str], bool] | None = None  # a host, port and path
     # Its paths start at the server's root instead of `/v1`, and no other backend has them.

@@ -4,12 +4,24 @@ import base64
 import binascii
 import re
 from collections.abc import Callable, Collection, Iterable
+from itertools import takewhile
 from typing import Any, Literal, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
-from .._model import Doc, Edits, Upstream, invalid
-from .._model.request import Media, OutputFormat, Part, Prose, Request, Result, Tool, text_of
+from .._model import Doc, Edits, Upstream, digest, invalid
+from .._model.request import (
+    Media,
+    Message,
+    OutputFormat,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Tool,
+    text_of,
+)
 from .._wire.json import as_object, as_objects, as_text, dump_text, load_object
 
 Shape = TypeVar("Shape")
@@ -17,6 +29,10 @@ MediaKind = Literal["image", "document", "audio"]
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")
+OPENAI_HINTS: tuple[str, ...] = ("user", "metadata", "safety_identifier", "stream_options")
+OPENAI_HINTS += ("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options")
+EFFORTS = ("none", "minimal", "low", "medium", "high", "xhigh", "max")
+JSON_ONLY = "Answer with one JSON object and nothing else."
 _BUDGETS = {"minimal": 1024, "low": 2048, "medium": 8192, "high": 16384, "xhigh": 32000}
 _SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
 _SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}
@@ -100,31 +116,46 @@ def present(**fields: Any) -> Doc:
     return {key: value for key, value in fields.items() if value is not None}
 
 
-def with_model(request: Request) -> Doc:
-    """The client's JSON, naming the backend's model."""
-    return request.source | present(model=request.model or None)
+def as_sent(request: Request, streamed: bool) -> Doc:
+    """The client's JSON, which was `streamed` or not, with this attempt's model and stream flag."""
+    doc = request.source | present(model=request.model or None)
+    return doc if request.stream == streamed else doc | {"stream": request.stream}
 
 
-def capped(limit: Any, upstream: Upstream) -> Any:
+def capped(limit: Any, upstream: Upstream, edits: Edits) -> Any:
     cap = upstream.max_output_tokens
-    return cap if cap and type(limit) is int and limit > cap else limit
+    if cap and type(limit) is int and limit > cap:
+        edits.change("max_tokens")
+        return cap
+    return limit
 
 
 def effort_of(request: Request) -> str | None:
-    if request.effort is not None or not request.budget:
+    if request.effort is not None or request.budget is None:
         return request.effort
-    return next((e for e in ("low", "medium") if request.budget <= _BUDGETS[e]), "high")
+    levels = (e for e in ("low", "medium") if request.budget <= _BUDGETS[e])
+    return next(levels, "high") if request.budget else "none"
 
 
-def openai_effort(request: Request) -> str | None:
-    effort = effort_of(request)
-    return "high" if effort == "max" else effort
+def instructed(request: Request, text: str) -> Request:
+    """With `text` at the end of the system prompt."""
+    first, *rest = request.messages or [Message("system", [])]
+    if first.role != "system":
+        first, rest = Message("system", []), request.messages
+    return replace(request, messages=[Message("system", [*first.parts, Prose(text)]), *rest])
 
 
-def count_reasoning_switch(request: Request, edits: Edits) -> None:
-    """For backends that have no plain way to turn reasoning off."""
-    if request.budget == 0:
-        edits.drop("thinking.disabled")
+def short_id(text: str | None) -> str | None:
+    """OpenAI takes 64 characters at most for a user or a cache key."""
+    return digest(text) if text and len(text) > 64 else text
+
+
+def needs_the_word_json(request: Request, roles: Collection[str]) -> bool:
+    """JSON mode is refused without it. Only the opening counts, so that later turns agree."""
+    if request.format is None or request.format.schema is not None:
+        return False
+    opening = takewhile(lambda message: message.role != "assistant", request.messages)
+    return not any("json" in text_of(m.parts).lower() for m in opening if m.role in roles)
 
 
 def budget_of(request: Request) -> int:
@@ -133,14 +164,6 @@ def budget_of(request: Request) -> int:
 
 def arguments_text(arguments: Any) -> str:
     return arguments if type(arguments) is str else dump_text(arguments or {})
-
-
-def schema_of(tool: Tool) -> Doc:
-    """The tool's schema with the two keywords that backends insist on."""
-    schema = tool.schema or {}
-    if "type" in schema and "properties" in schema:
-        return schema
-    return {"type": "object", "properties": {}, **schema}
 
 
 def custom_tool(name: str, description: str, text_format: Any) -> Tool:
@@ -167,16 +190,23 @@ def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None 
     """`source` is a data URL, a web URL or bare base64."""
     if source.startswith("data:"):
         header, _, data = source.partition(",")
-        media_type = header[5:].partition(";")[0]
+        media_type = true_type(data, header[5:].partition(";")[0])
     elif "://" in source[:16]:
         return Media(kind, url=source, name=name, detail=detail)
     else:
         data = source
-        media_type = next((t for start, t in _SIGNATURES.items() if data.startswith(start)), "")
+        media_type = true_type(data, "")
         if kind == "document" and not media_type and not name.lower().endswith(".pdf"):
             media_type = "text/plain" if name else ""
     media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
     return Media(kind, media_type, data, name=name, detail=detail)
+
+
+def true_type(data: str, declared: str) -> str:
+    """Some backends refuse a label that the bytes contradict. A WAV file begins as WebP does."""
+    if declared.startswith(("text/", "audio/", "video/")):
+        return declared
+    return next((kind for start, kind in _SIGNATURES.items() if data.startswith(start)), declared)
 
 
 def media_url(media: Media) -> str:

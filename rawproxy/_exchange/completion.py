@@ -5,21 +5,24 @@ from functools import cached_property, partial
 from typing import TypeVar
 
 import trio
+from msgspec.structs import replace
 
 from .._dialects.base import Writer
 from .._filters.reasoning import HAS_THOUGHTS, wanted_keys
 from .._hub.incoming import conversation_of, read_request
 from .._hub.opening import empty_reply, open_reply
-from .._hub.outgoing import is_relayed, prepare
+from .._hub.outgoing import Outgoing, is_relayed, prepare
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
-from .._model import Doc, Failure, Origin, Repair
+from .._model import Doc, Edits, Failure, Headers, Origin, Repair
 from .._model.request import Request
 from .._observe.log import logger
+from .._refusals.evidence import Sent
 from .._upstream.headers import BODY_HEADERS, request_headers
-from .._upstream.plan import Attempt, Plan
+from .._upstream.plan import Plan
 from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
+from .._upstream.trial import Attempt
 from .context import Context
 from .downstream import JSON, UNBUFFERED
 from .exchange import Exchange
@@ -47,7 +50,7 @@ async def computed(size: int, work: Callable[[], T]) -> T:
 
 class Completion(Exchange):
     def __init__(self, ctx: Context, request: Request) -> None:
-        plan = Plan(ctx.snapshot.routes.find(request.model), ctx.app.store)
+        plan = Plan(ctx.snapshot.routes.find(request.model), ctx.app.store, ctx.client, request)
         head = [(b"content-type", ctx.dialect.stream_type), *UNBUFFERED]
         super().__init__(ctx, plan, head if request.stream else None)
         if ctx.snapshot.settings.routes:
@@ -58,7 +61,7 @@ class Completion(Exchange):
         self._stored: dict[str, bytes] = {}
 
     async def run(self) -> None:
-        ctx, request, first = self._ctx, self._request, self.plan.targets[0].backend
+        ctx, request, first = self._ctx, self._request, self.plan.trials[0].target.backend
         if request.idle and not (first.dialect.serves_idle and is_relayed(request, first.settings)):
             self._writer = ctx.dialect.writer(request, ctx.log.edits)
             body = empty_reply(self._writer)
@@ -78,9 +81,14 @@ class Completion(Exchange):
         request = self._request
         if not (request.cache_key or any(m.role == "assistant" for m in request.messages)):
             return
-        pools = {t.backend.name for t in self.plan.targets if len(t.backend.keys.all) > 1}
-        found = await self._fetch([HAS_THOUGHTS, *(f"key-of:{name}" for name in pools)])
-        self.plan.preferred_keys = {n: found.get(f"key-of:{n}", b"").decode() for n in pools}
+        pools = {
+            t: f"key-of:{t.target.backend.name}"
+            for t in self.plan.trials
+            if t.target.backend.keys.all[1:]
+        }
+        found = await self._fetch([HAS_THOUGHTS, *pools.values()])
+        for trial, name in pools.items():
+            trial.preferred_id = found.get(name, b"").decode()
         if HAS_THOUGHTS in found:
             self._stored = await self._fetch(wanted_keys(request))
 
@@ -88,16 +96,42 @@ class Completion(Exchange):
         found = await self._ctx.app.store.get([self._prefix + key for key in keys])
         return {key.removeprefix(self._prefix): value for key, value in found.items()}
 
+    def _patience(self, attempt: Attempt) -> float | None:
+        return None if attempt.is_last else attempt.upstream.first_token_seconds
+
+    async def _write(self, attempt: Attempt, edits: Edits) -> tuple[Outgoing, Headers]:
+        request, upstream, (backend, model) = self._request, attempt.upstream, attempt.target
+        is_timed = upstream.first_token_seconds and self.plan.trials[1:]
+        if is_timed and upstream.stream is None and not request.essential:
+            upstream = replace(upstream, stream=True)  # only a stream shows its first token
+        issuer = backend.issuer(attempt.key)
+        work = partial(prepare, request, upstream, model, edits, issuer=issuer, stored=self._stored)
+        headers = request_headers(self._ctx.caller, attempt, request.dialect == upstream.dialect)
+        return await computed(request.size, work), headers
+
+    async def _rehearse(self, attempt: Attempt) -> Sent | None:
+        try:
+            outgoing, headers = await self._write(attempt, Edits())
+        except Failure as failure:
+            failure.forget_frames()
+            return None
+        return Sent(outgoing.doc, headers, attempt.target.model)
+
     async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]:
         ctx, request, (backend, model) = self._ctx, self._request, attempt.target
-        edits, upstream, issuer = ctx.log.edits, attempt.upstream, backend.issuer(attempt.key)
-        work = partial(prepare, request, upstream, model, edits, issuer=issuer, stored=self._stored)
-        outgoing = await computed(request.size, work)
+        edits, own_dialect = ctx.log.edits, request.dialect == backend.dialect.name
+        ctx.log.model_label = model if model in ctx.snapshot.routes.named_models else "other"
+        if self.plan.attempts > 1:
+            edits.forget_attempt()
+        outgoing, headers = await self._write(attempt, edits)
         self._sent, self._relayed = outgoing.doc, outgoing.relayed
+        if (
+            attempt.upstream.without_betas
+            and backend.dialect.fields.beta_header in ctx.caller.fields
+        ):
+            edits.change(backend.dialect.fields.beta_header.decode())
         if self._pump.state.client is ClientState.SILENT:
             self._writer = ctx.dialect.writer(request, edits)
-        own_dialect = request.dialect == upstream.dialect
-        headers = request_headers(ctx.caller, attempt, own_dialect)
         headers = [header for header in headers if header[0] not in BODY_HEADERS]
         headers += [JSON, (b"content-length", b"%d" % len(outgoing.body))]
         target = backend.address.target(outgoing.path, ctx.query if own_dialect else "")
@@ -118,7 +152,9 @@ class Completion(Exchange):
         elif self._relayed and not given.lower().startswith(own[0][1]):
             self._ctx.log.edits.repair(Repair.CONTENT_TYPE)
         headers = own + [h for h in self._returned_headers(response) if h[0] not in BODY_HEADERS]
-        self._ctx.downstream.stage(200, headers, streamed=self._request.stream)
+        self._ctx.downstream.stage(
+            200, headers + self._ctx.log.headers(), streamed=self._request.stream
+        )
 
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:
         backend, entries = attempt.target.backend, reply.memories()

@@ -14,6 +14,7 @@ from .._observe.metrics import Metrics
 from .._observe.recorder import Recorder
 from .._store import open_store
 from .._upstream.headers import Caller
+from .._upstream.lessons import Client
 from .._upstream.pool import Pool
 from .._upstream.routes import Routes
 from .._wire.json import dumps
@@ -65,6 +66,10 @@ class Context:
         self.query = ""
         self.scope = ""  # names the client's key; stored state is visible only within it
 
+    @property
+    def client(self) -> Client:
+        return Client(self.scope, self.caller.fields.get(b"user-agent", b"")[:100])
+
     async def respond(self, body: bytes, headers: Headers | None = None, status: int = 200) -> None:
         self.log.status = status
         self.downstream.stage(status, [JSON] if headers is None else headers)
@@ -72,10 +77,12 @@ class Context:
 
     async def refuse(self, failure: Failure) -> None:
         """Respond with an error status, in the client's own shape."""
+        failure.forget_frames()
         self.log.note(failure)
         shaped = self.dialect.error_body(failure)
         as_is = failure.verbatim is not None and (failure.untouchable or shaped is failure.body)
         headers = [header for header in failure.headers if as_is or header[0] != JSON[0]]
+        headers += self.log.headers()
         names = {name for name, _ in headers}
         if JSON[0] not in names:
             headers.append(JSON)

@@ -11,20 +11,31 @@ from .._hub.reply import Reply
 from .._model import Doc, Failure, Headers, Origin
 from .._observe.log import CLIENT_LEFT
 from .._observe.recorder import RecordingBuilder
+from .._refusals.evidence import Evidence, Sent
+from .._refusals.sizes import overflow_tokens
+from .._refusals.table import Verdict
+from .._refusals.waits import stated_wait
 from .._upstream.headers import BODY_HEADERS, client_keys, response_headers
-from .._upstream.plan import Attempt, Plan
+from .._upstream.plan import Plan
 from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
-from .._upstream.verdicts import retry_delay
+from .._upstream.trial import Attempt
 from .._wire.masking import scrub
 from .context import Context
 from .downstream import ClientGoneError
-from .pump import Pump
+from .pump import Hooks, Pump
 from .state import ClientState, Step
 from .watch import watch
 
 _LARGEST_ERROR = 1024 * 1024
 _SHORTEST_REAL_KEY = 12
+# For a known error that came inside a 200. Any other is a 400.
+_STATUSES = {
+    Verdict.BAD_KEY: 401,
+    Verdict.SPENT: 402,
+    Verdict.RATE_LIMIT: 429,
+    Verdict.OVERLOAD: 503,
+}
 
 
 class Exchange(ABC):
@@ -34,7 +45,9 @@ class Exchange(ABC):
         self.plan = plan
         self._ctx = ctx
         self._pump = Pump(ctx.downstream, ctx.log, stream_headers)
-        self._sent: Doc = {}  # the JSON of the latest attempt's request, if the proxy read it
+        # The latest attempt's request, and its JSON if the proxy read it.
+        self._http: HttpRequest | None = None
+        self._sent: Doc = {}
 
     @abstractmethod
     async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]: ...
@@ -42,6 +55,14 @@ class Exchange(ABC):
     @abstractmethod
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         """Stage the client's head for a response below 400, or raise Failure."""
+
+    async def _rehearse(self, attempt: Attempt) -> Sent | None:
+        """What `attempt` would send, or None if it could not be made."""
+        return None
+
+    def _patience(self, attempt: Attempt) -> float | None:
+        """How long the backend may take to its first token."""
+        return None
 
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:  # noqa: B027
         """Runs just before the terminal event is sent, since the next turn may follow at once."""
@@ -59,42 +80,59 @@ class Exchange(ABC):
                 nursery.cancel_scope.cancel()
         finally:
             app.pumps.discard(pump)
-            log.attempts, log.refusals = self.plan.attempts, self.plan.refusals
+            log.attempts, log.mishaps = self.plan.attempts, self.plan.mishaps
             if not pump.state.is_served:
                 log.status = CLIENT_LEFT
 
     async def _serve(self) -> None:
         plan, state = self.plan, self._pump.state
-        try:
-            while True:
-                attempt = await plan.next()
-                try:
-                    await self._try(attempt)
-                except Failure as failure:
-                    scrub(failure, attempt.target.backend.secrets)
-                    if not state.may_retry:
-                        raise
-                    if failure.origin is Origin.BACKEND and failure.retry_after is None:
-                        failure.retry_after = retry_delay(dict(failure.headers), failure.message)
-                    await plan.failed(attempt, failure, self._sent)
-                else:
-                    plan.succeeded(attempt)
-                    return
-        except Failure as failure:
-            silent = state.client is ClientState.SILENT
-            await (self._ctx.refuse if silent else self._pump.fail)(failure)
-            state.take(Step.CLOSE)
+        while attempt := await plan.next():
+            try:
+                await self._try(attempt)
+            except Failure as caught:
+                failure = caught
+            else:
+                return await plan.share()
+            finally:
+                plan.end_attempt()
+            evidence = self._examine(attempt, failure)
+            if not state.may_retry:
+                break
+            await plan.failed(attempt, evidence, self._rehearse)
+        else:
+            failure = plan.failure()
+        silent = state.client is ClientState.SILENT
+        await (self._ctx.refuse if silent else self._pump.fail)(failure)
+        return state.take(Step.CLOSE)
+
+    def _examine(self, attempt: Attempt, failure: Failure) -> Evidence:
+        failure.forget_frames()
+        scrub(failure, attempt.target.backend.secrets)
+        headers = self._http.headers if self._http else []
+        evidence = Evidence(failure, Sent(self._sent, headers, attempt.target.model))
+        if failure.origin is Origin.BACKEND:
+            failure.retry_after = stated_wait(evidence)
+        if evidence.row and not failure.stated:
+            failure.status = _STATUSES.get(evidence.verdict, 400)
+        if evidence.verdict is Verdict.OVERFLOW and not failure.untouchable:
+            failure.is_overflow, failure.status = True, 400
+            failure.overflow_tokens = overflow_tokens(evidence)
+        self.plan.note(attempt, evidence, resent=bool(self._http and self._http.resent))
+        return evidence
 
     async def _try(self, attempt: Attempt) -> None:
-        ctx, pump, backend = self._ctx, self._pump, attempt.target.backend
-        ctx.log.upstream, self._sent = backend.name, {}
+        ctx, pump, (backend, model) = self._ctx, self._pump, attempt.target
+        ctx.log.upstream, ctx.log.upstream_model = backend.name, model
+        self._http, self._sent = None, {}
         request, reply = await self._prepare(attempt)
+        self._http = request
+        hooks = Hooks(partial(self.plan.accepted, attempt), partial(self._conclude, attempt, reply))
         url = backend.address.shown(request.target)
         recorder = ctx.app.recorder
         recording = self._recording(attempt, request, url) if recorder and recorder.active else None
         response = None
         try:
-            with pump.begin(reply, url, partial(self._conclude, attempt, reply)):
+            with pump.begin(reply, url, hooks, self._patience(attempt)):
                 response = await ctx.app.pool.send(backend, request, ctx.limits.connect_seconds)
                 if recording:
                     recording.head(response)

@@ -5,10 +5,11 @@ from collections.abc import Awaitable, Callable
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
 from .._upstream.headers import request_headers
-from .._upstream.plan import Attempt, Plan
+from .._upstream.plan import Plan
 from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._upstream.routes import Target
+from .._upstream.trial import Attempt
 from .._wire.json import as_object, as_text, dumps, load_object
 from .context import Context
 from .downstream import JSON, UNBUFFERED, Capture
@@ -34,8 +35,8 @@ class Passthrough(Exchange):
         # Routes apply here too, except a catch-all, whose model would be a chat model.
         routes = ctx.snapshot.routes
         targets = [target] if target else routes.find_specific(model) if model else None
-        super().__init__(ctx, Plan(targets or [Target(routes.default, "")], ctx.app.store))
-        self.plan.cautious = True
+        targets = targets or [Target(routes.default, "")]
+        super().__init__(ctx, Plan(targets, ctx.app.store, ctx.client))
         if not isinstance(body, bytes):
             self.plan.most_attempts = 1  # it cannot be sent twice
 
@@ -53,6 +54,7 @@ class Passthrough(Exchange):
             headers.append((b"content-length", length))
         else:
             headers.append((b"transfer-encoding", b"chunked"))
+        self._sent = self._doc or {}
         target = backend.address.target(self._path, ctx.query)
         return HttpRequest(self._method, target, headers, body), Verbatim(backend.secrets)
 
@@ -62,6 +64,7 @@ class Passthrough(Exchange):
             headers.append((b"content-encoding", response.coding))
         if response.fields.get(b"content-type", b"").startswith(_STREAM_TYPES):
             headers = [each for each in headers if each[0] not in dict(UNBUFFERED)] + UNBUFFERED
+        headers += self._ctx.log.headers()
         self._ctx.downstream.stage(response.status, headers, response.length)
 
 

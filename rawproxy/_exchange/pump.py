@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 import trio
 
 from .._hub.reply import ENDED, HELD, Reply
-from .._model import Failure, Headers
+from .._model import Failure, Headers, Origin
 from .._observe.log import RequestLog
 from .._observe.recorder import RecordingBuilder
 from .._upstream.response import HttpResponse
@@ -15,6 +16,13 @@ from .state import UNFINISHED, BackendState, ClientState, State, Step
 
 # After the terminal event, how long the rest of the body may take. Reading it saves the connection.
 _GRACE_SECONDS = 0.25
+
+
+class Hooks(NamedTuple):
+    """What one attempt has to do at its turning points."""
+
+    accepted: Callable[[], None]  # at its first content
+    conclude: Callable[[], Awaitable[None]]  # just before its terminal event is sent
 
 
 class Pump:
@@ -30,24 +38,32 @@ class Pump:
         self.status_at = math.inf  # when this attempt's good status line came
         self._log = log
         self._reply: Reply | None = None
-        self._conclude: Callable[[], Awaitable[None]] | None = None
+        self._hooks: Hooks | None = None
+        self._too_slow: Failure | None = None  # while a first token is due
         self._scope = trio.CancelScope()
         self._interruption: Failure | None = None
 
     def begin(
-        self, reply: Reply, url: str, conclude: Callable[[], Awaitable[None]]
+        self, reply: Reply, url: str, hooks: Hooks, patience: float | None
     ) -> trio.CancelScope:
-        """Start an attempt, which must run inside the returned scope."""
-        self._reply, self.url, self._conclude = reply, url, conclude
+        """Start an attempt, which must run inside the returned scope.
+
+        `patience` is how long the backend may take to its first token.
+        """
+        self._reply, self.url, self._hooks = reply, url, hooks
         if self._interruption and self.state.backend is BackendState.STOPPED:
             raise self._interruption
         self.state.take(Step.ATTEMPT)
         self.last_read, self.status_at = self.now(), math.inf
         self._scope, self._interruption = trio.CancelScope(), None
+        if patience:
+            self._scope.deadline = self.last_read + patience
+            message = f"{url} sent no token in time (first_token_seconds = {patience:g})"
+            self._too_slow = Failure(504, message, code="first_token_limit", origin=Origin.UNUSABLE)
         return self._scope
 
     def end_attempt(self) -> None:
-        self._conclude = None
+        self._hooks = self._too_slow = None
         self.state.take(Step.ATTEMPT_OVER)
         if self._reply and self._reply.progress is not HELD and self.state.client in UNFINISHED:
             self.state.take(Step.CONTENT)  # it came in one read with the failure
@@ -70,7 +86,10 @@ class Pump:
         while data := await read():
             if recording:
                 recording.add(data)
-            if not (data := feed(data)):
+            data = feed(data)
+            if self._too_slow and (data or reply.has_token):
+                self._too_slow, self._scope.deadline = None, math.inf
+            if not data:
                 self.last_read = now()
             elif reply.progress is ENDED and not self.state.is_served:
                 await self._send_terminal(data, last=response.exhausted)
@@ -80,7 +99,7 @@ class Pump:
                 self.state.take(Step.CONTENT)
                 await send(data)
                 self.last_read = self.last_write = now()
-                log.first_token = self.last_write - log.began
+                self._note_first_token()
             else:
                 await send(data)
                 self.last_read = self.last_write = now()
@@ -88,7 +107,8 @@ class Pump:
     async def end(self, cut: Failure | None) -> None:
         """The backend has no more to say. Raises Failure if its reply is not whole."""
         assert self._reply
-        data = self._reply.end(self._interruption or cut)
+        late = self._too_slow if self._scope.cancelled_caught else None
+        data = self._reply.end(self._interruption or late or cut)
         if not self.state.is_served:
             await self._send_terminal(data, last=True)
         elif self.state.client is not ClientState.CLOSED:
@@ -100,7 +120,8 @@ class Pump:
         waiting = state.awaits_backend and state.backend is not BackendState.IDLE
         if waiting and self._reply and (data := self._reply.keepalive()):
             if state.backend is BackendState.ASKED:
-                self.downstream.stage(200, self.stream_headers or [], streamed=True)
+                headers = [*(self.stream_headers or ()), *self._log.headers()]
+                self.downstream.stage(200, headers, streamed=True)
                 self._log.status = 200
             state.take(Step.KEEPALIVE)
             await self.downstream.send(data)
@@ -114,12 +135,17 @@ class Pump:
         if self.state.client is not ClientState.CLOSED and (data or self._reply.progress is ENDED):
             await self.downstream.send(data, last=True)
 
+    def _note_first_token(self) -> None:
+        self._log.first_token = self.now() - self._log.began
+        if self._hooks:
+            self._hooks.accepted()
+
     async def _send_terminal(self, data: bytes, last: bool) -> None:
         self.state.take(Step.TERMINAL)
-        if self._conclude:
-            await self._conclude()
         if self._log.first_token is None:
-            self._log.first_token = self.now() - self._log.began
+            self._note_first_token()
+        if self._hooks:
+            await self._hooks.conclude()
         last = last or self.stream_headers is None
         await self.downstream.send(data, last)
         self.state.take(Step.CLOSE if last else Step.DELIVERED)

@@ -15,6 +15,7 @@ from .base import Filter
 
 # Spares a conversation without any the search for them.
 HAS_THOUGHTS = "has-notes"
+_NO_MARK = {"signature": ""}
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
 
@@ -103,8 +104,9 @@ def admit(
     def admitted(thought: Thought) -> Thought:
         seal = thought.seal
         if seal is None:
-            # As an edit, so that the writer leaves it out.
-            return Thought(thought.text) if rules.refuses_unsigned_thinking else thought
+            return (
+                _unsigned(thought, upstream, edits) if rules.refuses_unsigned_thinking else thought
+            )
         origin = seal.issuer or stored.get(_seal_key(seal), issuer.encode()).decode()
         wanted = upstream.signatures and upstream.thinking
         if not (wanted and seal.dialect == upstream.dialect and origin == issuer):
@@ -120,6 +122,17 @@ def admit(
                 result = list(messages) if result is messages else result
                 result[position] = replace(message, parts=parts, edited=True)
     return result
+
+
+def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
+    """Most backends that sign their thinking refuse any other. Some sign none, and want it back."""
+    if upstream.unsigned_thinking and upstream.thinking:
+        return thought if thought.raw else Thought(thought.text, Seal(upstream.dialect, _NO_MARK))
+    wanted = upstream.thinking and upstream.signatures and upstream.unsigned_thinking is None
+    if thought.raw and wanted and not upstream.rebuilt:
+        return thought
+    edits.drop("thinking.unsigned")
+    return Thought(thought.text)
 
 
 def _unsealed_turns(request: Request) -> Iterator[tuple[str, list[Message]]]:

@@ -13,7 +13,11 @@ from .whole import Whole, fold
 def open_reply(
     writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits, secrets: list[bytes]
 ) -> Reply:
-    if outgoing.relayed and not outgoing.upstream.repair:
+    if (
+        outgoing.relayed
+        and not outgoing.upstream.repair
+        and outgoing.streamed == writer.request.stream
+    ):
         unseen = Edits()
         watcher = Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen)
         return Verbatim(secrets, watcher)

@@ -1,21 +1,22 @@
 """Turns a client's request into the one that a particular backend gets."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._dialects.record import Dialect
+from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
 from .._filters import reasoning
 from .._filters.history import keeps_cache_marks, mend_parts, normalise
+from .._filters.instructions import in_words
 from .._filters.names import legal_name
 from .._filters.pairing import paired
-from .._filters.schema import simplify
 from .._model import Doc, Edits, Upstream, invalid
-from .._model.request import Message, Request, Tool
-from .._wire.json import as_object, dumps
+from .._model.request import Media, Message, Opaque, Request, Result, Tool
+from .._wire.json import as_objects, dumps
+from .fields import adjusted, is_vendor_run, with_plain_schemas
 from .incoming import conversation_of, too_deep
 
 
@@ -23,6 +24,8 @@ class Outgoing(Struct, kw_only=True):
     upstream: Upstream
     relayed: bool  # the same dialect on both sides, with no filter between
     issuer: str
+    streamed: bool  # what the backend is asked for
+    watched_stops: list[str] = []  # those that it is not told of
     path: str = ""
     doc: Doc = {}
     body: bytes = b""
@@ -44,18 +47,23 @@ def prepare(
     relayed, turns = is_relayed(request, upstream), CLIENT_DIALECTS[request.dialect].stored_turns
     if turns and request.continues and not (relayed and upstream.stores_responses):
         raise turns.not_found(request.continues)
-    outgoing = Outgoing(upstream=upstream, relayed=relayed, issuer=issuer)
+    streamed = request.stream if upstream.stream is None else upstream.stream
+    if streamed != request.stream:
+        edits.change("stream")
+    outgoing = Outgoing(upstream=upstream, relayed=relayed, issuer=issuer, streamed=streamed)
     history = request.messages
     if not relayed or (upstream.repair and outgoing.dialect.history.clients_drop_reasoning):
         sealed_only = relayed and not upstream.reasoning_content
         history = reasoning.restore(request, stored, sealed_only, edits)
     history = reasoning.admit(history, upstream, issuer, stored, edits)
-    request = replace(request, model=model)
+    request = replace(request, model=model, stream=streamed)
+    if request.stop and not relayed:
+        stops = [stop for stop in request.stop if stop]
+        request.stop = [] if upstream.watch_stops else outgoing.dialect.stops(stops)
+        outgoing.watched_stops = [stop for stop in stops if stop not in request.stop]
     try:
         doc = (_patch if relayed else _translate)(request, history, upstream, edits)
-        for path in upstream.drop:
-            doc = _without(doc, path.split("."))
-        doc = _overlaid(doc, upstream.set) if upstream.set else doc
+        doc = adjusted(doc, upstream, edits)
         unchanged = relayed and doc == request.source and request.original
         outgoing.doc, outgoing.body = doc, unchanged or dumps(doc)
     except RecursionError:
@@ -69,8 +77,29 @@ def is_relayed(request: Request, upstream: Upstream) -> bool:
         return False
     uses_tools = upstream.tools != "native" and bool(request.tools or request.calls())
     strict = upstream.strict_roles or upstream.strict_ids or upstream.strict_schema
-    filtered = uses_tools or strict or upstream.translate or not upstream.images
-    return not (filtered and request.rebuildable)
+    reworded = upstream.output_by or upstream.forcing_by or upstream.placeholder_signatures
+    filtered = uses_tools or strict or reworded or upstream.translate or not upstream.images
+    prefilled = (
+        upstream.prefill_by and request.messages[-1:] and request.messages[-1].role == "assistant"
+    )
+    mendable = upstream.rebuilt or prefilled or (upstream.watch_stops and request.stop)
+    return not (request.rebuildable and (filtered or (mendable and _survives_rebuilding(request))))
+
+
+def _survives_rebuilding(request: Request) -> bool:
+    """Whether the neutral form holds all that the question and its reply depend on."""
+    kept = _kept_unread(DIALECTS[request.dialect])
+    lost = [name for name in request.unread if not name.startswith(kept)]
+    parts = [part for message in request.messages for part in message.parts]
+    parts += [inner for part in parts if type(part) is Result for inner in part.parts]
+    return not (
+        lost
+        or request.essential
+        or request.continues
+        or request.extras.keys() & {"logprobs", "top_logprobs"}
+        or any(type(part) is Opaque and part.kind != "billing_header" for part in parts)
+        or any(type(part) is Media and part.file_id for part in parts)
+    )
 
 
 def _patch(request: Request, history: list[Message], upstream: Upstream, edits: Edits) -> Doc:
@@ -80,22 +109,30 @@ def _patch(request: Request, history: list[Message], upstream: Upstream, edits: 
     if upstream.repair and dialect.history.pairs_results and whole:
         history = paired(mend_parts(history, dialect.history, edits), edits)
     changed = history is not request.messages
-    return dialect.patch_request(replace(request, messages=history), upstream, edits, changed)
+    doc = dialect.patch_request(replace(request, messages=history), upstream, edits, changed)
+    if upstream.plain_schemas and "tools" in doc:
+        doc["tools"] = with_plain_schemas(doc["tools"], dialect.fields.schema_key, edits)
+    return doc
 
 
 def _translate(request: Request, history: list[Message], upstream: Upstream, edits: Edits) -> Doc:
     dialect = DIALECTS[upstream.dialect]
     _refuse_what_cannot_cross(request, dialect)
     same_dialect = request.dialect == dialect.name
+    # Within a dialect, the client's own settings stay unless the config asks for a translation.
+    keeps_settings = same_dialect and upstream.tools == "native" and not upstream.translate
     foreign = () if same_dialect else (*request.nested_extras, *request.extras)
     for name in (*request.unread, *foreign):
-        edits.drop(name)
+        if not (keeps_settings and name.startswith(_kept_unread(dialect))):
+            edits.drop(name)
+    as_read = request
     request = replace(
         request,
         messages=normalise(history, upstream, edits),
         tools=[_offered(tool, upstream, edits) for tool in request.tools],
         forced_tool=request.forced_tool and legal_name(request.forced_tool),
     )
+    request = in_words(request, upstream, edits)
     if dialect.history.wants_cache_key and not request.cache_key:
         request.cache_key = conversation_of(request)  # what cache marks are to other dialects
     if upstream.tools == "emulate":
@@ -103,7 +140,27 @@ def _translate(request: Request, history: list[Message], upstream: Upstream, edi
 
         request = emulate(request)
     doc = dialect.write_request(request, upstream, edits)
+    if keeps_settings:
+        return _with_own_settings(doc, as_read, upstream, edits)
     return request.extras | doc if same_dialect else doc
+
+
+def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits: Edits) -> Doc:
+    dialect = DIALECTS[upstream.dialect]
+    own, fields = dialect.patch_request(request, upstream, edits, False), dialect.fields
+    if tools := [t for t in as_objects(own.get("tools")) if is_vendor_run(t, fields.vendor_tools)]:
+        written["tools"] = [*written.get("tools", ()), *tools]
+    rewritten = (*fields.content, *([fields.format] if upstream.output_by else ()))
+    for name in rewritten:
+        if written.get(name) != own.get(name):
+            edits.change(name)
+    kept = {name: value for name, value in own.items() if name not in rewritten}
+    return kept | {name: written[name] for name in rewritten if name in written}
+
+
+def _kept_unread(dialect: Dialect) -> tuple[str, ...]:
+    """How the names begin of what is not read, yet stays with the client's own settings."""
+    return (f"{dialect.fields.format}.", *(f"tools.{kind}" for kind in dialect.fields.vendor_tools))
 
 
 def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
@@ -118,25 +175,8 @@ def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
 
 
 def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
-    schema = simplify(tool.schema, edits) if upstream.strict_schema and tool.schema else tool.schema
-    strict = None if upstream.strict_schema else tool.strict
+    schema, strict = as_parameters(tool.schema, edits), tool.strict
+    if upstream.strict_schema or upstream.plain_schemas:
+        schema, strict = fit(schema, PLAIN if upstream.plain_schemas else STRICT, edits), None
     cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None
     return Tool(legal_name(tool.name), tool.description, schema, strict=strict, cache=cache)
-
-
-def _without(value: Any, path: list[str]) -> Any:
-    """A copy that lacks the field at `path`, in every element of any list on the way."""
-    if type(value) is list:
-        return [_without(element, path) for element in value]
-    if type(value) is not dict or path[0] not in value:
-        return value
-    if path[1:]:
-        return value | {path[0]: _without(value[path[0]], path[1:])}
-    return {key: inner for key, inner in value.items() if key != path[0]}
-
-
-def _overlaid(doc: Doc, fields: Doc) -> Doc:
-    return doc | {
-        key: _overlaid(as_object(doc.get(key)), value) if type(value) is dict else value
-        for key, value in fields.items()
-    }

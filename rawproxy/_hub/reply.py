@@ -56,6 +56,11 @@ class Reply(ABC):
         return b""
 
     @property
+    def has_token(self) -> bool:
+        """Whether the backend has sent any content, even if it is still held here."""
+        return self.progress is not HELD
+
+    @property
     def usage(self) -> Usage:
         return Usage()
 
@@ -70,7 +75,7 @@ class FramedReply(Reply):
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         dialect, request = outgoing.dialect, writer.request
         self.writer = writer
-        self.deframer = Deframer(dialect, request.stream, limits, edits)
+        self.deframer = Deframer(dialect, outgoing.streamed, limits, edits)
         self._outgoing = outgoing
         self._limits = limits
         self._edits = edits
@@ -120,6 +125,10 @@ class FramedReply(Reply):
             return self._drain()
         self.progress = ENDED
         return self._drain() + self.writer.fail(failure)
+
+    @property
+    def has_token(self) -> bool:
+        return self._mender.has_content
 
     @property
     def usage(self) -> Usage:

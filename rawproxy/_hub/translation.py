@@ -23,8 +23,8 @@ class Translation(FramedReply):
             from .._filters.markup.recover import RecoverCalls
 
             self._filters.append(RecoverCalls(request, edits))
-        if stops := [stop for stop in request.stop[outgoing.dialect.most_stops :] if stop]:
-            self._filters.append(StopSequences(stops))
+        if outgoing.watched_stops:
+            self._filters.append(StopSequences(outgoing.watched_stops))
         self._filters += [RestoreNames(request, recovers), self._thoughts, Sequencer(edits)]
         self._text_filters = self._filters  # those that a Text event cannot skip
 

@@ -29,6 +29,10 @@ class Whole(Reply):
         return b"" if self.progress is ENDED else self._fold()
 
     @property
+    def has_token(self) -> bool:
+        return self._stream.has_token
+
+    @property
     def usage(self) -> Usage:
         return self._stream.usage
 

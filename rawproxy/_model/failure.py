@@ -5,15 +5,6 @@ from enum import Enum, auto
 
 from .aliases import Doc, Headers
 
-_OVERFLOW = re.compile(
-    r"context_length_exceeded|exceed_context_size|context_window_exceeded|prompt is too long"
-    r"|maximum (context|prompt) length|input is too long|too large for model with"
-    r"|exceeds? (the )?(model'?s )?(available |maximum )?context[ _](window|size|length|limit)"
-    r"|longer than the (maximum model|model's context) length|exceeded (max context|model token)"
-    r"|input token count.{0,40}exceeds|reduce the length of the messages"
-    r"|`inputs` tokens \+ `max_new_tokens`",
-    re.IGNORECASE,
-)
 # Vendors put the cause first; the rest can be a whole echoed prompt.
 _WORDS_READ = 4000
 _ECHO = re.compile(r"""['"]input['"]:|input_value=""")
@@ -45,6 +36,9 @@ class Failure(Exception):
         self.origin = origin
         self.retry_after = retry_after
         self.kind = ""  # the backend's own error type
+        self.stated = True  # the status is the backend's own, and no guess
+        self.is_overflow = False  # the prompt does not fit the model's context
+        self.overflow_tokens: tuple[int, int] | None = None  # the prompt's and the context's
         # The backend's own error, for a client of the same dialect.
         self.dialect = ""
         self.body: Doc | None = None
@@ -61,18 +55,13 @@ class Failure(Exception):
         own_words = _ECHO.split(self.message[:_WORDS_READ], maxsplit=1)[0]
         return f"{self.code} {self.kind} {self.param or ''} {own_words}"
 
-    @property
-    def is_overflow(self) -> bool:
-        """Whether the backend says that the prompt does not fit the model's context."""
-        return (
-            self.origin is Origin.BACKEND
-            and self.status not in (401, 402, 403, 429)
-            and _OVERFLOW.search(self.words) is not None
-        )
-
     def reword(self, message: str) -> None:
         self.message = message
         self.body = self.verbatim = None
+
+    def forget_frames(self) -> None:
+        """Its frames hold the whole request, and whoever keeps it is in one of them."""
+        self.__traceback__ = self.__context__ = self.__cause__ = None
 
 
 def invalid(path: str, problem: str) -> Failure:

@@ -49,7 +49,7 @@ class Repair(StrEnum):
     LEGACY_FUNCTION_CALL = "legacy-function-call"
     CALL_AS_TEXT = "call-as-text"
 
-    # Requests
+    # Requests, which come last
     REQUEST_ENCODING = "request-encoding"
     MISSING_RESULT = "missing-result"
     ORPHAN_RESULT = "orphan-result"
@@ -58,14 +58,26 @@ class Repair(StrEnum):
     REASONING_RESTORED = "reasoning-restored"
 
 
-class Edits:
-    """What one exchange mended, and what it could not carry across."""
+OF_REQUESTS = frozenset([*Repair][[*Repair].index(Repair.REQUEST_ENCODING) :])
 
-    __slots__ = ("dropped", "repairs")
+
+class Edits:
+    """What one exchange mended, what it could not carry across, and what it put otherwise."""
+
+    __slots__ = ("changed", "dropped", "repairs")
 
     def __init__(self) -> None:
         self.repairs: dict[Repair, int] = {}
         self.dropped: dict[str, int] = {}
+        self.changed: dict[str, int] = {}
+
+    def forget_attempt(self) -> None:
+        """Only the reading of the body outlasts an attempt."""
+        self.repairs = {r: n for r, n in self.repairs.items() if r is Repair.REQUEST_ENCODING}
+        self.dropped, self.changed = {}, {}
+
+    def change(self, what: str) -> None:
+        self.changed[what] = 1
 
     def repair(self, name: Repair) -> None:
         self.repairs[name] = self.repairs.get(name, 0) + 1

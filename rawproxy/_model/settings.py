@@ -22,7 +22,7 @@ class KeyEntry(_Section, frozen=True):
     balance: float = 0
 
 
-class Upstream(_Section, frozen=True):
+class UpstreamSettings(_Section, frozen=True):
     url: str
     dialect: str = ""
     keys: tuple[KeyEntry, ...] = ()
@@ -31,6 +31,7 @@ class Upstream(_Section, frozen=True):
     headers: dict[str, str] = {}
     ca_file: str | None = None
     proxies: tuple[str, ...] | None = None
+    first_token_seconds: Seconds | None = None
 
     repair: bool = True
     on_cut: Literal["error", "finish"] = "error"
@@ -54,6 +55,26 @@ class Upstream(_Section, frozen=True):
     signatures: bool = True
     reasoning_content: bool | None = None
     stores_responses: bool = True
+
+
+class Upstream(UpstreamSettings, frozen=True):
+    """The settings for one attempt. These further ones are only ever learned, never configured."""
+
+    fields: dict[str, Any] = {}  # values by dotted path; None removes one
+    defaults: dict[str, Any] = {}  # for fields that the request lacks
+    without_betas: tuple[str, ...] = ()
+    without_tools: tuple[str, ...] = ()  # types of tool that the vendor runs
+    stream: bool | None = None  # what to ask for, whatever the client did
+    rebuilt: bool = False  # the history is written afresh, if nothing is lost by that
+    plain_schemas: bool = False
+    watch_stops: bool = False
+    # How structured output, a forced tool and a last assistant turn are put, if not as usual.
+    output_by: Literal["schema", "json-mode", "instruction"] | None = None
+    forcing_by: Literal["word", "instruction"] | None = None
+    prefill_by: Literal["flag", "instruction"] | None = None
+    budget_thinking: bool = False
+    unsigned_thinking: bool | None = None  # by default, sent back only within a dialect
+    placeholder_signatures: bool = False
 
 
 class Destination(_Section, frozen=True):
@@ -97,7 +118,7 @@ class Limits(_Section, frozen=True):
 
 
 class Settings(_Section, frozen=True):
-    upstreams: dict[str, Upstream]
+    upstreams: dict[str, UpstreamSettings]
     routes: tuple[Route, ...] = ()
     server: ServerSettings = ServerSettings()
     limits: Limits = Limits()

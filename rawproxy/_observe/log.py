@@ -6,15 +6,18 @@ import re
 
 import trio
 
-from .._model import Doc, Edits, Failure, Origin
+from .._model import Doc, Edits, Failure, Headers, Origin
 from .._model.events import Usage
+from .._model.repairs import OF_REQUESTS
+from .._upstream.health import Mishap
 
 logger = logging.getLogger("rawproxy")
 logger.addHandler(logging.NullHandler())
 
 CLIENT_LEFT = 499  # nginx's convention
 _BARE = re.compile(r"[\w./:@,*=+-]*", re.ASCII).fullmatch
-_MOST_NAMES = 20
+_UNSAFE = re.compile(r"[^\w.$/:@-]", re.ASCII)
+_MOST_NAMES = 40
 
 
 class RequestLog:
@@ -23,7 +26,8 @@ class RequestLog:
         self.method = self.path = "-"
         self.route = "other"  # one of a fixed few, unlike `path`
         self.model = ""
-        self.upstream = ""
+        self.upstream = self.upstream_model = ""  # of the latest attempt
+        self.model_label = ""  # the same model, or "other" if only the client named it
         self.status = 0
         self.error = ""  # in the proxy's words: a backend's may quote the prompt
         self.began = trio.current_time()
@@ -31,7 +35,24 @@ class RequestLog:
         self.usage = Usage()
         self.edits = Edits()
         self.attempts = 0
-        self.refusals: list[str] = []
+        self.mishaps: list[Mishap] = []
+
+    @property
+    def refusals(self) -> list[str]:
+        return [mishap.reason for mishap in self.mishaps]
+
+    def headers(self) -> Headers:
+        """Who is answering, and how its request differs from the client's."""
+        if not self.upstream:
+            return []
+        edits = self.edits
+        headers = [(b"x-rawproxy-upstream", _UNSAFE.sub("_", self.upstream).encode())]
+        if edits.dropped or edits.changed or edits.repairs:
+            mended = [repair for repair in edits.repairs if repair in OF_REQUESTS]
+            names = [*dict.fromkeys([*edits.dropped, *edits.changed, *mended])][:_MOST_NAMES]
+            if text := ", ".join([_UNSAFE.sub("_", name[:60]) for name in names]):
+                headers.append((b"x-rawproxy-adjusted", text.encode()))
+        return headers
 
     def note(self, failure: Failure) -> None:
         if failure.origin is Origin.BACKEND:
@@ -48,15 +69,18 @@ class RequestLog:
             "route": self.path[:200],
             "model": self.model[:200],
             "upstream": self.upstream,
+            "upstream_model": self.upstream_model[:200] * (self.upstream_model != self.model),
             "status": self.status,
             "ttft_ms": None if first_token is None else round(first_token * 1000, 1),
             "total_ms": round(seconds * 1000, 1),
             "tokens_in": self.usage.input,
             "tokens_out": self.usage.output or None,
             "attempts": self.attempts if self.attempts > 1 else None,
-            "refusals": self.refusals,
+            "refusals": self.mishaps and self.refusals,
+            "failed": [f"{m.upstream}/{m.model[:100]}:{m.status}:{m.reason}" for m in self.mishaps],
             "repairs": {name.value: count for name, count in self.edits.repairs.items()},
             "dropped": {name[:60]: n for name, n in list(self.edits.dropped.items())[:_MOST_NAMES]},
+            "changed": [name[:60] for name in self.edits.changed][:_MOST_NAMES],
             "error": self.error[:300],
         }
         return {name: value for name, value in fields.items() if value or value == 0}

@@ -15,6 +15,8 @@ _COUNTERS = {
     "tokens_total": ("Tokens that backends reported.", ("upstream", "kind")),
     "repairs_total": ("Requests that needed a repair.", ("repair",)),
     "dropped_total": ("Things that could not be carried across dialects.", ("route",)),
+    "replies_total": ("Requests that a model replied to.", ("upstream", "model")),
+    "upstream_failures_total": ("Attempts that failed.", ("upstream", "reason")),
     "retries_total": ("Attempts after a request's first, by what caused them.", ("reason",)),
 }
 _HISTOGRAMS = {
@@ -59,8 +61,12 @@ class Metrics:
             counters["repairs_total"][repair.value,] += 1
         if log.edits.dropped:
             counters["dropped_total"][log.route,] += sum(log.edits.dropped.values())
-        for reason in log.refusals[: log.attempts - 1]:
-            counters["retries_total"][reason,] += 1
+        if log.first_token is not None and log.model_label:
+            counters["replies_total"][log.upstream, log.model_label] += 1
+        for position, mishap in enumerate(log.mishaps, 1):
+            counters["upstream_failures_total"][mishap.upstream, mishap.reason] += 1
+            if position < log.attempts:
+                counters["retries_total"][mishap.reason,] += 1
 
     def render(self, gauges: dict[str, int]) -> bytes:
         lines = []

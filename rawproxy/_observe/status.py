@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 
+import trio
+
 from .._model import Doc, Store
 from .._upstream.backend import Backend
-from .._upstream.keys import Key, hear_from_replicas
+from .._upstream.health import ModelHealth
+from .._upstream.keys import Bench, Key, hear_from_replicas
 from .._wire.json import as_date
 
 
@@ -17,19 +20,37 @@ async def status(backends: Mapping[str, Backend], store: Store) -> Doc:
 
 
 def _upstream(backend: Backend) -> Doc:
+    latest = backend.health.latest
     return {
         "url": backend.address.shown(backend.address.base),
         "dialect": backend.settings.dialect,
         "keys": [_key(key) for key in backend.keys.all],
-        "learned": backend.learned,
+        "learned": backend.lessons.by_model(),
+        "models": {name: _model(each) for name, each in backend.health.models.items()},
+        "failures": backend.health.reasons,
+        "last_failure": latest and {**latest[0]._asdict(), "at": as_date(latest[1])},
     }
 
 
+def _model(health: ModelHealth) -> Doc:
+    doc: Doc = {"state": "ready", "replies": health.replies, "failures_in_a_row": health.failures}
+    if (wait := health.returns_at - trio.current_time()) > 0:
+        doc |= {"state": "resting", "returns_in_seconds": round(wait, 1)}
+    return doc
+
+
 def _key(key: Key) -> Doc:
+    """Its state is that of its longest bench. `models` says which it is out for, if not for all."""
     doc: Doc = {"name": key.label, "state": "ready", "tokens_used": key.spent}
     if key.balance:
         doc["balance"] = key.balance - key.spent
-    if key.bench and (wait := key.wait()):
-        doc |= {"state": key.bench.state, "refusal": key.bench.refusal}
-        doc |= {"returns_in_seconds": round(wait, 1), "returns_at": as_date(key.bench.until)}
+    if benches := key.benches():
+        doc |= _bench(*benches.get(None) or max(benches.values(), key=lambda pair: pair[1]))
+    if benches and None not in benches:
+        doc["models"] = {model: _bench(*pair) for model, pair in benches.items()}
     return doc
+
+
+def _bench(bench: Bench, seconds: float) -> Doc:
+    returns = {"returns_in_seconds": round(seconds, 1), "returns_at": as_date(bench.until)}
+    return {"state": bench.state, "refusal": bench.refusal, **returns}

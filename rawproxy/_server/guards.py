@@ -12,6 +12,7 @@ from .._upstream.headers import client_key, client_keys
 
 Fields = Mapping[bytes, bytes]
 _USUAL_HEADERS = b"Content-Type, Authorization, X-API-Key"
+_EXPOSED_HEADERS = b"x-request-id, retry-after, x-rawproxy-upstream, x-rawproxy-adjusted, *"
 
 
 class Guards:
@@ -28,7 +29,7 @@ class Guards:
 
     def check_place(self, fields: Fields) -> Headers:
         """Refuse a foreign web page, and return the CORS headers for anyone else."""
-        exposed = (b"access-control-expose-headers", b"x-request-id, retry-after, *")
+        exposed = (b"access-control-expose-headers", _EXPOSED_HEADERS)
         if self._keys:
             return [(b"access-control-allow-origin", b"*"), exposed]
         # A page can reach loopback under its own name, by rebinding that name.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._dialects import DIALECTS
 from .._model import Headers, Upstream
-from .plan import Attempt
+from .trial import Attempt
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
@@ -74,7 +74,18 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
         for name, value in caller.headers
         if not (name in left_out or name in own or name.startswith(prefixes))
     ]
+    if upstream.without_betas:
+        passed = _without_betas(passed, upstream)
     return [*own.items(), *passed]
+
+
+def _without_betas(headers: Headers, upstream: Upstream) -> Headers:
+    name = DIALECTS[upstream.dialect].fields.beta_header
+    given = (
+        b",".join(value for each, value in headers if each == name).replace(b" ", b"").split(b",")
+    )
+    kept = b",".join(beta for beta in given if beta.decode("latin-1") not in upstream.without_betas)
+    return [header for header in headers if header[0] != name] + [(name, kept)] * bool(kept)
 
 
 def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: bool) -> Headers:
@@ -83,7 +94,7 @@ def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: b
         (name, value)
         for name, value in headers
         if name not in left_out
-        and not name.startswith(b"access-control-")
+        and not name.startswith((b"access-control-", b"x-rawproxy-"))
         and (cookies or name != b"set-cookie")
     ]
     if b"x-request-id" in fields:

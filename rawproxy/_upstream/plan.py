@@ -1,154 +1,204 @@
-"""Decides, for one request, what to try next and when to stop."""
+"""Decides, for one request, which target to try next, when to stop, and what to tell the client."""
 
 import logging
 from collections import deque
-from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import trio
 
-from .._model import Doc, Failure, Origin, Store, Upstream
-from .keys import Key, hear_from_replicas
-from .lessons import lesson_in, refuses_tools
-from .pool import UNREACHABLE
+from .._model import Failure, Store
+from .._model.request import Request
+from .._refusals.evidence import ABOUT_THE_KEY, UNREACHABLE, Evidence
+from .._refusals.table import Verdict
+from .health import Mishap, ModelHealth
+from .keys import COOLING, hear_from_replicas
+from .lessons import Client
 from .routes import Target
-from .verdicts import Remedy, Verdict, classify
+from .trial import Attempt, Rehearsal, Trial
 
 _log = logging.getLogger("rawproxy")
 
-MOST_ATTEMPTS = 10
-DISABLED_SECONDS = 300
-_LONGEST_COOLING = 300
-_USUAL_COOLING = 10
+_MOST_ATTEMPTS = 10
+_MOST_BILLABLE = 3
 _PAUSE_PER_ATTEMPT = 0.01
-_KEY_REMEDIES = (Remedy.NEXT_KEY, Remedy.COOL_KEY, Remedy.DISABLE_KEY)
-
-
-class Attempt(NamedTuple):
-    target: Target
-    key: Key | None
-    upstream: Upstream  # with all that has been learned about the model
+_VAGUE = (Verdict.FORM, Verdict.OTHER)
+_CHANGEABLE = (*_VAGUE, Verdict.OVERFLOW, Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL)
+_UNHEALTHY = (Verdict.OVERLOAD, Verdict.NETWORK, Verdict.UNUSABLE)
+_NO_TOOLS_HINT = 'rawproxy can give this model tools: use --tools emulate, or tools = "emulate"'
 
 
 class Plan:
-    def __init__(self, targets: list[Target], store: Store) -> None:
-        self.targets = targets
+    def __init__(
+        self, targets: list[Target], store: Store, client: Client, request: Request | None = None
+    ) -> None:
+        """Without a `request`, the path is one that the proxy does not know.
+
+        Then nothing is changed, learned or set aside: a key may lack the right to just that path,
+        and a request that has arrived may have had effects.
+        """
+        self.trials = [Trial(target, client, request) for target in targets]
+        self.most_attempts = _MOST_ATTEMPTS
         self.attempts = 0
-        self.refusals: list[str] = []
-        # For a path that the proxy does not know. A key may lack the right to just that path,
-        # and a request that has arrived may have had effects.
-        self.cautious = False
-        self.preferred_keys: Mapping[str, str] = {}  # a key's id, by upstream
+        self.mishaps: list[Mishap] = []
         self._store = store
-        self.most_attempts = MOST_ATTEMPTS
-        self._queue = deque(targets)
-        self._refused_keys: set[Key] = set()
-        self._same_key: Key | None = None
-        self._adjustments: dict[Target, dict[str, Any]] = {}
-        self._lasting: dict[Target, dict[str, Any]] = {}
+        self._client = client
+        self._request = request
+        self._queue = deque(self.trials)
+        self._billable = 0
+        self._probe: ModelHealth | None = None
         self._failure: Failure | None = None  # to report, unless the keys are the trouble
         self._key_failure: Failure | None = None
 
-    async def next(self) -> Attempt:
-        """Raises the Failure for the client when there is nothing left to try."""
+    async def next(self) -> Attempt | None:
         if self._store.shared and not self.attempts:
-            await hear_from_replicas(self._keys(), self._store)
-        while self._queue and self.attempts < self.most_attempts:
-            backend, model = target = self._queue[0]
-            preferred = (
-                self._same_key.id if self._same_key else self.preferred_keys.get(backend.name)
-            )
-            key = backend.keys.choose(self._refused_keys, preferred)
-            if key or not backend.keys.all:
+            keys = [key for trial in self.trials for key in trial.target.backend.keys.all]
+            await hear_from_replicas(keys, self._store)
+        queue = self._queue
+        while queue and self.attempts < self.most_attempts and self._billable < _MOST_BILLABLE:
+            trial = queue[0]
+            if len(queue) > 1 and self._should_rest(trial):
+                trial.deferred = True
+                queue.rotate(-1)
+            elif attempt := trial.attempt(is_last=len(queue) == 1):
                 self.attempts += 1
-                adjustments = self._adjustments.get(target, {})
-                return Attempt(target, key, backend.settings_for(model, adjustments))
-            self._queue.popleft()
-        raise self._failure or self._no_usable_key()
+                self._probe = trial.target.backend.health.claim_probe(trial.target.model)
+                return attempt
+            else:
+                queue.popleft()
+        return None
 
-    def succeeded(self, attempt: Attempt) -> None:
+    def accepted(self, attempt: Attempt) -> None:
+        """The attempt has brought content."""
+        if self._request:
+            self._queue[0].accepted(attempt.key)
+
+    def end_attempt(self) -> None:
+        if self._probe:
+            self._probe.probing, self._probe = False, None
+
+    async def share(self) -> None:
+        """Tell other replicas what has become of keys."""
+        for trial in self.trials if self._store.shared else ():
+            while trial.unshared:
+                await self._store.put(trial.unshared.pop().entries())
+
+    def note(self, attempt: Attempt, evidence: Evidence, resent: bool) -> None:
+        self._billable += evidence.may_have_cost * (1 + resent)
         backend, model = attempt.target
-        if lessons := self._lasting.pop(attempt.target, None):
-            backend.learn(model, lessons)
-            _log.info("learned for %.100r on %s: %s", model, backend.name, lessons)
+        mishap = Mishap(backend.name, model, evidence.failure.status, evidence.verdict.value)
+        self.mishaps.append(mishap)
+        backend.health.note(mishap)
 
-    async def failed(self, attempt: Attempt, failure: Failure, sent: Doc) -> None:
-        verdict = classify(failure, sent)
-        self._same_key = None
-        if verdict.remedy is Remedy.GIVE_UP and self._adjust(attempt, failure, sent):
-            self._failure = failure
+    async def failed(self, attempt: Attempt, evidence: Evidence, rehearse: Rehearsal) -> None:
+        trial, failure, verdict = self._queue[0], evidence.failure, evidence.verdict
+        if verdict in ABOUT_THE_KEY and attempt.key:
+            trial.refused_keys.add(attempt.key)
+            benched = self._request is not None and trial.refuse_key(attempt.key, evidence)
+            self._failure, self._key_failure = None if benched else failure, failure
+            await self.share()
             return
-        self.refusals.append(verdict.name)
-        if failure.origin is Origin.BACKEND and refuses_tools(failure, sent):
-            hint = 'rawproxy can give this model tools: use --tools emulate, or tools = "emulate"'
-            failure.reword(f"{failure.message} ({hint})")
-        if verdict.remedy in _KEY_REMEDIES and attempt.key:
-            self._refused_keys.add(attempt.key)
-            self._failure, self._key_failure = failure if self.cautious else None, failure
-            if not self.cautious and verdict.remedy is not Remedy.NEXT_KEY:
-                await self._bench(attempt.key, verdict, failure)
-            return
-        # That a fallback cannot take the request says less than why it was needed.
-        if failure.origin is not Origin.PROXY or len(self.refusals) == 1:
-            self._failure = failure
-        self._queue.popleft()
-        may_have_arrived = verdict.remedy is Remedy.TRY_AGAIN and failure.code != UNREACHABLE
-        if (
-            verdict.remedy is Remedy.GIVE_UP
-            or verdict.name == "bad-key"
-            or (self.cautious and may_have_arrived)
-        ):
-            self._queue.clear()
-        elif verdict.remedy is Remedy.TRY_AGAIN:
-            self._queue.append(attempt.target)
-            await trio.sleep(_PAUSE_PER_ATTEMPT * (self.attempts - 1))
-
-    def _adjust(self, attempt: Attempt, failure: Failure, sent: Doc) -> bool:
-        lesson = lesson_in(failure, sent, attempt.upstream) if sent else None
-        if lesson is None:
-            return False
-        self.refusals.append("adjusted")
-        self._same_key = attempt.key
-        self._adjustments.setdefault(attempt.target, {}).update(lesson.adjustments)
-        if lesson.lasting:
-            self._lasting.setdefault(attempt.target, {}).update(lesson.adjustments)
-        else:
-            _log.info("adjusted one request: %s", ", ".join(lesson.adjustments))
-        return True
-
-    async def _bench(self, key: Key, verdict: Verdict, failure: Failure) -> None:
-        state, seconds = "disabled", float(DISABLED_SECONDS)
-        if verdict.remedy is Remedy.COOL_KEY:
-            asked = _USUAL_COOLING if failure.retry_after is None else failure.retry_after
-            state, seconds = "cooling", min(asked, _LONGEST_COOLING)
-        entry = key.set_aside(state, seconds, f"{failure.status} {verdict.name}", failure.message)
-        _log.warning(
-            "%s is %s for %.0f s: %d %s", key.label, state, seconds, failure.status, verdict.name
+        if verdict in _UNHEALTHY:
+            self._count_against_health(trial, evidence)
+        retries = self._has_tries_to_spare(evidence) and await trial.try_otherwise(
+            attempt, evidence, rehearse
         )
-        if self._store.shared:
-            await self._store.put({key.store_key: entry})
+        if retries and verdict is Verdict.OTHER and trial.search and trial.search.pending:
+            self.mishaps[-1] = self.mishaps[-1]._replace(reason=Verdict.FORM.value)
+        self._keep_for_client(trial, evidence)
+        if not retries:
+            await self._move_on(evidence)
 
-    def _keys(self) -> list[Key]:
-        return [key for target in self.targets for key in target.backend.keys.all]
+    def failure(self) -> Failure:
+        """For the client, once nothing is left to try."""
+        return self._failure or self._no_usable_key()
+
+    def _should_rest(self, trial: Trial) -> bool:
+        backend, model = trial.target
+        if trial.deferred or trial.counted or not backend.health.rests(model, self._client.scope):
+            return False
+        return any(not other.deferred for other in self._queue if other is not trial)
+
+    def _count_against_health(self, trial: Trial, evidence: Evidence) -> None:
+        if self._request is None or trial.counted:
+            return
+        trial.counted, (backend, model) = True, trial.target
+        # No request can make a backend unreachable, but one can make it crash or hang.
+        if seconds := backend.health.failed(
+            model, "" if evidence.is_outage else self._client.scope
+        ):
+            _log.warning("%s rests for %.0f s on %.100r", backend.name, seconds, model)
+
+    def _has_tries_to_spare(self, evidence: Evidence) -> bool:
+        """For this target, after one for each of the others."""
+        if self._request is None or self.attempts + len(self._queue) > self.most_attempts:
+            return False
+        if evidence.is_unexplained_fault:
+            return self._billable + len(self._queue) <= _MOST_BILLABLE
+        return evidence.verdict in _CHANGEABLE
+
+    def _keep_for_client(self, trial: Trial, evidence: Evidence) -> None:
+        failure, verdict = evidence.failure, evidence.verdict
+        if verdict is Verdict.NO_TOOLS and evidence.sent.doc.get("tools"):
+            failure.reword(f"{failure.message} ({_NO_TOOLS_HINT})")
+        # Later refusals are of the proxy's own experiments, unless they show something new.
+        new = verdict not in _VAGUE and not evidence.is_unexplained_fault
+        if trial.search and (not new or (failure.is_overflow and trial.search.first.is_overflow)):
+            failure = trial.search.first
+        # That a fallback cannot take the request says less than why it was needed.
+        unfit = verdict in (Verdict.UNTRANSLATABLE, Verdict.UNKNOWN_MODEL)
+        if not (unfit and (self._failure or self._key_failure)):
+            self._failure = failure
+
+    async def _move_on(self, evidence: Evidence) -> None:
+        queue, failure, verdict = self._queue, evidence.failure, evidence.verdict
+        trial = queue.popleft()
+        if verdict in _VAGUE:
+            trial.give_up()
+        if verdict is Verdict.NETWORK:
+            if self._request is None and failure.code != UNREACHABLE:
+                queue.clear()
+                return
+            queue.append(trial)
+            await trio.sleep(_PAUSE_PER_ATTEMPT * (self.attempts - 1))
+        elif self._is_the_requests_fault(evidence):
+            # One that was passed over might have taken it.
+            self._queue = deque(other for other in queue if other.deferred)
+        elif self._request and (verdict is Verdict.UNKNOWN_MODEL or failure.status == 404):
+            # A name that the client mistyped must not be answered by some other model.
+            name = self._request.model if self._request.model in trial.target.model else ""
+            self._queue = deque(other for other in queue if name in other.target.model)
+
+    def _is_the_requests_fault(self, evidence: Evidence) -> bool:
+        if evidence.verdict in (*_VAGUE, Verdict.NO_TOOLS):
+            return self._request is None or evidence.failure.status in (400, 413, 422)
+        # With no key of the proxy's, a bad one is the client's own.
+        return evidence.verdict in (Verdict.OVERFLOW, Verdict.BLOCKED, Verdict.BAD_KEY)
 
     def _no_usable_key(self) -> Failure:
-        unusable = [key for key in self._keys() if key.wait() or key in self._refused_keys]
-        benches = [key.bench for key in unusable if key.bench]
-        latest = max(benches, key=lambda bench: bench.until, default=None)
+        longest = [
+            max(found, key=lambda pair: pair[1])
+            for trial in self.trials
+            for key in trial.target.backend.keys.all
+            if (found := key.benches_for(trial.target.model))
+        ]
+        benches = [bench for bench, _ in longest]
         if last := self._key_failure:
+            if not longest:
+                return last  # the backend asked for no wait at all
             cause = f"{last.status} {last.message}"
         else:
+            latest = max(benches, key=lambda bench: bench.until, default=None)
             cause = f"{latest.refusal}: {latest.message}" if latest else "none"
-        waits = [key.wait() for key in unusable if key.bench]
-        cooling = [bench.state == "cooling" for bench in benches]
-        if cooling and all(cooling) and len(cooling) == len(unusable):
+        waits = [seconds for bench, seconds in longest if bench.state == COOLING]
+        if len(waits) == len(benches):
             message = f"every key is rate limited; the last refusal was {cause}"
-            return Failure(429, message, code="rate_limit_exceeded", retry_after=min(waits))
-        rejected = benches and all(bench.refusal.endswith("bad-key") for bench in benches)
+            return Failure(
+                429, message, code="rate_limit_exceeded", retry_after=min(waits, default=0)
+            )
+        rejected = all(bench.refusal.endswith(Verdict.BAD_KEY) for bench in benches)
         return Failure(
             503,
             f"no usable key; the last refusal was {cause}",
             code="keys_rejected" if rejected else "no_usable_key",
             # Clients sleep for as long as this says, so it is given only for a short wait.
-            retry_after=min(waits) if any(cooling) else None,
+            retry_after=min(waits, default=None),
         )

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from .._config.address import Address
 from .._model import Failure, Headers, Origin, over_limit
+from .._refusals.evidence import UNREACHABLE
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import ResponseHead, read_plain_response, request_head
 from .backend import Backend
@@ -20,8 +21,6 @@ from .dial import AnyLink, describe, dial, final_response
 from .response import HttpResponse
 
 _Place: TypeAlias = tuple[Address, Address | None, str | None]
-
-UNREACHABLE = "backend_unreachable"
 
 _MOST_IDLE = 256
 _IDLE_SECONDS = 90
@@ -36,6 +35,7 @@ class HttpRequest(Struct):
     headers: Headers
     # A body that is still arriving is a function that gives its next piece, and b"" at the end.
     body: bytes | Callable[[], Awaitable[bytes]]
+    resent: bool = False  # after a pooled connection closed on it
 
 
 class _StaleError(Exception):
@@ -50,7 +50,7 @@ class Pool:
         self, backend: Backend, request: HttpRequest, connect_seconds: float
     ) -> HttpResponse:
         """Raises Failure. The caller closes the response."""
-        proxy = backend.egress.choose()
+        given, proxy = request, backend.egress.choose()
         place = backend.address, proxy, backend.settings.ca_file
         url = backend.address.shown(request.target)
         if proxy and not backend.address.tls:
@@ -59,7 +59,7 @@ class Pool:
             try:
                 return await self._round_trip(link, request, place, url)
             except _StaleError:
-                pass  # the backend closed it while it was idle; nothing is wrong with the request
+                given.resent = True  # most likely, the backend closed it while it was idle
         link = await self._connect(backend, proxy, url, connect_seconds)
         try:
             return await self._round_trip(link, request, place, url)

@@ -24,6 +24,8 @@ class Routes:
         }
         self._routes = [(_compiled(route.match), route.to) for route in settings.routes]
         self.aliases = [name for r in settings.routes for name in r.match if "*" not in name]
+        # The models that the config names, and so no client has made up.
+        self.named_models = {*self.aliases, *(d.model for r in settings.routes for d in r.to)}
         # For requests that name no model, such as file uploads.
         catch_all = next((r.to[0].upstream for r in settings.routes if "*" in r.match), "")
         self.default = self.backends.get(catch_all) or next(iter(self.backends.values()))

@@ -79,6 +79,15 @@ def test_a_key_disabled_on_one_replica_is_skipped_by_the_other(backend, cluster)
     assert status["upstreams"]["main"]["keys"][0]["state"] == "disabled"
 
 
+def test_a_limit_on_one_model_is_shared_and_spares_the_others(backend, cluster):
+    _, first, second = cluster
+    backend.play(refusal(429, "slow down", [("retry-after", 60)]), Answer("Hi"))
+    for replica in (first, second, second):
+        create(replica.url, input="Hi")
+    sdk.openai_client(second.url, "client").responses.create(model="other", input="Hi")
+    assert [seen.key[-1] for seen in backend.seen] == list("abbba")
+
+
 def test_requests_work_after_redis_dies(cluster):
     store, first, _ = cluster
     earlier = create(first.url, input="Hi")

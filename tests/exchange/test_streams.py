@@ -71,7 +71,7 @@ def test_a_whole_reply_is_retried_even_if_cut_late(backend, proxy):
 
 @every_client
 async def test_an_early_error_keeps_its_status(virtual_clock, lab, client):
-    slow = refusal(400, "no")
+    slow = refusal(400, "Content Exists Risk")
     slow.delay = 14
     inside = Reply([FRAMES[0], 4, wire.sse({"error": {"code": 429, "message": "slow down"}})])
     _, url = await lab.pair(slow, inside)

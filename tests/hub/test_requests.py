@@ -46,7 +46,7 @@ def roles(sent):
     return [message["role"] for message in sent["messages"]]
 
 
-SCHEMA = {"type": "object", "properties": {"n": {"type": "integer"}}}
+SCHEMA = {"type": "object", "properties": {"n": {"type": "integer"}}, "additionalProperties": False}
 TUNED = {
     "chat": {
         "temperature": 0,
@@ -122,7 +122,7 @@ def test_effort_and_budget_translate_into_each_other():
     assert from_messages("chat", user("Hi"), thinking=thinking)["reasoning_effort"] == "low"
     adaptive = {"thinking": {"type": "adaptive"}, "output_config": {"effort": "high"}}
     assert from_messages("responses", user("Hi"), **adaptive)["reasoning"]["effort"] == "high"
-    assert from_messages("ollama", user("Hi"), **adaptive)["think"] is True
+    assert from_messages("ollama", user("Hi"), **adaptive)["think"] == "high"
     assert from_messages("ollama", user("Hi"), thinking={"type": "disabled"})["think"] is False
     doc = wire.ask("chat", reasoning_effort="high", max_tokens=4000, temperature=0.2, tools=["f"])
     sent = core.sent("chat", "messages", doc)
@@ -292,6 +292,7 @@ def test_strict_schema_removes_keywords_but_not_properties_of_the_same_name():
         "additionalProperties": False,
     }
     schema = {"type": "object", "properties": properties, "$defs": {"P": point}}
+    recursion = {"type": "object", "description": '{"$ref":"#/$defs/P"}'}
     doc = wire.ask("chat") | {"tools": [wire.tool("chat", "f", schema)]}
     assert core.sent("chat", "chat", doc, strict_schema=True)["tools"][0]["function"][
         "parameters"
@@ -299,7 +300,7 @@ def test_strict_schema_removes_keywords_but_not_properties_of_the_same_name():
         "type": "object",
         "properties": {
             "uniqueItems": {"type": "string", "nullable": True},
-            "p": {"type": "object", "properties": {"next": {"type": "object"}}},
+            "p": {"type": "object", "properties": {"next": recursion}},
         },
     }
 

@@ -1,4 +1,4 @@
-"""Keys, routes and the refusal table, on a virtual clock."""
+"""Keys, routes and each class of refusal, on a virtual clock."""
 
 import pytest
 import trio
@@ -30,16 +30,14 @@ async def key_states(url):
 READY = ("ready", None)
 # The first key is refused like this. Then: the client's status, the keys tried, that key's state.
 CLASSES = {
-    "too large": (403, "Estimated cost exceeds your limit", 403, "a", READY),
-    "needs a lower limit": (402, "Requires more credits, or fewer max_tokens", 402, "a", READY),
-    "unknown": (418, "I am a teapot", 418, "a", READY),
-    "forbidden": (403, "Not in your region", 403, "a", READY),
-    "insufficient tokens": (403, "Insufficient tokens", 200, "ab", READY),
-    "upgrade": (403, "Please upgrade your plan", 200, "ab", READY),
-    "limit reached": (403, "Daily limit reached", 200, "ab", READY),
+    "too large": (402, "Requires more credits; you can only afford 222", 200, "ab", READY),
+    "blocked": (400, "Content Exists Risk", 400, "a", READY),
+    "unknown": (418, "I am a teapot", 200, "ab", ("cooling", 10)),
+    "forbidden": (403, "Daily limit reached", 200, "ab", ("cooling", 10)),
     "bad key": (401, "Who are you?", 200, "ab", ("disabled", 300)),
     "payment": (402, "Pay up", 200, "ab", ("disabled", 300)),
-    "quota": (429, "You exceeded your current quota", 200, "ab", ("disabled", 300)),
+    "spent": (429, "Suspended due to insufficient balance", 200, "ab", ("disabled", 300)),
+    "quota": (429, "You exceeded your current quota", 200, "ab", ("cooling", 10)),
     "no balance": (400, "Your credit balance is too low", 200, "ab", ("disabled", 300)),
     "rate limit": (
         429,
@@ -49,7 +47,7 @@ CLASSES = {
         ("cooling", 20),
     ),
     "overload": (529, "Overloaded", 529, "a", READY),
-    "server error": (500, "Oops", 500, "a", READY),
+    "server error": (500, "Oops", 200, "ab", ("cooling", 10)),
     "network": (None, "", 200, "ab", READY),
 }
 
@@ -137,11 +135,13 @@ async def test_when_all_keys_cool_the_client_hears_the_earliest_time(virtual_clo
 async def test_ten_attempts_at_most(virtual_clock, lab):
     backend, url = await lab.pair(refusal(401, "no"), keys=[f"key-{n}" for n in range(15)])
     assert ((await post(url, "chat")).status, len(backend.seen)) == (503, 10)
-    backend.play(hang_up())
-    assert (
-        (await post(url, "chat")).status,
-        len({seen.connection for seen in backend.seen}) >= 10,
-    ) == (502, True)
+
+
+@pytest.mark.parametrize("lost", [hang_up(), Reply([b'{"choices":[{"mess'], ending="close")])
+async def test_a_request_that_may_be_billed_is_sent_three_times_at_most(virtual_clock, lab, lost):
+    backend, url = await lab.pair(OK, lost, keys=KEYS)
+    await post(url, "chat")  # leaves a pooled connection
+    assert ((await post(url, "chat", stream=False)).status, len(backend.seen)) == (502, 1 + 3)
 
 
 async def test_a_clients_own_key_is_never_benched(virtual_clock, lab):
@@ -182,27 +182,6 @@ async def test_no_part_of_a_key_comes_back_inside_a_200(lab, path):
     url = await lab.proxy(f"{backend.url}?key=query-secret-0123", api_key=key)
     body = (await request(url, "POST", path, wire.ask("chat"))).body
     assert (b"Bad" in body, b"kkk" in body, b"secret" in body) == (True, False, False)
-
-
-@pytest.mark.parametrize(
-    ("message", "second"),
-    [
-        (
-            "`inputs` tokens + `max_new_tokens` must be <= 8192. Given: 300 `inputs` "
-            "tokens and 32000 `max_new_tokens`",
-            7892,
-        ),
-        ("'max_tokens' is not supported in version 2025-01-01. Use 'max_completion_tokens'", None),
-        ("max_tokens: 32000 > 8,192, which is the maximum for model-20250805", 8192),
-        ("`max_tokens` must be less than or equal to `16384`", 16384),
-        ("max_tokens exceeds the model limit of 4096", 4096),
-    ],
-)
-async def test_only_a_stated_bound_becomes_the_output_limit(lab, message, second):
-    backend, url = await lab.pair(refusal(422, message))
-    await post(url, "chat", max_tokens=32000)
-    assert [seen.json.get("max_tokens") for seen in backend.seen[:2]] == [32000, second]
-    assert all(seen.json.get("max_tokens", 32000) > 4000 for seen in backend.seen)
 
 
 async def test_200_requests_at_once_over_a_pool_that_is_half_dead(lab):
@@ -343,31 +322,6 @@ async def test_a_refusal_teaches_a_lesson_for_that_model(lab, client, message, a
         "m",
         "other",
     }
-
-
-async def test_a_limit_that_overflows_the_window_is_lowered_for_that_request_only(lab):
-    message = (
-        "This model's maximum context length is 32768 tokens. However, you requested 40000 "
-        "tokens (8000 in the messages, 32000 in the completion)."
-    )
-    backend, url = await lab.pair(refusal(400, message), OK)
-    assert [(await post(url, "messages", max_tokens=32000)).status for _ in range(2)] == [200, 200]
-    assert [seen.json["max_tokens"] for seen in backend.seen] == [32000, 24768, 32000]
-
-
-@pytest.mark.parametrize(
-    ("message", "attempts"),
-    [
-        ("temperature must be between 0 and 1", 1),
-        ("Unknown field: temperature", 2),
-        ("tools: bad", 1),
-    ],
-)
-async def test_nothing_is_learned_from_a_bad_value_or_a_fix_that_fails(lab, message, attempts):
-    backend, url = await lab.pair(refusal(400, message))
-    response = await post(url, "chat", temperature=5)
-    assert (response.json["error"]["message"], len(backend.seen)) == (message, attempts)
-    assert (await request(url, "GET", "/status")).json["upstreams"]["main"]["learned"] == {}
 
 
 async def test_a_backend_without_tools_is_answered_with_a_hint(lab):

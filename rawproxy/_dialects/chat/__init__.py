@@ -4,13 +4,14 @@ from functools import partial
 
 from ..._model import Doc
 from ..errors import openai_error_body
-from ..record import Dialect, Generate, HistoryRules, ListModels, ShowModel
+from ..record import Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
+from ..requests import OPENAI_HINTS, SAMPLING
 from .mend import ChatMender
 from .read_reply import ChatReader
 from .read_request import read_request
 from .whole import fold, unfold
 from .write_reply import ChatWriter
-from .write_request import MOST_STOPS, patch_request, write_request
+from .write_request import REASONING_FIELDS, patch_request, write_request
 
 
 def _model(name: str, entry: Doc) -> Doc:
@@ -30,11 +31,20 @@ DIALECT = Dialect(
     history=HistoryRules(parses_arguments=True, clients_drop_reasoning=True),
     own_headers=(b"openai-beta", b"x-openai-"),
     path=lambda request: "/chat/completions",
+    fields=Fields(
+        content=("messages", "tools", "tool_choice", "functions", "function_call", "stop"),
+        limits=("max_tokens", "max_completion_tokens"),
+        format="response_format",
+        effort="reasoning_effort",
+        stop="stop",
+        hints=(*OPENAI_HINTS, "prediction"),
+        tuning=(*SAMPLING, *REASONING_FIELDS, "verbosity", "parallel_tool_calls", "stream_options"),
+    ),
     write_request=write_request,
     patch_request=patch_request,
     mender=ChatMender,
     reader=ChatReader,
     unfold=unfold,
     fold=fold,
-    most_stops=MOST_STOPS,
+    stops=lambda stops: stops[:4],
 )

@@ -16,56 +16,71 @@ from ..._model.request import (
 )
 from ..._wire.json import as_object
 from ..requests import (
+    JSON_ONLY,
     SAMPLING,
     as_prose,
+    as_sent,
     capped,
-    count_reasoning_switch,
+    effort_of,
+    instructed,
     media_url,
-    openai_effort,
+    needs_the_word_json,
     present,
     result_text,
-    schema_of,
+    short_id,
     split_results,
-    with_model,
     write_sampling,
     write_tools,
 )
 from .content import OPAQUE_FIELDS, reasoning_of
 
 _LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
-MOST_STOPS = 4
+REASONING_FIELDS = ("reasoning_effort", "reasoning", "thinking")
+_DOCUMENTED = tuple(name for name in SAMPLING if name != "top_k")
+# What Gemini documents for a call that it did not sign.
+_PLACEHOLDER = {"google": {"thought_signature": "skip_thought_signature_validator"}}
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
+    if needs_the_word_json(request, ("system", "user")):
+        request = instructed(request, JSON_ONLY)
+        edits.change("json-instruction")
     doc = present(
         model=request.model or None,
         messages=_messages(request, upstream, edits),
         stream=request.stream,
         stream_options={"include_usage": True} if request.stream else None,
-        **write_sampling(request, SAMPLING, edits),
-        stop=request.stop[:MOST_STOPS] or None,
+        **write_sampling(request, SAMPLING if request.dialect == "chat" else _DOCUMENTED, edits),
+        stop=request.stop or None,
         response_format=request.format and _format(request.format),
-        user=request.user,
-        prompt_cache_key=request.cache_key,
+        user=short_id(request.user),
+        prompt_cache_key=short_id(request.cache_key),
     )
-    if limit := capped(request.max_tokens, upstream):
+    if limit := capped(request.max_tokens, upstream, edits):
         doc[upstream.max_tokens_field or "max_tokens"] = limit
-    count_reasoning_switch(request, edits)
-    if upstream.thinking and (effort := openai_effort(request)):
+    if upstream.thinking and (effort := effort_of(request)):
         doc["reasoning_effort"] = effort
     return doc | write_tools(request, _tool, {"function": {"name": request.forced_tool}})
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
-    doc = with_model(request)
+    streamed = bool(request.source.get("stream"))
+    doc = as_sent(request, streamed)
+    if request.stream and not streamed:
+        doc["stream_options"] = {"include_usage": True}
+    elif streamed and not request.stream:
+        doc.pop("stream_options", None)
     if new_history or upstream.reasoning_content is not None:
         doc["messages"] = _messages(request, upstream, edits)
     for field in _LIMIT_FIELDS:
         if doc.get(field) is not None:
-            doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream)
+            doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream, edits)
+            if upstream.max_tokens_field not in (None, field):
+                edits.change(field)
     if not upstream.thinking:
-        for field in ("reasoning_effort", "reasoning", "thinking"):
-            doc.pop(field, None)
+        for field in doc.keys() & REASONING_FIELDS:
+            del doc[field]
+            edits.drop(field)
     return doc
 
 
@@ -81,6 +96,9 @@ def _messages(request: Request, upstream: Upstream, edits: Edits) -> list[Doc]:
             messages += map(_result, results)
             if rest:
                 messages.append({"role": message.role, "content": _content(rest, edits)})
+    if upstream.prefill_by == "flag" and messages and messages[-1]["role"] == "assistant":
+        messages[-1] = messages[-1] | {"prefix": True}
+        edits.change("prefill")
     return _alternating(messages) if upstream.strict_roles else messages
 
 
@@ -106,6 +124,8 @@ def _assistant(message: Message, upstream: Upstream) -> Doc:
         doc["tool_calls"] = calls
     if thoughts or upstream.reasoning_content is not None:
         _add_reasoning(doc, thoughts, upstream.reasoning_content)
+    if calls and upstream.placeholder_signatures:
+        calls[0].setdefault("extra_content", _PLACEHOLDER)
     return doc
 
 
@@ -188,7 +208,7 @@ def _tool(tool: Tool) -> Doc:
     function = present(
         name=tool.name,
         description=tool.description or None,
-        parameters=schema_of(tool),
+        parameters=tool.schema,
         strict=tool.strict or None,
     )
     return present(type="function", function=function, cache_control=tool.cache)

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 from ..._model import Doc
 from ..._wire.json import as_date
-from ..record import CountTokens, Dialect, Generate, HistoryRules, ListModels, ShowModel
+from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
+from ..requests import SAMPLING
 from .mend import MessagesMender
 from .read_reply import MessagesReader
 from .read_request import read_request
@@ -43,6 +44,22 @@ DIALECT = Dialect(
     key_header=b"x-api-key",
     own_headers=(b"anthropic-", b"x-claude-"),
     path=lambda request: "/messages",
+    fields=Fields(
+        content=("system", "messages", "tools", "tool_choice", "stop_sequences"),
+        limits=("max_tokens",),
+        format="output_config",
+        effort="output_config.effort",
+        stop="stop_sequences",
+        hints=("metadata", "context_management", "safeguards", "diagnostics", "thinking.display"),
+        # Context management edits thinking blocks, and is refused without them.
+        tuning=(*SAMPLING, "thinking", "context_management", "output_config.effort"),
+        schema_key="input_schema",
+        vendor_tools=("web_search", "web_fetch", "code_execution", "tool_search_tool", "advisor"),
+        beta_header=b"anthropic-beta",
+        needed_betas=("oauth-", "context-1m-"),
+        hottest=1,
+    ),
+    stops=lambda stops: [stop for stop in stops if stop.strip()],
     write_request=write_request,
     patch_request=patch_request,
     mender=MessagesMender,

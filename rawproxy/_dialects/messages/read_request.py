@@ -19,7 +19,7 @@ from ..._model.request import (
     Tool,
 )
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
-from ..requests import arguments_text, check, extras, read_sampling
+from ..requests import arguments_text, check, extras, read_sampling, true_type
 from ..seals import unwrap
 
 # Claude Code opens its system prompt with this line, and changes it from request to request.
@@ -186,15 +186,17 @@ def _attachment(block: _Block, raw: Doc) -> Part:
         body = as_text(source.get("data")) or _texts(source.get("content"))
         text = "\n\n".join(filter(None, (block.title, as_text(raw.get("context")), body)))
         return Prose(text, block.cache_control, raw)
+    declared = as_text(source.get("media_type"))
+    media_type = true_type(as_text(source.get("data")), declared)
     return Media(
         "image" if block.type == "image" else "document",
-        media_type=as_text(source.get("media_type")),
+        media_type=media_type,
         data=as_text(source.get("data")),
         url=as_text(source.get("url")),
         file_id=as_text(source.get("file_id")),
         name=block.title or "",
         cache=block.cache_control,
-        raw=raw,
+        raw=raw if media_type == declared else None,
     )
 
 
@@ -207,9 +209,8 @@ def _texts(content: Any) -> str:
 def _read_thinking(thinking: _Thinking | None, request: Request) -> None:
     if thinking is None:
         return
-    if thinking.type == "disabled":
-        request.effort = None  # many backends know no way to say "off"
-        request.budget = 0
+    if thinking.type in ("disabled", "between_tools"):
+        request.effort, request.budget = None, 0
     else:
         request.budget = thinking.budget_tokens
         request.effort = request.effort or (None if request.budget else "medium")

@@ -1,35 +1,39 @@
 """Writes a Messages request."""
 
-from ..._model import Doc, Edits, Upstream
+import re
+
+from ..._model import Doc, Edits, Upstream, digest
 from ..._model.request import Call, Media, Opaque, Part, Prose, Request, Result, Thought, Tool
-from ..._wire.json import arguments_object, as_object, as_objects
-from ..requests import (
-    as_prose,
-    budget_of,
-    capped,
-    effort_of,
-    present,
-    schema_of,
-    with_model,
-    write_sampling,
-)
+from ..._wire.json import arguments_object, as_object
+from ..requests import JSON_ONLY, as_prose, as_sent, capped, present, write_sampling
+from ..schema import Subset, fit
 from .caching import with_breakpoints, without_cache_control
+from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
 # The API requires a limit. A model with a lower ceiling says so, and the proxy learns it.
 _DEFAULT_LIMIT = 32000
-_SMALLEST_BUDGET = 1024
-_THINKING_BLOCKS = ("thinking", "redacted_thinking")
+_FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "uri", "ipv4", "ipv6")
+_OUTPUT_SCHEMAS = Subset(
+    keywords=frozenset(("title", "default")),
+    formats=(*_FORMATS, "uuid"),
+    closed=True,
+)
+# Anything that looks like an address or a telephone number is refused as a user's id.
+_OPAQUE_ID = re.compile(r"[A-Za-z][\w-]{0,255}", re.ASCII).fullmatch
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
+    user = request.user
     doc = present(
         model=request.model or None,
-        max_tokens=request.max_tokens or upstream.max_output_tokens or _DEFAULT_LIMIT,
+        max_tokens=capped(request.max_tokens, upstream, edits)
+        or upstream.max_output_tokens
+        or _DEFAULT_LIMIT,
         **_history(request, edits),
         stream=request.stream,
         **write_sampling(request, ("temperature", "top_p", "top_k"), edits),
         stop_sequences=request.stop or None,
-        metadata={"user_id": request.user} if request.user else None,
+        metadata={"user_id": user if _OPAQUE_ID(user) else digest(user)} if user else None,
     )
     if doc.get("temperature", 0) > 1:
         doc["temperature"] = 1
@@ -40,75 +44,38 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         if any(tool.strict for tool in request.tools):
             edits.drop("tools.strict")
     if request.format and request.format.schema:
-        doc["output_config"] = {"format": {"type": "json_schema", "schema": request.format.schema}}
+        schema = fit(request.format.schema, _OUTPUT_SCHEMAS, edits)
+        doc["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
     elif request.format:
-        instruction = {"type": "text", "text": "Answer with one JSON object and nothing else."}
-        doc["system"] = [*doc.get("system", ()), instruction]
-    doc["max_tokens"] = capped(doc["max_tokens"], upstream)
-    if upstream.thinking and effort_of(request) not in (None, "none"):
-        _add_thinking(doc, request, upstream, edits)
+        doc["system"] = [*doc.get("system", ()), {"type": "text", "text": JSON_ONLY}]
+    if upstream.thinking:
+        add_thinking(doc, request, upstream, edits)
     return _apply_settings(doc, upstream, edits)
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
-    doc = with_model(request)
+    doc = as_sent(request, bool(request.source.get("stream")))
     if new_history:
         doc["messages"] = _history(request, edits)["messages"]
-        if as_object(doc.get("thinking")).get("type") == "enabled" and _lacks_its_thinking(doc):
-            _remove_thinking(doc, edits)
+        if as_object(doc.get("thinking")).get("type") == "enabled" and lacks_its_thinking(doc):
+            remove_thinking(doc, edits)
     if doc.get("system") and not upstream.billing_header:
         parts: list[Part] = [p for p in request.messages[0].parts if type(p) is not Opaque]
         doc["system"] = _blocks(parts, edits)
-    if request.max_tokens and request.max_tokens != capped(request.max_tokens, upstream):
-        doc["max_tokens"] = limit = capped(request.max_tokens, upstream)
-        if (request.budget or 0) >= limit and "thinking" in doc:
-            doc["thinking"] = doc["thinking"] | {"budget_tokens": limit * 3 // 4}
+    if (limit := capped(request.max_tokens, upstream, edits)) != request.max_tokens:
+        doc["max_tokens"] = limit
+    patch_thinking(doc, request, upstream, edits)
     return _apply_settings(doc, upstream, edits)
 
 
 def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
     if not upstream.thinking and "thinking" in doc:
-        _remove_thinking(doc, edits)
+        remove_thinking(doc, edits)
     if upstream.cache_control is False:
-        return without_cache_control(doc)
+        if (unmarked := without_cache_control(doc)) != doc:
+            edits.drop("cache_control")
+        return unmarked
     return with_breakpoints(doc) if upstream.cache_breakpoints else doc
-
-
-def _remove_thinking(doc: Doc, edits: Edits) -> None:
-    # Context management edits thinking blocks, and is refused without them.
-    for field in doc.keys() & {"thinking", "context_management"}:
-        del doc[field]
-        edits.drop(field)
-
-
-def _add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
-    budget = max(min(budget_of(request), doc["max_tokens"] * 3 // 4), _SMALLEST_BUDGET)
-    prefilled = bool(doc["messages"]) and doc["messages"][-1]["role"] == "assistant"
-    forced = request.tool_choice == "required"
-    if forced or prefilled or budget >= doc["max_tokens"] or _lacks_its_thinking(doc):
-        edits.drop("thinking")  # the API refuses each of these together with thinking
-        return
-    if upstream.adaptive_thinking:
-        effort = {"minimal": "low", "xhigh": "max"}.get(word := effort_of(request) or "", word)
-        doc["thinking"] = {"type": "adaptive"}
-        doc["output_config"] = doc.get("output_config", {}) | {"effort": effort}
-    else:
-        doc["thinking"] = {"type": "enabled", "budget_tokens": budget}
-    for name in ("temperature", "top_p", "top_k"):
-        if doc.pop(name, 1) != 1:
-            edits.drop(name)
-
-
-def _lacks_its_thinking(doc: Doc) -> bool:
-    """Whether a tool loop is under way whose first turn does not begin with a thinking block."""
-    first_turn: list[Doc] = []
-    for message in reversed(doc["messages"]):
-        blocks = as_objects(message["content"])
-        if message["role"] == "assistant":
-            first_turn = blocks or [{}]
-        elif message["role"] == "user" and not any(b.get("type") == "tool_result" for b in blocks):
-            break
-    return bool(first_turn) and first_turn[0].get("type") not in _THINKING_BLOCKS
 
 
 def _history(request: Request, edits: Edits) -> Doc:
@@ -190,7 +157,7 @@ def _result_fields(result: Result, edits: Edits) -> Doc:
 
 def _thinking(thought: Thought) -> Doc | None:
     if thought.seal is None:
-        return None  # unsigned thinking is refused
+        return thought.raw  # as the client had it, unless it was not admitted
     if "data" in thought.seal.data:
         return {"type": "redacted_thinking", "data": thought.seal.data["data"]}
     signature = thought.seal.data.get("signature")
@@ -201,7 +168,7 @@ def _tool(tool: Tool) -> Doc:
     return present(
         name=tool.name,
         description=tool.description or None,
-        input_schema=schema_of(tool),
+        input_schema=tool.schema,
         cache_control=tool.cache,
     )
 

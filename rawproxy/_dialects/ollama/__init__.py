@@ -1,7 +1,10 @@
 """Ollama's /api/chat and /api/generate. Their replies differ only in where the text stands."""
 
+import math
+
 from ..._wire import ndjson
-from ..record import Describe, DescribeModel, Dialect, Generate, HistoryRules, ListModels
+from ..record import Describe, DescribeModel, Dialect, Fields, Generate, HistoryRules, ListModels
+from ..requests import SAMPLING
 from . import models
 from .mend import OllamaMender
 from .read_reply import OllamaReader
@@ -25,6 +28,15 @@ DIALECT = Dialect(
     history=HistoryRules(pairs_results=False, clients_drop_call_ids=True),
     path_prefix="/api/",
     path=lambda request: "/api/generate" if type(request) is BarePrompt else "/api/chat",
+    fields=Fields(
+        content=("messages", "tools", "prompt", "system", "images"),
+        limits=("options.num_predict",),
+        format="format",
+        effort="think",
+        hints=("keep_alive",),
+        tuning=("think", *(f"options.{name}" for name in SAMPLING)),
+        hottest=math.inf,
+    ),
     write_request=write_request,
     patch_request=patch_request,
     framer=ndjson.NdjsonFramer,

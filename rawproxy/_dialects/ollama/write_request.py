@@ -1,26 +1,31 @@
 """Writes an /api/chat request."""
 
 from ..._model import Doc, Edits, Upstream
-from ..._model.request import Call, Media, Message, Part, Request, Thought, text_of
+from ..._model.request import Call, Media, Message, Part, Request, Thought, Tool, text_of
 from ..._wire.json import arguments_object, as_object
 from ..requests import (
     SAMPLING,
     as_prose,
+    as_sent,
     capped,
     effort_of,
     present,
     result_text,
-    schema_of,
     split_results,
-    with_model,
     write_sampling,
 )
+from ..schema import Subset, fit
+
+_LEVELS: dict[str | None, bool | str] = {"none": False, "minimal": "low"}
+_LEVELS |= {"xhigh": "high", "max": "high"}
+# Ollama decodes a tool's schema into a struct, which has no field for any other keyword.
+_KEPT = Subset()
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     options = present(
         **write_sampling(request, SAMPLING, edits),
-        num_predict=capped(request.max_tokens, upstream),
+        num_predict=capped(request.max_tokens, upstream, edits),
         stop=request.stop or None,
         num_ctx=upstream.num_ctx,
     )
@@ -38,26 +43,22 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
-    doc = with_model(request)
+    doc = as_sent(request, request.source.get("stream") is not False)
     if new_history:
         doc["messages"] = _messages(request, edits)
-    limit = capped(request.max_tokens, upstream)
+    limit = capped(request.max_tokens, upstream, edits)
     if upstream.num_ctx or limit != request.max_tokens:
         options = as_object(doc.get("options"))
         doc["options"] = present(num_ctx=upstream.num_ctx) | options | present(num_predict=limit)
-    if not upstream.thinking:
-        doc.pop("think", None)
+    if not upstream.thinking and doc.pop("think", None) is not None:
+        edits.drop("think")
     return doc
 
 
 def _think(request: Request) -> bool | str | None:
-    effort = effort_of(request)
-    if effort == "none" or request.budget == 0:
-        return False
-    # Only gpt-oss takes a level. Other models refuse one.
-    if effort and "gpt-oss" in request.model:
-        return effort if effort in ("low", "medium") else "low" if effort == "minimal" else "high"
-    return True if effort else None
+    if request.dialect == "ollama":
+        return request.source.get("think")
+    return _LEVELS.get(effort := effort_of(request), effort)
 
 
 def _tools(request: Request, edits: Edits) -> list[Doc]:
@@ -69,13 +70,16 @@ def _tools(request: Request, edits: Edits) -> list[Doc]:
     if request.tools and request.parallel_calls is False:
         edits.drop("parallel_tool_calls")
     return [
-        {
-            "type": "function",
-            "function": {"name": t.name, "description": t.description, "parameters": schema_of(t)},
-        }
-        for t in request.tools
-        if request.forced_tool in (None, t.name)
+        _tool(tool, edits) for tool in request.tools if request.forced_tool in (None, tool.name)
     ]
+
+
+def _tool(tool: Tool, edits: Edits) -> Doc:
+    schema = fit(tool.schema or {}, _KEPT, edits)
+    # It keeps no description at a schema's root either.
+    about = "\n\n".join(filter(None, (tool.description, schema.pop("description", ""))))
+    function = {"name": tool.name, "description": about, "parameters": schema}
+    return {"type": "function", "function": function}
 
 
 def _messages(request: Request, edits: Edits) -> list[Doc]:

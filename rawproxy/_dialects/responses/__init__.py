@@ -3,7 +3,8 @@
 from functools import partial
 
 from ..errors import openai_error_body
-from ..record import Dialect, Generate, HistoryRules
+from ..record import Dialect, Fields, Generate, HistoryRules
+from ..requests import OPENAI_HINTS, SAMPLING
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
 from .read_request import read_request
@@ -21,16 +22,25 @@ DIALECT = Dialect(
     ),
     writer=ResponsesWriter,
     error_body=partial(openai_error_body, dialect="responses"),
-    history=HistoryRules(wants_cache_key=True, seals_per_key=True),
+    history=HistoryRules(wants_cache_key=True, seals_per_key=True, has_prefills=False),
     stored_turns=StoredResponses,
     own_headers=(b"x-codex-",),
     path=lambda request: "/responses",
+    fields=Fields(
+        content=("instructions", "input", "tools", "tool_choice"),
+        limits=("max_output_tokens",),
+        format="text",
+        effort="reasoning.effort",
+        hints=(*OPENAI_HINTS, "client_metadata", "reasoning.summary"),
+        tuning=(*SAMPLING, "reasoning", "text.verbosity", "include", "parallel_tool_calls"),
+        vendor_tools=("web_search", "file_search", "code_interpreter", "image_generation"),
+    ),
     write_request=write_request,
     patch_request=patch_request,
     mender=ResponsesMender,
     reader=ResponsesReader,
     unfold=unfold,
     fold=fold,
-    most_stops=0,
+    stops=lambda stops: [],
     suggested_by=lambda _host, _port, path: path.endswith("/backend-api/codex"),
 )

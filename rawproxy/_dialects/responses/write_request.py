@@ -17,15 +17,16 @@ from ..._model.request import (
     text_of,
 )
 from ..requests import (
+    JSON_ONLY,
     as_prose,
+    as_sent,
     capped,
-    count_reasoning_switch,
+    effort_of,
     marked_error,
     media_url,
-    openai_effort,
+    needs_the_word_json,
     present,
-    schema_of,
-    with_model,
+    short_id,
     write_sampling,
     write_tools,
 )
@@ -36,7 +37,7 @@ _SMALLEST_LIMIT = 16
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     system = [part for m in request.messages if m.role == "system" for part in m.parts]
-    limit = capped(request.max_tokens, upstream)
+    limit = capped(request.max_tokens, upstream, edits)
     doc = present(
         model=request.model or None,
         instructions=text_of(system) or None,
@@ -48,23 +49,25 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         max_output_tokens=limit and max(limit, _SMALLEST_LIMIT),
         **write_sampling(request, ("temperature", "top_p"), edits),
         text=request.format and {"format": _format(request.format)},
-        user=request.user,
-        prompt_cache_key=request.cache_key,
+        user=short_id(request.user),
+        prompt_cache_key=short_id(request.cache_key),
     )
-    count_reasoning_switch(request, edits)
-    if upstream.thinking and (effort := openai_effort(request)):
+    if needs_the_word_json(request, ("user",)):  # it does not count in `instructions`
+        doc["input"].insert(0, {"type": "message", "role": "developer", "content": JSON_ONLY})
+        edits.change("json-instruction")
+    if upstream.thinking and (effort := effort_of(request)):
         doc["reasoning"] = present(effort=effort, summary=None if effort == "none" else "auto")
     return doc | write_tools(request, _tool, {"name": request.forced_tool})
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
-    doc = with_model(request)
+    doc = as_sent(request, bool(request.source.get("stream")))
     if new_history or any(map(_is_proxy_made, request.messages)):
         doc["input"] = _input(request, edits)
     if request.max_tokens:
-        doc["max_output_tokens"] = capped(request.max_tokens, upstream)
-    if not upstream.thinking:
-        doc.pop("reasoning", None)
+        doc["max_output_tokens"] = capped(request.max_tokens, upstream, edits)
+    if not upstream.thinking and doc.pop("reasoning", None):
+        edits.drop("reasoning")
     return doc
 
 
@@ -144,7 +147,7 @@ def _tool(tool: Tool) -> Doc:
         type="function",
         name=tool.name,
         description=tool.description or None,
-        parameters=schema_of(tool),
+        parameters=tool.schema,
         strict=bool(tool.strict),  # left out, it would mean true
     )
 

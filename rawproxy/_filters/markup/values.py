@@ -3,19 +3,10 @@
 import re
 from typing import Any
 
+from ..._dialects.schema import JSON_TYPES, resolve
 from ..._model import Doc
 from ..._wire.json import as_object, as_objects, as_text, loads
-from ..schema import resolve
 
-_JSON_TYPES = {
-    str: "string",
-    bool: "boolean",
-    int: "integer",
-    float: "number",
-    dict: "object",
-    list: "array",
-    type(None): "null",
-}
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _DEEPEST_UNION = 4
 
@@ -49,7 +40,7 @@ class Schema:
             value: Any = _WORDS[word.lower()] if word.lower() in _WORDS else loads(word)
         except ValueError:
             return text  # the client's own validation will tell the model
-        kind = _JSON_TYPES[type(value)]
+        kind = JSON_TYPES[type(value)]
         if kind == "number" and "integer" in self.types and value.is_integer():
             return int(value)
         return value if kind in self.types or kind == "null" else text
@@ -64,5 +55,5 @@ def _types(schema: Doc) -> list[str]:
         return list(map(as_text, declared if type(declared) is list else [declared]))
     values = [schema["const"]] if "const" in schema else schema.get("enum")
     if type(values) is list:
-        return [_JSON_TYPES[type(value)] for value in values]
+        return [JSON_TYPES[type(value)] for value in values]
     return ["object"] if "properties" in schema else ["array"] if "items" in schema else []

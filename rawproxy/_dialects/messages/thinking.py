@@ -1,0 +1,85 @@
+"""The thinking settings of a Messages request: a budget for older models, an effort for newer."""
+
+from ..._model import Doc, Edits, Upstream
+from ..._model.request import Request
+from ..._wire.json import as_object, as_objects
+from ..requests import budget_of, effort_of
+
+_SMALLEST_BUDGET = 1024
+_BLOCKS = ("thinking", "redacted_thinking")
+
+
+def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
+    effort = effort_of(request)
+    if effort is None:
+        return
+    if effort == "none":
+        doc["thinking"] = {"type": "disabled"}  # newer models think unless told not to
+        return
+    asked_adaptive = request.dialect == "messages" and _mode(request.source) == "adaptive"
+    if (upstream.adaptive_thinking or asked_adaptive) and not upstream.budget_thinking:
+        _think_adaptively(doc, effort)
+    elif not _think_on_budget(doc, request, edits):
+        return
+    for name in ("temperature", "top_p", "top_k"):
+        if doc.pop(name, 1) != 1:
+            edits.drop(name)
+
+
+def patch_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
+    """Put the client's own settings in the mode that the backend takes."""
+    if _mode(doc) == "enabled" and upstream.adaptive_thinking and not upstream.budget_thinking:
+        edits.change("thinking")
+        _think_adaptively(doc, effort_of(request) or "high")
+    elif _mode(doc) == "adaptive" and upstream.budget_thinking:
+        edits.change("thinking")
+        if not request.max_tokens or not _think_on_budget(doc, request, edits):
+            remove_thinking(doc, edits)
+    elif _is_capped_below_budget(doc, request) and not _think_on_budget(doc, request, edits):
+        remove_thinking(doc, edits)
+
+
+def remove_thinking(doc: Doc, edits: Edits) -> None:
+    # Context management edits thinking blocks, and is refused without them.
+    for field in doc.keys() & {"thinking", "context_management"}:
+        del doc[field]
+        edits.drop(field)
+
+
+def lacks_its_thinking(doc: Doc) -> bool:
+    """Whether a tool loop is under way whose first turn does not begin with a thinking block."""
+    first_turn: list[Doc] = []
+    for message in reversed(doc["messages"]):
+        blocks = as_objects(message["content"])
+        if message["role"] == "assistant":
+            first_turn = blocks or [{}]
+        elif message["role"] == "user" and not any(b.get("type") == "tool_result" for b in blocks):
+            break
+    return bool(first_turn) and first_turn[0].get("type") not in _BLOCKS
+
+
+def _mode(doc: Doc) -> object:
+    return as_object(doc.get("thinking")).get("type")
+
+
+def _is_capped_below_budget(doc: Doc, request: Request) -> bool:
+    lowered = request.max_tokens and doc["max_tokens"] < request.max_tokens
+    return bool(lowered and (request.budget or 0) >= doc["max_tokens"])
+
+
+def _think_adaptively(doc: Doc, effort: str) -> None:
+    # Without `display`, these models leave the text of their thinking out.
+    doc["thinking"] = {"type": "adaptive", "display": "summarized"}
+    level = "low" if effort == "minimal" else effort
+    doc["output_config"] = as_object(doc.get("output_config")) | {"effort": level}
+
+
+def _think_on_budget(doc: Doc, request: Request, edits: Edits) -> bool:
+    budget = max(min(budget_of(request), int(doc["max_tokens"]) * 3 // 4), _SMALLEST_BUDGET)
+    prefilled = bool(doc["messages"]) and doc["messages"][-1]["role"] == "assistant"
+    forced = request.tool_choice == "required"
+    if forced or prefilled or budget >= doc["max_tokens"] or lacks_its_thinking(doc):
+        edits.drop("thinking")  # the API refuses each of these beside a budget
+        return False
+    doc["thinking"] = {"type": "enabled", "budget_tokens": budget}
+    return True

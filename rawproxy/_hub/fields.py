@@ -1,0 +1,82 @@
+"""Changes to a request's finished JSON: fields by their dotted paths, and its list of tools."""
+
+from typing import Any
+
+from .._dialects.schema import PLAIN, as_parameters, fit
+from .._model import Doc, Edits, Upstream
+from .._wire.json import as_object, as_objects, as_text
+
+
+def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
+    """What was learned comes first, so that what was configured has the last word."""
+    if upstream.without_tools and (tools := as_objects(doc.get("tools"))):
+        doc = doc | {"tools": _without_tools(tools, upstream.without_tools, edits)}
+    for path, value in (*upstream.fields.items(), *dict.fromkeys(upstream.drop).items()):
+        steps = path.split(".")
+        changed = _without(doc, steps) if value is None else _with(doc, steps, value)
+        if changed != doc:
+            (edits.drop if value is None else edits.change)(path)
+        doc = changed
+    for name, value in upstream.defaults.items():
+        if not doc.get(name):
+            doc = doc | {name: value}
+            edits.change(name)
+    changed = _overlaid(doc, upstream.set) if upstream.set else doc
+    for name in upstream.set:
+        if name in doc and doc[name] != changed[name]:
+            edits.change(name)
+    return changed
+
+
+def value_at(doc: Doc, path: str) -> Any:
+    *steps, last = path.split(".")
+    for step in steps:
+        doc = as_object(doc.get(step))
+    return doc.get(last)
+
+
+def is_vendor_run(tool: Doc, types: tuple[str, ...]) -> bool:
+    return as_text(tool.get("type")).startswith(types)
+
+
+def with_plain_schemas(value: Any, key: str, edits: Edits) -> Any:
+    """A list of tools, however they are nested, with the schema under each `key` reduced."""
+    if type(value) is list:
+        return [with_plain_schemas(tool, key, edits) for tool in value]
+    if type(value) is not dict:
+        return value
+    if type(value.get(key)) is dict and not value.get("strict"):
+        return value | {key: fit(as_parameters(value[key], edits), PLAIN, edits)}
+    inner = value.keys() & {"function", "tools"}
+    return value | {name: with_plain_schemas(value[name], key, edits) for name in inner}
+
+
+def _without_tools(tools: list[Doc], types: tuple[str, ...], edits: Edits) -> list[Doc]:
+    kept = [tool for tool in tools if not is_vendor_run(tool, types)]
+    for tool in tools if kept else ():  # with no other tool, these are the point of the request
+        if is_vendor_run(tool, types):
+            edits.drop(f"tools.{tool['type']}")
+    return kept or tools
+
+
+def _without(value: Any, path: list[str]) -> Any:
+    """A copy that lacks the field at `path`, in every element of any list on the way."""
+    if type(value) is list:
+        return [_without(element, path) for element in value]
+    if type(value) is not dict or path[0] not in value:
+        return value
+    if path[1:] and ((inner := _without(value[path[0]], path[1:])) != {} or not value[path[0]]):
+        return value | {path[0]: inner}
+    return {key: inner for key, inner in value.items() if key != path[0]}
+
+
+def _with(doc: Doc, path: list[str], value: Any) -> Doc:
+    inner = _with(as_object(doc.get(path[0])), path[1:], value) if path[1:] else value
+    return doc | {path[0]: inner}
+
+
+def _overlaid(doc: Doc, fields: Doc) -> Doc:
+    return doc | {
+        key: _overlaid(as_object(doc.get(key)), value) if type(value) is dict else value
+        for key, value in fields.items()
+    }

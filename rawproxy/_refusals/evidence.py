@@ -1,0 +1,146 @@
+"""Reads a failed attempt: its structure first, and then those words that are the backend's own."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from .._model import Doc, Failure, Headers, Origin
+from .._wire.json import dump_text
+from .table import TABLE, Row, Verdict
+
+UNREACHABLE = "backend_unreachable"
+ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.RATE_LIMIT)
+
+_BY_ORIGIN = {
+    Origin.NETWORK: Verdict.NETWORK,
+    Origin.UNUSABLE: Verdict.UNUSABLE,
+    Origin.PROXY: Verdict.UNTRANSLATABLE,
+}
+_BY_STATUS = {401: Verdict.BAD_KEY, 402: Verdict.SPENT, 429: Verdict.RATE_LIMIT}
+# Any sentence that says so in terms of tokens or of the context.
+_DOES_NOT_FIT = (
+    r"\b(prompt|input|messages?|conversation|request)\b[^.\n]{0,50}(too long|too large|exceed)"
+    r"[^.\n]{0,60}(\btokens?\b|context)(?![^.]*per (min|day|sec))"
+    r"|(input|prompt) tokens?[^.\n]{0,30}exceed|too many (input|prompt) tokens"
+    r"|context (window|length|size|limit)[^.\n]{0,30}(exceed|overflow)|context overflow"
+)
+_DETAILS = ("loc", "field", "reason", "msg", "description")
+_MOST_DETAILS = 50
+_QUOTES = ("'", '"', "`")
+_CONTEXT = 16  # characters beside a phrase that tell an echo from a coincidence
+_SERIALS = re.compile(r"\b(?=[a-z_]{0,64}\d)\w{16,}|\d+")
+
+
+class Sent(NamedTuple):
+    """What the backend got."""
+
+    doc: Doc
+    headers: Headers
+    model: str
+
+
+class Evidence:
+    def __init__(self, failure: Failure, sent: Sent) -> None:
+        self.failure = failure
+        self.sent = sent
+        self.details = [f"{failure.param or ''}", *_details(failure.body, 0)][:_MOST_DETAILS]
+        self.text = "\n".join([failure.words, *self.details[1:]])[:8000]
+        self.words = self.text.lower()
+        self.row: Row | None = None
+        if failure.origin is Origin.BACKEND:
+            self.row = next(filter(self._shows, TABLE), None)
+        self.verdict = self.row.verdict if self.row else self._by_rule()
+
+    @property
+    def is_unexplained_fault(self) -> bool:
+        """A server's error that the request may have caused, as when a chat template raises."""
+        failure = self.failure
+        vague = failure.status == 500 or not failure.stated
+        return vague and self.verdict is Verdict.OVERLOAD and self.row is None
+
+    @property
+    def may_have_cost(self) -> bool:
+        """Whether the backend may have worked on the request, and so bill it."""
+        failure = self.failure
+        if failure.origin is Origin.BACKEND:
+            explained = self.row or self.verdict is not Verdict.OVERLOAD
+            return failure.status in (500, 502, 504) and not explained
+        unsent = failure.code in (UNREACHABLE, "connect_seconds_limit")
+        return failure.origin is not Origin.PROXY and not unsent
+
+    @property
+    def is_outage(self) -> bool:
+        """Whether the backend is down or busy, whatever it is asked."""
+        busy = self.failure.status in (503, 529) or self.row is not None
+        return busy if self.failure.origin is Origin.BACKEND else not self.may_have_cost
+
+    @cached_property
+    def gist(self) -> str:
+        """The same for two refusals that differ only in figures and ids."""
+        return f"{self.failure.status} {_SERIALS.sub('', self.words)}"
+
+    def find(self, pattern: str, strictly: bool = False) -> re.Match[str] | None:
+        """The first match that is no echo of the request.
+
+        A prompt may hold a backend's usual words by chance. Unless `strictly`, they still count
+        where they are not quoted and the words around them are not the request's too.
+        """
+        for match in re.finditer(pattern, self.words, re.DOTALL):
+            if not (match[0].strip() in self._request and (strictly or self._is_quotation(match))):
+                return match
+        return None
+
+    @cached_property
+    def _request(self) -> str:
+        headers = b"\n".join(value for _, value in self.sent.headers).decode("latin-1")
+        return "\n".join(
+            [self.sent.model, headers, dump_text(self.sent.doc).replace('\\"', '"')]
+        ).lower()
+
+    def _is_quotation(self, match: re.Match[str]) -> bool:
+        start, end = match.span()
+        before, after = self.words[max(start - _CONTEXT, 0) : start], self.words[end:][:_CONTEXT]
+        return (
+            f'"{match[0]}"' in self._request
+            or before.endswith(_QUOTES)
+            or after.startswith(_QUOTES)
+            or (len(before) > _CONTEXT // 2 and before + match[0] in self._request)
+            or (len(after) > _CONTEXT // 2 and match[0] + after in self._request)
+        )
+
+    def _shows(self, row: Row) -> bool:
+        if row.verdict is Verdict.OVERFLOW and self.failure.status in _BY_STATUS:
+            return False
+        return self.find(row.words, strictly=row.verdict in ABOUT_THE_KEY) is not None
+
+    def _by_rule(self) -> Verdict:
+        failure = self.failure
+        if failure.origin is not Origin.BACKEND:
+            return _BY_ORIGIN[failure.origin]
+        named = rf"\bmodel\b.*(?<![\w-]){re.escape(self.sent.model.lower())}(?![\w-])"
+        by_param = failure.param == "model" and failure.status in (400, 403, 404, 422)
+        if by_param or (failure.status in (401, 404) and re.search(named, self.words)):
+            return Verdict.UNKNOWN_MODEL
+        if failure.status not in _BY_STATUS and self.find(_DOES_NOT_FIT):
+            return Verdict.OVERFLOW
+        if failure.status == 408 or failure.status >= 500:
+            return Verdict.OVERLOAD
+        return _BY_STATUS.get(failure.status, Verdict.OTHER)
+
+
+def _details(value: Any, depth: int) -> Iterator[str]:
+    """What validators and Google's errors say beside the message, without the input they echo."""
+    if depth > 6:
+        return
+    if type(value) is list:
+        for inner in value[:_MOST_DETAILS]:
+            yield from _details(inner, depth + 1)
+    elif type(value) is dict:
+        for key, inner in value.items():
+            if key == "loc" and type(inner) is list:
+                yield "`" + ".".join(str(step) for step in inner if step != "body") + "`"
+            elif key in _DETAILS and type(inner) is str:
+                yield inner[:500]
+            elif key != "input":
+                yield from _details(inner, depth + 1)

@@ -1,0 +1,200 @@
+"""Finds what a refusal names in the request, in any spelling, and how that could be changed."""
+
+import re
+from collections.abc import Iterator
+
+from .._dialects.record import Fields
+from .._dialects.requests import EFFORTS
+from .._hub.fields import is_vendor_run, value_at
+from .._model import Doc
+from .._model.request import Request
+from .._wire.json import Brackets, as_objects, load_object
+from .change import Change, field, removal, setting
+from .evidence import Evidence
+from .sizes import lower_limit
+
+# That a field is not known at all, and that it is known but cannot be had here.
+_UNKNOWN = (
+    r"unrecogni[sz]ed|unknown (?:field|param|name|arg|key|propert)|not permitted|extra_forbidden"
+    r"|unexpected (?:keyword|field|param|propert)|additional propert|is unsupported"
+    r"|unsupported (?:param|field|arg)"
+)
+_UNSUPPORTED = rf"{_UNKNOWN}|unsupported|(?:not|n't) (?:support|allowed|enabled)|deprecated"
+_VALUE = r"[`'\"]?(true|false|(?<=[`'\"])[a-z_]+(?=[`'\"]))"
+_DEMANDS = (
+    rf"\b(\w+)[`'\"]? must be (?:set to )?{_VALUE}(?![`'\"]?(?:,| or ))",
+    rf"set [`'\"]?(\w+)[`'\"]? to {_VALUE}",
+    rf"must have (\w+) ?= ?{_VALUE}",
+)
+# Inside a history or a tool, these hold the question itself.
+_SUBSTANCE = re.compile(
+    r"role|type|id|name|description|tools?|function|custom|.*(content|text|data|url|_id|_calls?)"
+    r"|arguments|input.*|output|parameters|source|file.*|images?|summary|signature|thinking"
+).fullmatch
+_FORMATS = r"response.?format|text.format|output.?(?:config.)?format|json.?(?:schema|object)"
+# About the model, and not about one image that is broken.
+_IMAGES = r"(?:vision|multi-?modal|image.(?:input|url|content)s?|images)\b"
+_SEES_NO_IMAGES = (
+    rf"(?:not|n't) (?:support|accept|an?)[a-z]* {_IMAGES}(?! (?:larger|over|of|in|with|that))"
+    rf"|{_IMAGES}\W{{0,2}} (?:is |are )?(?:not |un)(?:supported|enabled)|text-only"
+)
+_DEEPEST = 4
+
+
+class Named:
+    def __init__(self, evidence: Evidence, request: Request, fields: Fields) -> None:
+        self._evidence = evidence
+        self._request = request
+        self._fields = fields
+        self._doc = evidence.sent.doc
+        # A param comes before the message, so the earliest name is the likeliest.
+        names = re.findall(r"[A-Za-z][\w-]*", f"{evidence.details[0]} {evidence.text}")
+        self._ranks = {name: rank for rank, name in reversed(list(enumerate(map(_bare, names))))}
+
+    def names(self, path: str) -> bool:
+        return all(_bare(step) in self._ranks for step in path.split("."))
+
+    def changes(self) -> Iterator[Change]:
+        yield from self._demanded()
+        yield from self._of_limit()
+        yield from self._of_betas()
+        yield from self._of_tools()
+        yield from self._of_reply()
+        yield from self._of_effort()
+        if self._evidence.find(_SEES_NO_IMAGES):
+            yield setting("images", False, of_conversation=True)
+        paths = self._removable()
+        if paths[1:] and self._evidence.find(_UNKNOWN):
+            yield removal(*paths)
+        yield from map(removal, paths)
+
+    def _demanded(self) -> Iterator[Change]:
+        """The very value that the backend asks for."""
+        kept = (*self._fields.content, *self._fields.limits, self._fields.format, "model")
+        for match in filter(None, map(self._evidence.find, _DEMANDS)):
+            name, value = match[1], {"true": True, "false": False}.get(match[2], match[2])
+            is_field = name in self._doc or "_" in name or name == "store"
+            if name == "stream" and type(value) is bool:
+                yield setting("stream", value)
+            elif is_field and name not in kept and (name, value) != ("store", True):
+                yield field(name, value)
+        if offer := self._evidence.find(r'"(\w+)": (?=\{)'):
+            rest = self._evidence.words[offer.end() :]
+            example = load_object(rest[: Brackets().feed(rest)])
+            if example and offer[1] in self._fields.tuning:
+                yield field(offer[1], example)
+
+    def _of_limit(self) -> Iterator[Change]:
+        limits = self._fields.limits
+        if lower := lower_limit(self._evidence, self._fields):
+            yield lower
+        elif self._evidence.find(_UNSUPPORTED):
+            for name in filter(self.names, self._doc.keys() & limits):
+                others = [other for other in limits if other != name]
+                yield setting("max_tokens_field", others[0]) if others else removal(name)
+
+    def _of_betas(self) -> Iterator[Change]:
+        if "beta" in self._evidence.words:
+            betas = optional_betas(self._evidence, self._fields)
+            yield setting("without_betas", tuple(filter(self.names, betas)) or betas)
+
+    def _of_tools(self) -> Iterator[Change]:
+        for tool in as_objects(self._doc.get("tools")):
+            kind = tool.get("type")
+            is_hosted = is_vendor_run(tool, self._fields.vendor_tools)
+            if is_hosted and self.names(re.sub(r"_\d+$", "", str(kind))) | self.names(str(kind)):
+                yield setting("without_tools", (kind,))
+        if self._request.tool_choice == "required" and self.names("tool_choice"):
+            yield from (setting("forcing_by", way) for way in ("word", "instruction"))
+
+    def _of_reply(self) -> Iterator[Change]:
+        """The proxy can do these itself, or ask for them in words."""
+        if self._fields.stop in self._doc and self.names(self._fields.stop):
+            yield setting("watch_stops")
+        if re.search(r"\b(non)?stream(ing)?\b", self._evidence.words):
+            yield setting("stream", not self._doc.get("stream"))
+        output = self._request.format
+        # A schema that is merely wrong is the client's to mend.
+        lacking = self._evidence.find(rf"{_UNSUPPORTED}|unavailable|must be '")
+        if output and lacking and re.search(_FORMATS, self._evidence.words):
+            ways = ("json-mode" if output.schema else "schema", "instruction")
+            yield from (setting("output_by", way) for way in ways)
+
+    def _of_effort(self) -> Iterator[Change]:
+        path, words = self._fields.effort, self._evidence.words
+        level = value_at(self._doc, path)
+        if level not in EFFORTS or not re.search("effort|reasoning|think", words):
+            return
+        if self._evidence.find(_UNKNOWN) or self.names("summary"):
+            return
+        at, quoted = EFFORTS.index(level), re.search(rf"[`'\"]{level}[`'\"]", words)
+        listed = re.findall(r"[a-z]+", re.split("supported|one of|must be|should be", words)[-1])
+        offered = [n for n, name in enumerate(EFFORTS) if name in listed and n not in (0, at)]
+        if offered:
+            yield field(path, EFFORTS[min(offered, key=lambda n: (abs(n - at), n))])
+        elif level not in ("low", "medium", "high") and (quoted or level == "none"):
+            yield field(path, "low" if at < EFFORTS.index("low") else "high")
+        if "." not in path and "_" not in path and level != "none":
+            yield field(path, True)  # a plain switch, where the model knows no levels
+        if quoted or "effort" in words:
+            yield removal(path)
+
+    def _removable(self) -> list[str]:
+        """Named fields without which the question is the same, or which the backend lacks."""
+        fields, evidence = self._fields, self._evidence
+        optional = (*fields.hints, *fields.tuning)
+        kept = (*fields.content, *fields.limits, fields.format, "model", "stream")
+        kept += (*self._request.essential, "previous_response_id")
+        unknown, unsupported = evidence.find(_UNKNOWN), evidence.find(_UNSUPPORTED)
+        found = []
+        for path in filter(self.names, dict.fromkeys(_paths(self._doc, "", 0))):
+            root, *inner = path.split(".")
+            if path in optional or (inner and root in optional and inner[-1] != "type"):
+                wanted = True
+            elif root in fields.content:
+                wanted = bool(inner and unknown) and not _is_substance(inner)
+            elif path == "store" and self._doc[path] is False:
+                wanted = bool(unknown)  # a backend without the field stores nothing by it
+            else:
+                wanted = path not in kept and bool(unknown if inner else unsupported)
+                wanted &= not inner or not _is_substance(inner)
+            if wanted and self._is_set_off(path):
+                found.append(path)
+        innermost = [p for p in found if not any(other.startswith(f"{p}.") for other in found)]
+        ranked = sorted(innermost, key=lambda path: self._ranks[_bare(path.split(".")[-1])])
+        return ranked + [path for path in found if path not in innermost]
+
+    def _is_set_off(self, path: str) -> bool:
+        """An everyday word, such as `user`, counts only where it is marked as a name."""
+        if path in self._fields.tuning or not path.isalpha() or path == self._evidence.details[0]:
+            return True
+        marked = rf"(?<!role )(?<!role: )(?:[`'\"]|: |-> )\b{path}\b|\b{path}[:=]|^\W*{path}\b"
+        return re.search(marked, self._evidence.words) is not None
+
+
+def optional_betas(evidence: Evidence, fields: Fields) -> tuple[str, ...]:
+    given = b",".join(value for name, value in evidence.sent.headers if name == fields.beta_header)
+    betas = filter(None, map(str.strip, given.decode("latin-1").split(",")))
+    return tuple(beta for beta in betas if not beta.startswith(fields.needed_betas))
+
+
+def _bare(name: str) -> str:
+    return name.lower().replace("_", "").replace("-", "")
+
+
+def _is_substance(steps: list[str]) -> bool:
+    return bool(_SUBSTANCE(steps[-1])) and steps[-1] != "reasoning_content"
+
+
+def _paths(doc: Doc, prefix: str, depth: int) -> Iterator[str]:
+    """Those of all fields, through lists, but not into a schema or a call's arguments."""
+    for key, value in doc.items():
+        if key.isidentifier():
+            yield prefix + key
+            if depth < _DEEPEST and not _is_data(key, depth):
+                for inner in [value] if type(value) is dict else as_objects(value):
+                    yield from _paths(inner, f"{prefix}{key}.", depth + 1)
+
+
+def _is_data(key: str, depth: int) -> bool:
+    return key.endswith(("schema", "parameters", "arguments")) or (key == "input" and depth > 0)

@@ -1,0 +1,126 @@
+"""One request's search for a form that one target accepts."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+
+from .._dialects import DIALECTS
+from .._dialects.record import Dialect
+from .._dialects.requests import EFFORTS
+from .._model import Doc, Failure
+from .._model.request import Request
+from .change import Change
+from .evidence import Evidence, Sent
+from .named import Named, optional_betas
+from .sizes import lower_limit
+from .table import Verdict
+
+_MOST_EXPERIMENTS = 4
+_RANGES = {"top_p": (0, 1), "presence_penalty": (-2, 2), "frequency_penalty": (-2, 2)}
+_REBUILT = Change(
+    "rebuilt", {"rebuilt": True, "plain_schemas": True}, blind=True, of_conversation=True
+)
+
+
+class Retry(Enum):
+    OTHER_KEY = auto()
+    AS_IT_WAS = auto()
+
+
+class Search:
+    def __init__(self, request: Request, dialect: Dialect, first: Failure) -> None:
+        self.first = first
+        self.kept: list[Change] = []  # each of these made a refusal go away
+        self.pending: Change | None = None
+        self.progressed = False  # the latest refusal is not the one before it
+        self._request = request
+        self._fields = dialect.fields
+        self._gist = ""
+        self._tried: list[tuple[Doc, list[bytes]]] = []
+        self._experiments = 0
+
+    @property
+    def changes(self) -> list[Change]:
+        return [*self.kept, self.pending] if self.pending else self.kept
+
+    def note(self, evidence: Evidence) -> None:
+        """A change that leaves the refusal as it was is taken back."""
+        self.progressed, self._gist = evidence.gist != self._gist, evidence.gist
+        self.kept, self.pending = self.changes if self.progressed else self.kept, None
+        self._tried.append(self._form(evidence.sent))
+
+    def is_new(self, sent: Sent) -> bool:
+        return self._form(sent) not in self._tried
+
+    def take(self, step: Change | Retry) -> None:
+        self._experiments += isinstance(step, Retry) or step.blind
+        self.pending = step if isinstance(step, Change) else None
+
+    def steps(
+        self, evidence: Evidence, experiments: bool, is_last: bool
+    ) -> Iterator[Change | Retry]:
+        """What to try next, best first. `is_last` says that no other target is left."""
+        if evidence.verdict in (Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL) and experiments:
+            yield from self._other_key()
+        if evidence.verdict is Verdict.UNKNOWN_MODEL:
+            return
+        if evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
+            yield from filter(None, [lower_limit(evidence, self._fields)])
+            return
+        named, wrong = Named(evidence, self._request, self._fields), self._out_of_range()
+        if any(map(named.names, wrong)):
+            return
+        yield from evidence.row.changes if evidence.row else ()
+        if evidence.is_unexplained_fault:
+            yield from self._after_fault(is_last) if experiments else ()
+            return
+        yield from named.changes()
+        if experiments and not wrong and evidence.failure.status != 413:
+            for step in self._blind(evidence):
+                if self._experiments < _MOST_EXPERIMENTS:
+                    yield step
+
+    def _other_key(self) -> list[Retry]:
+        return [] if self._experiments else [Retry.OTHER_KEY]
+
+    def _after_fault(self, is_last: bool) -> Iterator[Change | Retry]:
+        """Each of these may be billed, and most such faults pass by themselves."""
+        yield from self._other_key()
+        if is_last:
+            yield _REBUILT
+
+    def _blind(self, evidence: Evidence) -> Iterator[Change | Retry]:
+        request, fields = self._request, self._fields
+        yield from self._other_key()
+        # A stream that only the proxy wants still has to bring the usage.
+        hints = [path for path in fields.hints if request.stream or path != "stream_options"]
+        plain: Doc = {"rebuilt": True, "plain_schemas": True, "watch_stops": True}
+        plain |= {"without_betas": optional_betas(evidence, fields)}
+        plain |= {"without_tools": fields.vendor_tools, "fields": dict.fromkeys(hints)}
+        if not (request.stream or request.essential):
+            plain["stream"] = True
+        if request.messages and request.messages[-1].role == "assistant":
+            plain["prefill_by"] = "instruction"
+        yield Change("plain-form", plain, blind=True)
+        yield Change("no-tuning", {"fields": dict.fromkeys(fields.tuning)}, blind=True)
+        # Cache marks go only now, since every later turn costs more without them.
+        both = {"fields": dict.fromkeys((*hints, *fields.tuning)), "cache_control": False}
+        yield Change("plain-form,no-tuning", plain | both, blind=True)
+        if evidence.failure.status not in (400, 404, 422):
+            yield Retry.OTHER_KEY
+
+    def _out_of_range(self) -> list[str]:
+        """The client's own errors, which no change may hide."""
+        request = self._request
+        own = DIALECTS.get(request.dialect)
+        ranges = _RANGES | {"temperature": (0, own.fields.hottest if own else 2)}
+        wrong = [
+            name
+            for name, (least, most) in ranges.items()
+            if not least <= request.sampling.get(name, least) <= most
+        ]
+        if request.effort not in (None, *EFFORTS):
+            wrong += ["reasoning_effort", "effort", "think"]
+        return wrong
+
+    def _form(self, sent: Sent) -> tuple[Doc, list[bytes]]:
+        return sent.doc, [v for name, v in sent.headers if name == self._fields.beta_header]

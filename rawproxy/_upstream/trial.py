@@ -1,0 +1,173 @@
+"""One request's dealings with one target: the keys it has tried, and the forms."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple, TypeAlias
+
+from .._model import Upstream, digest
+from .._model.request import Request
+from .._refusals.change import Change, applied
+from .._refusals.evidence import Evidence, Sent
+from .._refusals.search import Retry, Search
+from .._refusals.table import Verdict
+from .keys import COOLING, DISABLED, LONGEST_BENCH, NOBODY, Bench, Key
+from .lessons import Client
+from .routes import Target
+
+_log = logging.getLogger("rawproxy")
+
+
+class Attempt(NamedTuple):
+    target: Target
+    key: Key | None
+    upstream: Upstream  # with every change that this attempt makes
+    is_last: bool  # no other target is left
+
+
+# What an attempt would send, or None if it could not be made.
+Rehearsal: TypeAlias = Callable[[Attempt], Awaitable[Sent | None]]
+
+
+class Trial:
+    def __init__(self, target: Target, client: Client, request: Request | None) -> None:
+        self.target = target
+        self.search: Search | None = None
+        self.preferred_id: str | None = None
+        self.refused_keys: set[Key] = set()
+        self.unshared: set[Key] = set()  # replicas have yet to hear of their new state
+        self.deferred = False  # it was resting, and has been moved behind the others
+        self.counted = False  # against its health
+        self._client = client
+        self._request = request
+        self._began = 0.0
+        self._known = (
+            target.backend.lessons.recall(target.model, client, request) if request else []
+        )
+        # Keys that were refused without a reason. Another's success with the same form tells.
+        self._suspects: dict[Key, Bench] = {}
+        self._faults = 0
+
+    def attempt(self, is_last: bool) -> Attempt | None:
+        """None if no key is usable."""
+        keys, key = self.target.backend.keys, None
+        if keys.all:
+            key = keys.choose(
+                self.target.model, self._witness, self.refused_keys, self.preferred_id
+            )
+            if key is None:
+                return None
+        self._began = time.time()
+        return Attempt(
+            self.target, key, self._settings(self.search.changes if self.search else []), is_last
+        )
+
+    def accepted(self, key: Key | None) -> None:
+        backend, model = self.target
+        backend.health.replied(model)
+        if key and key.served(model, self._began):
+            self.unshared.add(key)
+        for suspect, bench in self._suspects.items():
+            if suspect is not key:
+                self._bench(suspect, model, bench, None)
+        if self.search and self._request and (changes := self.search.changes):
+            backend.lessons.learn(model, self._client, self._request, changes)
+            names = ",".join(change.name for change in changes)
+            _log.info("learned for %.100r on %s: %.300r", model, backend.name, names)
+
+    def give_up(self) -> None:
+        """What was learned may be what is refused now."""
+        if self._request:
+            self.target.backend.lessons.forget(self.target.model, self._client, self._request)
+
+    def refuse_key(self, key: Key, evidence: Evidence) -> bool:
+        """Set it aside for as much as the evidence shows. False if that is nothing yet."""
+        verdict, wait = evidence.verdict, evidence.failure.retry_after
+        if verdict is Verdict.RATE_LIMIT:
+            bench = _bench_for(evidence, COOLING, self._witness if wait is None else "")
+            self._bench(key, self.target.model, bench, wait)
+            return True
+        # A bare 402 may mean only that this one request costs too much.
+        certain = verdict is Verdict.BAD_KEY or evidence.row is not None
+        bench = _bench_for(evidence, DISABLED, self._witness if certain else NOBODY)
+        self._bench(
+            key,
+            None if verdict is Verdict.BAD_KEY else self.target.model,
+            bench,
+            wait or LONGEST_BENCH,
+        )
+        return certain
+
+    async def try_otherwise(
+        self, attempt: Attempt, evidence: Evidence, rehearse: Rehearsal
+    ) -> bool:
+        """Set up the next attempt at this target. False if nothing is worth trying."""
+        assert self._request
+        search = self.search or Search(self._request, self.target.backend.dialect, evidence.failure)
+        self.search = search
+        search.note(evidence)
+        self._faults += evidence.is_unexplained_fault
+        self.preferred_id = attempt.key.id if attempt.key else None
+        for step in search.steps(evidence, attempt.upstream.repair, attempt.is_last):
+            if isinstance(step, Retry):
+                if not self._take_other_key(attempt.key, evidence):
+                    continue
+            else:
+                sent = await rehearse(
+                    attempt._replace(upstream=self._settings([*search.kept, step]))
+                )
+                if sent is None or not search.is_new(sent):
+                    continue
+                if evidence.is_unexplained_fault and self._faults == 1:
+                    step = Retry.AS_IT_WAS  # or a passing fault would be taken for a lesson
+                else:
+                    self._return_to_first_key(attempt.key, search)
+            search.take(step)
+            return True
+        return False
+
+    @property
+    def _witness(self) -> str:
+        return f"{self._client.scope}/{digest(self.target.model)[:16]}"
+
+    def _settings(self, changes: list[Change]) -> Upstream:
+        return applied(self.target.backend.settings, self._known + changes)
+
+    def _take_other_key(self, key: Key | None, evidence: Evidence) -> bool:
+        if key is None:
+            return False
+        avoided = {key, *self._suspects, *self.refused_keys}
+        if not (others := self.target.backend.keys.ready(self.target.model, avoided)):
+            return False
+        if evidence.verdict is Verdict.TOO_LARGE:
+            self.refused_keys.add(key)
+        else:
+            self._suspects[key] = _bench_for(evidence, COOLING, NOBODY)
+        # The one that worked last is the best control.
+        self.preferred_id = max(others, key=lambda other: other.last_served).id
+        return True
+
+    def _return_to_first_key(self, latest: Key | None, search: Search) -> None:
+        """The key was not the cause, and the first one has the conversation's prompt cache."""
+        first = next(iter(self._suspects), None)
+        if (
+            first
+            and latest
+            and not search.progressed
+            and (first.last_served or not latest.last_served)
+        ):
+            self.preferred_id = first.id
+        self._suspects.clear()
+
+    def _bench(self, key: Key, model: str | None, bench: Bench, seconds: float | None) -> None:
+        seconds = key.set_aside(model, bench, seconds)
+        self.unshared.add(key)
+        scope = "" if model is None else f" on {model[:100]!r}"
+        _log.warning(
+            "%s is %s for %.0f s%s: %s", key.label, bench.state, seconds, scope, bench.refusal
+        )
+
+
+def _bench_for(evidence: Evidence, state: str, witness: str) -> Bench:
+    failure = evidence.failure
+    return Bench(state, 0, f"{failure.status} {evidence.verdict}", failure.message[:500], witness)
