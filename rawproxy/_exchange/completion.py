@@ -18,6 +18,7 @@ from .._model import Doc, Edits, Failure, Headers, Origin, Repair
 from .._model.request import Request
 from .._observe.log import logger
 from .._refusals.evidence import Sent
+from .._upstream.client import Client
 from .._upstream.headers import BODY_HEADERS, request_headers
 from .._upstream.plan import Plan
 from .._upstream.pool import HttpRequest
@@ -50,7 +51,12 @@ async def computed(size: int, work: Callable[[], T]) -> T:
 
 class Completion(Exchange):
     def __init__(self, ctx: Context, request: Request) -> None:
-        plan = Plan(ctx.snapshot.routes.find(request.model), ctx.app.store, ctx.client, request)
+        plan = Plan(
+            ctx.snapshot.routes.find(request.model),
+            ctx.app.store,
+            Client.of(ctx.scope, ctx.caller.fields),
+            request,
+        )
         head = [(b"content-type", ctx.dialect.stream_type), *UNBUFFERED]
         super().__init__(ctx, plan, head if request.stream else None)
         if ctx.snapshot.settings.routes:

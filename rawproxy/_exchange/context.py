@@ -14,7 +14,6 @@ from .._observe.metrics import Metrics
 from .._observe.recorder import Recorder
 from .._store import open_store
 from .._upstream.headers import Caller
-from .._upstream.lessons import Client
 from .._upstream.pool import Pool
 from .._upstream.routes import Routes
 from .._wire.json import dumps
@@ -65,10 +64,6 @@ class Context:
         self.dialect: ClientDialect = DEFAULT_DIALECT
         self.query = ""
         self.scope = ""  # names the client's key; stored state is visible only within it
-
-    @property
-    def client(self) -> Client:
-        return Client(self.scope, self.caller.fields.get(b"user-agent", b"")[:100])
 
     async def respond(self, body: bytes, headers: Headers | None = None, status: int = 200) -> None:
         self.log.status = status

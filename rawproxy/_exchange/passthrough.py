@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
+from .._upstream.client import Client
 from .._upstream.headers import request_headers
 from .._upstream.plan import Plan
 from .._upstream.pool import HttpRequest
@@ -36,7 +37,7 @@ class Passthrough(Exchange):
         routes = ctx.snapshot.routes
         targets = [target] if target else routes.find_specific(model) if model else None
         targets = targets or [Target(routes.default, "")]
-        super().__init__(ctx, Plan(targets, ctx.app.store, ctx.client))
+        super().__init__(ctx, Plan(targets, ctx.app.store, Client.of(ctx.scope, ctx.caller.fields)))
         if not isinstance(body, bytes):
             self.plan.most_attempts = 1  # it cannot be sent twice
 

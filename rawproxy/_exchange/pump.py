@@ -10,6 +10,7 @@ from .._hub.reply import ENDED, HELD, Reply
 from .._model import Failure, Headers, Origin
 from .._observe.log import RequestLog
 from .._observe.recorder import RecordingBuilder
+from .._refusals.evidence import TOO_SLOW
 from .._upstream.response import HttpResponse
 from .downstream import Downstream
 from .state import UNFINISHED, BackendState, ClientState, State, Step
@@ -59,7 +60,7 @@ class Pump:
         if patience:
             self._scope.deadline = self.last_read + patience
             message = f"{url} sent no token in time (first_token_seconds = {patience:g})"
-            self._too_slow = Failure(504, message, code="first_token_limit", origin=Origin.UNUSABLE)
+            self._too_slow = Failure(504, message, code=TOO_SLOW, origin=Origin.UNUSABLE)
         return self._scope
 
     def end_attempt(self) -> None:

@@ -28,7 +28,7 @@ def normalise(messages: list[Message], upstream: Upstream, edits: Edits) -> list
             if (role, last.role) != ("user", "assistant"):
                 continue
             parts = [Prose("")]  # without it, the assistant's turn would read as a prefill
-        if role == "system" and last.role != "system":
+        if role == "system" and (last.role != "system" or not upstream.system_role):
             role, parts = "user", _as_user_text(parts)
         is_result = type(parts[0]) is Result
         if turns and role == last.role and (role != "user" or (is_result and _only_results(last))):

@@ -83,10 +83,10 @@ def is_relayed(request: Request, upstream: Upstream) -> bool:
         upstream.prefill_by and request.messages[-1:] and request.messages[-1].role == "assistant"
     )
     mendable = upstream.rebuilt or prefilled or (upstream.watch_stops and request.stop)
-    return not (request.rebuildable and (filtered or (mendable and _survives_rebuilding(request))))
+    return not (request.rebuildable and (filtered or (mendable and survives_rebuilding(request))))
 
 
-def _survives_rebuilding(request: Request) -> bool:
+def survives_rebuilding(request: Request) -> bool:
     """Whether the neutral form holds all that the question and its reply depend on."""
     kept = _kept_unread(DIALECTS[request.dialect])
     lost = [name for name in request.unread if not name.startswith(kept)]

@@ -67,6 +67,8 @@ class Upstream(UpstreamSettings, frozen=True):
     stream: bool | None = None  # what to ask for, whatever the client did
     rebuilt: bool = False  # the history is written afresh, if nothing is lost by that
     plain_schemas: bool = False
+    usual_limit: int = 32000  # where the API requires one and the client gives none
+    system_role: bool = True
     watch_stops: bool = False
     # How structured output, a forced tool and a last assistant turn are put, if not as usual.
     output_by: Literal["schema", "json-mode", "instruction"] | None = None

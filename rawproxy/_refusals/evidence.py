@@ -10,6 +10,7 @@ from .._wire.json import dump_text
 from .table import TABLE, Row, Verdict
 
 UNREACHABLE = "backend_unreachable"
+TOO_SLOW = "first_token_limit"
 ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.RATE_LIMIT)
 
 _BY_ORIGIN = {
@@ -22,9 +23,11 @@ _BY_STATUS = {401: Verdict.BAD_KEY, 402: Verdict.SPENT, 429: Verdict.RATE_LIMIT}
 _DOES_NOT_FIT = (
     r"\b(prompt|input|messages?|conversation|request)\b[^.\n]{0,50}(too long|too large|exceed)"
     r"[^.\n]{0,60}(\btokens?\b|context)(?![^.]*per (min|day|sec))"
-    r"|(input|prompt) tokens?[^.\n]{0,30}exceed|too many (input|prompt) tokens"
+    r"|(input|prompt) tokens?[^.\n]{0,30}exceed|too many (input |prompt )tokens"
+    r"|too many tokens[^.\n]{0,30}exceed"
     r"|context (window|length|size|limit)[^.\n]{0,30}(exceed|overflow)|context overflow"
 )
+_AGAINST_POLICY = r"(was|been) flagged|(content|usage)[ _]polic(y|ies)|content_filter\b"
 _DETAILS = ("loc", "field", "reason", "msg", "description")
 _MOST_DETAILS = 50
 _QUOTES = ("'", '"', "`")
@@ -99,6 +102,10 @@ class Evidence:
         ).lower()
 
     def _is_quotation(self, match: re.Match[str]) -> bool:
+        # If even its opening words are there, the prompt holds a copy of this error, as logs do.
+        opening = re.split(r"\d", self.failure.message[:30].lower())[0]
+        if len(opening) > _CONTEXT // 2 and opening in self._request:
+            return False
         start, end = match.span()
         before, after = self.words[max(start - _CONTEXT, 0) : start], self.words[end:][:_CONTEXT]
         return (
@@ -117,13 +124,15 @@ class Evidence:
     def _by_rule(self) -> Verdict:
         failure = self.failure
         if failure.origin is not Origin.BACKEND:
-            return _BY_ORIGIN[failure.origin]
+            return Verdict.TOO_SLOW if failure.code == TOO_SLOW else _BY_ORIGIN[failure.origin]
         named = rf"\bmodel\b.*(?<![\w-]){re.escape(self.sent.model.lower())}(?![\w-])"
         by_param = failure.param == "model" and failure.status in (400, 403, 404, 422)
         if by_param or (failure.status in (401, 404) and re.search(named, self.words)):
             return Verdict.UNKNOWN_MODEL
         if failure.status not in _BY_STATUS and self.find(_DOES_NOT_FIT):
             return Verdict.OVERFLOW
+        if failure.status in (400, 403) and self.find(_AGAINST_POLICY):
+            return Verdict.BLOCKED
         if failure.status == 408 or failure.status >= 500:
             return Verdict.OVERLOAD
         return _BY_STATUS.get(failure.status, Verdict.OTHER)

@@ -88,8 +88,8 @@ class Named:
         limits = self._fields.limits
         if lower := lower_limit(self._evidence, self._fields):
             yield lower
-        elif self._evidence.find(_UNSUPPORTED):
-            for name in filter(self.names, self._doc.keys() & limits):
+        elif self._evidence.find(f"{_UNSUPPORTED}|cannot"):
+            for name in filter(self.names, (name for name in limits if name in self._doc)):
                 others = [other for other in limits if other != name]
                 yield setting("max_tokens_field", others[0]) if others else removal(name)
 

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.requests import EFFORTS
+from .._hub.outgoing import survives_rebuilding
 from .._model import Doc, Failure
 from .._model.request import Request
 from .change import Change
@@ -14,7 +15,8 @@ from .named import Named, optional_betas
 from .sizes import lower_limit
 from .table import Verdict
 
-_MOST_EXPERIMENTS = 4
+_MOST_EXPERIMENTS = 5
+_MODEST_LIMIT = 8192
 _RANGES = {"top_p": (0, 1), "presence_penalty": (-2, 2), "frequency_penalty": (-2, 2)}
 _REBUILT = Change(
     "rebuilt", {"rebuilt": True, "plain_schemas": True}, blind=True, of_conversation=True
@@ -33,6 +35,7 @@ class Search:
         self.pending: Change | None = None
         self.progressed = False  # the latest refusal is not the one before it
         self._request = request
+        self._dialect = dialect.name
         self._fields = dialect.fields
         self._gist = ""
         self._tried: list[tuple[Doc, list[bytes]]] = []
@@ -102,8 +105,14 @@ class Search:
             plain["prefill_by"] = "instruction"
         yield Change("plain-form", plain, blind=True)
         yield Change("no-tuning", {"fields": dict.fromkeys(fields.tuning)}, blind=True)
+        strict: Doc = {"strict_roles": True, "strict_ids": True, "signatures": False}
+        if request.dialect != self._dialect or survives_rebuilding(request):
+            strict["max_tokens_field"] = "max_tokens"
+            yield Change("strict-history", strict, blind=True, of_conversation=True)
         # Cache marks go only now, since every later turn costs more without them.
-        both = {"fields": dict.fromkeys((*hints, *fields.tuning)), "cache_control": False}
+        both: Doc = {"fields": dict.fromkeys((*hints, *fields.tuning)), "cache_control": False}
+        if request.max_tokens is None:
+            both["usual_limit"] = _MODEST_LIMIT
         yield Change("plain-form,no-tuning", plain | both, blind=True)
         if evidence.failure.status not in (400, 404, 422):
             yield Retry.OTHER_KEY
@@ -120,6 +129,9 @@ class Search:
         ]
         if request.effort not in (None, *EFFORTS):
             wrong += ["reasoning_effort", "effort", "think"]
+        choice = request.source.get("tool_choice")
+        if type(choice) is str and choice not in ("auto", "none", "required", "any"):
+            wrong.append("tool_choice")
         return wrong
 
     def _form(self, sent: Sent) -> tuple[Doc, list[bytes]]:

@@ -15,15 +15,16 @@ _CONTEXT = (
     rf"(?: is| of)?(?: only)? \(?{_N}",
     rf"{_N} maximum",
     rf"(?:limit|allowed)(?::| of| is)? \(?{_N}(?! \+)",
-    rf"(?:n_ctx:?|\d >|must be <=|should be \[1,) \(?{_N}",
+    rf"(?:n_ctx:?|max_seq_len|max size:|\d >|must be <=|should be \[1,) \(?{_N}",
 )
 # Never a figure after "at least", which is only worked out from the output limit.
 _PROMPT = (
     rf"{_N} (?:in the messages|tokens from the input|`inputs`|\+ \d)",
     rf"(?:has|contains|passed|sent|resulted in|too long:) {_N} (?:input )?tokens",
-    rf"(?:token count|input|input length|n_keep|request|current length)(?::| of| is)? \(?{_N}",
+    r"(?:token count|prompt_tokens|input|input length|n_keep|request|current length)"
+    rf"(?::| of| is)? \(?{_N}",
 )
-_TOTAL = (rf"requested:? (?:about |a total of )?{_N}(?! output)",)
+_TOTAL = (rf"requested:? (?:about |a total of )?{_N}(?! output)", rf"total_tokens \({_N}")
 _AFFORDABLE = (rf"afford {_N}",)
 _LIMIT_NAME = r"max(?:imum)?.?(?:completion|output|new)?.?tokens|output tokens|num_predict"
 # Only a number that is given as a bound: a message may hold dates and error codes too.

@@ -24,6 +24,7 @@ class Verdict(StrEnum):
     FORM = "adjusted"  # the same question, put differently, may pass
     OVERLOAD = "overload"
     NETWORK = "network"
+    TOO_SLOW = "first-token-timeout"
     UNUSABLE = "unusable"
     UNTRANSLATABLE = "untranslatable"
     OTHER = "other"
@@ -80,6 +81,8 @@ TABLE = [
         (400, "sgl-project/sglang/issues/4048", r"input length [^.]{0,20}exceeds the maximum"),
         (400, _PI_TESTS, "but the configured context size is"),
         (400, "proxysoul/Empryo/issues/52", "context length is only"),
+        (400, "chatboxai/chatbox/issues/2060", "must be less than (or equal to )?max_seq_len"),
+        (413, "cline/cline/issues/2115", "tokens_limit_reached"),
         (403, "stanford-crfm/helm/issues/2080", r"`inputs` tokens \+ `max_new_tokens`"),
     ),
     *_rows(
@@ -217,9 +220,14 @@ TABLE = [
     ),
     *_fixed_by(
         setting("strict_roles"),
-        (400, "sinaptik-ai/pandas-ai/issues/1365", "must alternate"),
+        (400, "sinaptik-ai/pandas-ai/issues/1365", "must alternate|should be alternating"),
         (400, "xerrors/Yuxi/issues/126", "successive user or assistant messages"),
         (400, "avante-corp/avante.nvim/pull/2695", "role 'user' after role 'tool'"),
+    ),
+    *_fixed_by(
+        Change("system_role", {"system_role": False, "strict_roles": True}),
+        (400, "0xPlaygrounds/rig/issues/788", "developer instruction is not enabled"),
+        (400, "sgl-project/sglang/issues/892", "system role not supported"),
     ),
     *_fixed_by(
         setting("strict_ids"),

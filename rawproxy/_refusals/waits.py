@@ -11,7 +11,7 @@ from .evidence import Evidence
 
 _UNITS = {"ms": 0.001, "h": 3600, "m": 60, "s": 1}
 _SPAN = r"(\d{1,9}(?:\.\d{1,12})?) ?(ms|millis|h|m|s)[a-z]* ?"
-_IN_WORDS = rf"(?:retry|try again|resets?) (?:in|after) ((?:{_SPAN}){{1,3}})"
+_IN_WORDS = rf"(?:(?:retry|try again|resets?) (?:in|after)|wait(?: for)?) ((?:{_SPAN}){{1,3}})"
 _FIELDS = ("retryDelay", "resets_in_seconds", "resets_at", "retry_after")
 _RESET = re.compile(r"rate-?limit.*reset")
 # A number this large is a time since 1970, in seconds; a thousand times larger, in milliseconds.

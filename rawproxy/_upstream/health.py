@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import trio
 
+from .client import Client
+
 _FAILURES_TO_REST = 3
 _FIRST_REST_SECONDS = 10
 _LONGEST_REST_SECONDS = 300
+_MOST_WITNESSES = 32
 _MOST_MODELS = 256  # clients choose the names
 
 
@@ -29,12 +32,19 @@ class ModelHealth:
         self.rest = 0.0  # the length of the latest one
         self.returns_at = -math.inf
         self.probing = False  # a request is finding out whether it has recovered
-        # The only client that it has failed, if that client's requests could be the cause.
-        self.witness = ""
+        # Those that it has failed, while their own requests could be the cause. Else None.
+        self.witnesses: set[Client] | None = set()
 
-    def rests_for(self, client: str) -> bool:
+    def rests_for(self, client: Client) -> bool:
         resting = self.probing or trio.current_time() < self.returns_at
-        return resting and self.witness in ("", client)
+        return resting and (self.witnesses is None or client in self.witnesses)
+
+    def add_witness(self, witness: Client | None) -> None:
+        earlier = self.witnesses if self.failures else set()
+        alone = witness and earlier is not None and all(w.scope == witness.scope for w in earlier)
+        self.witnesses = (
+            {*list(earlier or ())[:_MOST_WITNESSES], witness} if alone and witness else None
+        )
 
 
 class Health:
@@ -43,7 +53,7 @@ class Health:
         self.reasons: Counter[str] = Counter()
         self.latest: tuple[Mishap, float] | None = None
 
-    def rests(self, model: str, client: str) -> bool:
+    def rests(self, model: str, client: Client) -> bool:
         return model in self.models and self.models[model].rests_for(client)
 
     def claim_probe(self, model: str) -> ModelHealth | None:
@@ -68,10 +78,10 @@ class Health:
         health.replies += 1
         health.failures, health.rest, health.returns_at, health.probing = 0, 0, -math.inf, False
 
-    def failed(self, model: str, witness: str) -> float:
+    def failed(self, model: str, witness: Client | None) -> float:
         """Returns the length of the rest that this begins, if any."""
         health, now = self._of(model), trio.current_time()
-        health.witness = witness if not health.failures or health.witness == witness else ""
+        health.add_witness(witness)
         health.failures += 1
         if health.failures < _FAILURES_TO_REST or now < health.returns_at:
             return 0

@@ -10,11 +10,10 @@ import trio
 from .._model import Store, Upstream, digest
 
 COOLING, DISABLED = "cooling", "disabled"
-# The witness of a bench that only steers requests to other keys.
-NOBODY = "-"
 LONGEST_BENCH = 300
 _FIRST_COOLING = 10
 _MOST_MODELS = 64  # clients choose the names
+_MOST_WITNESSES = 32
 _SPENT_MODELS_FOR_ALL = 2
 
 
@@ -25,11 +24,15 @@ class Bench(msgspec.Struct, omit_defaults=True):
     until: float
     refusal: str
     message: str
-    # The client and model that met the refusal, as `client/model`. They may have caused it, so any
-    # others with no other key still get a try. Empty once a wait is stated or another client fails.
-    witness: str = ""
+    # Who met the refusal. Their requests may have caused it, so anyone else with no other key
+    # still gets a try. None if it holds for everyone.
+    witnesses: list[str] | None = None
+    client: str = ""  # the only one that may see `message`, which can quote its request
     since: float = 0
     strikes: int = 0  # benches in a row before this one
+
+    def bars(self, witness: str) -> bool:
+        return self.witnesses is None or witness in self.witnesses
 
 
 _decode_one = msgspec.json.Decoder(Bench).decode
@@ -68,11 +71,10 @@ class Key:
         """Without `seconds`, for longer each time. Returns how long it is out."""
         if earlier := self._benches.get(model):
             before, left = earlier[0], earlier[1] - trio.current_time()
-            if left > 0 and bench.witness == NOBODY:
+            if left > 0 and bench.witnesses == []:
                 return left
-            clients = {each.witness.partition("/")[0] for each in (before, bench)}
-            if left > 0 and len(clients - {NOBODY}) > 1:
-                bench.witness = ""
+            if left > 0 and bench.witnesses and before.witnesses is not None:
+                bench.witnesses = (before.witnesses + bench.witnesses)[-_MOST_WITNESSES:]
             # Refusals of requests that were under way together count once.
             bench.strikes = before.strikes + (left <= 0) if left > -LONGEST_BENCH else 0
         if seconds is None:
@@ -80,9 +82,7 @@ class Key:
         seconds, bench.since = min(seconds, LONGEST_BENCH), time.time()
         bench.until = bench.since + seconds
         self._keep(model, bench, seconds)
-        spent = [
-            b for b, _ in self.benches().values() if b.state == DISABLED and b.witness != NOBODY
-        ]
+        spent = [b for b, _ in self.benches().values() if b.state == DISABLED and b.witnesses]
         if model is not None and bench in spent and len(spent) >= _SPENT_MODELS_FOR_ALL:
             self._keep(None, bench, seconds)
         return seconds
@@ -153,7 +153,7 @@ class Keys:
             key
             for key in self.all
             if key not in avoided
-            and all(bench.witness not in ("", witness) for bench, _ in key.benches_for(model))
+            and not any(bench.bars(witness) for bench, _ in key.benches_for(model))
         ]
         if not usable:
             return None

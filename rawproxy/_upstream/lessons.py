@@ -12,15 +12,11 @@ from .._hub.incoming import conversation_of
 from .._model import Doc
 from .._model.request import Request
 from .._refusals.change import Change, merged
+from .client import Client
 
 _NAMED_SECONDS = 3600
 _BLIND_SECONDS = 1800
 _MOST_LESSONS = 4096  # clients choose the models and the settings
-
-
-class Client(NamedTuple):
-    scope: str  # names its key
-    agent: bytes  # tells apart programs that share one
 
 
 class _Scope(NamedTuple):

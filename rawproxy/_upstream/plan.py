@@ -5,13 +5,13 @@ from collections import deque
 
 import trio
 
-from .._model import Failure, Store
+from .._model import Failure, Store, digest
 from .._model.request import Request
 from .._refusals.evidence import ABOUT_THE_KEY, UNREACHABLE, Evidence
 from .._refusals.table import Verdict
+from .client import Client
 from .health import Mishap, ModelHealth
 from .keys import COOLING, hear_from_replicas
-from .lessons import Client
 from .routes import Target
 from .trial import Attempt, Rehearsal, Trial
 
@@ -22,7 +22,7 @@ _MOST_BILLABLE = 3
 _PAUSE_PER_ATTEMPT = 0.01
 _VAGUE = (Verdict.FORM, Verdict.OTHER)
 _CHANGEABLE = (*_VAGUE, Verdict.OVERFLOW, Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL)
-_UNHEALTHY = (Verdict.OVERLOAD, Verdict.NETWORK, Verdict.UNUSABLE)
+_UNHEALTHY = (Verdict.OVERLOAD, Verdict.NETWORK, Verdict.UNUSABLE, Verdict.TOO_SLOW)
 _NO_TOOLS_HINT = 'rawproxy can give this model tools: use --tools emulate, or tools = "emulate"'
 
 
@@ -58,7 +58,7 @@ class Plan:
             if len(queue) > 1 and self._should_rest(trial):
                 trial.deferred = True
                 queue.rotate(-1)
-            elif attempt := trial.attempt(is_last=len(queue) == 1):
+            elif attempt := trial.attempt(is_last=all(map(self._rests, list(queue)[1:]))):
                 self.attempts += 1
                 self._probe = trial.target.backend.health.claim_probe(trial.target.model)
                 return attempt
@@ -111,9 +111,11 @@ class Plan:
         """For the client, once nothing is left to try."""
         return self._failure or self._no_usable_key()
 
+    def _rests(self, trial: Trial) -> bool:
+        return trial.target.backend.health.rests(trial.target.model, self._client)
+
     def _should_rest(self, trial: Trial) -> bool:
-        backend, model = trial.target
-        if trial.deferred or trial.counted or not backend.health.rests(model, self._client.scope):
+        if trial.deferred or trial.counted or not self._rests(trial):
             return False
         return any(not other.deferred for other in self._queue if other is not trial)
 
@@ -122,9 +124,7 @@ class Plan:
             return
         trial.counted, (backend, model) = True, trial.target
         # No request can make a backend unreachable, but one can make it crash or hang.
-        if seconds := backend.health.failed(
-            model, "" if evidence.is_outage else self._client.scope
-        ):
+        if seconds := backend.health.failed(model, None if evidence.is_outage else self._client):
             _log.warning("%s rests for %.0f s on %.100r", backend.name, seconds, model)
 
     def _has_tries_to_spare(self, evidence: Evidence) -> bool:
@@ -187,7 +187,9 @@ class Plan:
             cause = f"{last.status} {last.message}"
         else:
             latest = max(benches, key=lambda bench: bench.until, default=None)
-            cause = f"{latest.refusal}: {latest.message}" if latest else "none"
+            cause = latest.refusal if latest else "none"
+            if latest and latest.client == digest(*self._client):
+                cause += f": {latest.message}"
         waits = [seconds for bench, seconds in longest if bench.state == COOLING]
         if len(waits) == len(benches):
             message = f"every key is rate limited; the last refusal was {cause}"

@@ -11,8 +11,8 @@ from .._refusals.change import Change, applied
 from .._refusals.evidence import Evidence, Sent
 from .._refusals.search import Retry, Search
 from .._refusals.table import Verdict
-from .keys import COOLING, DISABLED, LONGEST_BENCH, NOBODY, Bench, Key
-from .lessons import Client
+from .client import Client
+from .keys import COOLING, DISABLED, LONGEST_BENCH, Bench, Key
 from .routes import Target
 
 _log = logging.getLogger("rawproxy")
@@ -22,7 +22,7 @@ class Attempt(NamedTuple):
     target: Target
     key: Key | None
     upstream: Upstream  # with every change that this attempt makes
-    is_last: bool  # no other target is left
+    is_last: bool  # no other target is left, or none that is well
 
 
 # What an attempt would send, or None if it could not be made.
@@ -83,13 +83,14 @@ class Trial:
     def refuse_key(self, key: Key, evidence: Evidence) -> bool:
         """Set it aside for as much as the evidence shows. False if that is nothing yet."""
         verdict, wait = evidence.verdict, evidence.failure.retry_after
-        if verdict is Verdict.RATE_LIMIT:
-            bench = _bench_for(evidence, COOLING, self._witness if wait is None else "")
+        passes_soon = verdict is Verdict.SPENT and 0 < (wait or 0) <= LONGEST_BENCH
+        if verdict is Verdict.RATE_LIMIT or passes_soon:
+            bench = self._bench_for(evidence, COOLING, [self._witness] if wait is None else None)
             self._bench(key, self.target.model, bench, wait)
             return True
         # A bare 402 may mean only that this one request costs too much.
         certain = verdict is Verdict.BAD_KEY or evidence.row is not None
-        bench = _bench_for(evidence, DISABLED, self._witness if certain else NOBODY)
+        bench = self._bench_for(evidence, DISABLED, [self._witness] if certain else [])
         self._bench(
             key,
             None if verdict is Verdict.BAD_KEY else self.target.model,
@@ -128,7 +129,7 @@ class Trial:
 
     @property
     def _witness(self) -> str:
-        return f"{self._client.scope}/{digest(self.target.model)[:16]}"
+        return digest(*self._client, self.target.model)[:16]
 
     def _settings(self, changes: list[Change]) -> Upstream:
         return applied(self.target.backend.settings, self._known + changes)
@@ -142,7 +143,7 @@ class Trial:
         if evidence.verdict is Verdict.TOO_LARGE:
             self.refused_keys.add(key)
         else:
-            self._suspects[key] = _bench_for(evidence, COOLING, NOBODY)
+            self._suspects[key] = self._bench_for(evidence, COOLING, [])
         # The one that worked last is the best control.
         self.preferred_id = max(others, key=lambda other: other.last_served).id
         return True
@@ -167,7 +168,6 @@ class Trial:
             "%s is %s for %.0f s%s: %s", key.label, bench.state, seconds, scope, bench.refusal
         )
 
-
-def _bench_for(evidence: Evidence, state: str, witness: str) -> Bench:
-    failure = evidence.failure
-    return Bench(state, 0, f"{failure.status} {evidence.verdict}", failure.message[:500], witness)
+    def _bench_for(self, evidence: Evidence, state: str, witnesses: list[str] | None) -> Bench:
+        refusal, message = f"{evidence.failure.status} {evidence.verdict}", evidence.failure.message
+        return Bench(state, 0, refusal, message[:500], witnesses, client=digest(*self._client))

@@ -19,6 +19,8 @@ EXAMPLES = {
         "This model's maximum context length is 131072 tokens",
         "returned the following errors: prompt is too long: 200049 tokens > 200000",
         "Prompt exceeds max length",
+        "length of prompt_tokens (68957) must be less than max_seq_len (65536)",
+        {"code": "tokens_limit_reached"},
         "This model's maximum prompt length is 131072 but the request contains 537812 tokens",
         "input length and `max_tokens` exceed context limit: 178959 + 64000 > 200000,",
         "invalid params, context window exceeds limit",
@@ -126,6 +128,8 @@ EXAMPLES = {
         '"const" at \'tools[0].function_declarations[5].parameters',
         "*.cache_control: Extra inputs are not permitted",
         "Instructions are required",
+        "Developer instruction is not enabled for models/gemma-3-27b-it",
+        "System role not supported",
     ],
     "no-tools": [
         "registry.ollama.ai/library/gemma3:4b does not support tools",
@@ -162,6 +166,7 @@ def test_each_row_decides_a_real_error_and_no_echo_of_it(row):
         ("Model the-model not supported", 401, "unknown-model"),
         ({"param": "model"}, 400, "unknown-model"),
         ("Your conversation is too long for the 8k token window", 400, "overflow"),
+        ("Your input was flagged for harassment", 403, "blocked"),
         ("Too many input tokens", 422, "overflow"),
         ("Context size has been exceeded", 500, "overflow"),
         ("This request would exceed your 20,000 input tokens per minute", 400, "other"),
@@ -180,6 +185,13 @@ def test_a_prompt_that_merely_mentions_a_wording_hides_only_verdicts_on_keys():
     assert evidence("Your credit balance is too low.", prompt=prompt).verdict == "other"
 
 
+def test_an_overflow_is_known_even_if_the_prompt_holds_a_log_of_one():
+    error = (
+        "request (%d tokens) exceeds the available context size (8192 tokens), try increasing it"
+    )
+    assert evidence(error % 9999, prompt=f"Why this? {error % 9000}").verdict == "overflow"
+
+
 LATER = time.time() + 3600
 LEFT = {"x-ratelimit-remaining-tokens": "0", "x-ratelimit-remaining-requests": "4"}
 
@@ -194,6 +206,7 @@ LEFT = {"x-ratelimit-remaining-tokens": "0", "x-ratelimit-remaining-requests": "
         ("No.", {"retry-after": "nan"}, None),
         ("Please try again in 9m38.5s.", {}, 578.5),
         ("Please try again in 644ms.", {}, 0.644),
+        ("Please wait 33 seconds before retrying.", {}, 33),
         ("Please retry after 60 seconds.", {}, 60),
         ({"details": [{"retryDelay": "47s"}]}, {}, 47),
         ({"resets_in_seconds": 17778}, {}, 17778),
@@ -235,6 +248,7 @@ WINDOW = "This model's maximum context length is 32768 tokens. However, "
         ("Your request exceeded model token limit: 32768 (requested: 56768)", None, 7000),
         ("input length and `max_tokens` exceed context limit: 24768 + 32000 > 32768", None, 7000),
         ("Request too large for it (TPM): Limit 9000, Requested 33000", None, 7000),
+        ("max_total_tokens (56768) must be less than or equal to max_seq_len (32768)", None, 7000),
         ("You requested up to 32000 tokens, but can only afford 8000.", None, 7000),
         ("max_tokens: 32000 > 8,192, which is the maximum for model-20250805", None, 8192),
         ("`max_tokens` must be less than or equal to `16384`", None, 16384),

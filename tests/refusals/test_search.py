@@ -32,11 +32,15 @@ def turn(client, number, fields):
     doc = wire.ask(client, tools=tools, **fields)
     if extra:
         doc["tools"] = doc.get("tools", []) + extra
-    history = doc["input" if client == "responses" else "messages"]
-    history += [
-        {"role": "assistant", "content": "So."},
-        {"role": "user", "content": "On."},
-    ] * number
+    name = "input" if client == "responses" else "messages"
+    doc[name] = (
+        doc[name]
+        + [
+            {"role": "assistant", "content": "So."},
+            {"role": "user", "content": "On."},
+        ]
+        * number
+    )
     return doc
 
 
@@ -67,6 +71,11 @@ BLIND = {
     "whole": ("chat", "responses", {"stream": False}, asks("stream", False), ""),
     "own whole": ("chat", "chat", {"stream": False}, asks("stream", False), "include_usage"),
     "stops": ("chat", "chat", {"stop": ["x"]}, has('"stop"'), ""),
+    "roles": (
+        *("chat", "chat", {"messages": [{"role": "user", "content": word} for word in "AB"]}),
+        *(has('"content": "A"'), "B"),
+    ),
+    "own limit": ("chat", "messages", {}, limit_above(8192), '"max_tokens":8192'),
     "cache marks": (
         *("messages", "messages"),
         {"system": [{"type": "text", "text": "S", "cache_control": {"type": "ephemeral"}}]},
@@ -150,6 +159,9 @@ NAMED = {
     "Vision is not enabled for this deployment": (
         *("chat", "chat", {"prompt": IMAGE}, has("image_url"), "image left out"),
     ),
+    "System role not supported": (
+        *("messages", "chat", {"system": "Be brief."}, has('"system"'), "Be brief."),
+    ),
     "Instructions are required": (
         *("chat", "responses", {}, lambda seen: "instructions" not in seen.json, ""),
     ),
@@ -168,13 +180,14 @@ async def test_extra_tries_are_paid_once_and_the_prefix_holds(lab, name):
     for number in range(3):
         response = await post(url, client, turn(client, number, fields), BETAS)
         assert (response.status, b"Fine" in response.body) == (200, True)
-        # Across dialects, the limit's field has no name of the client's to differ from.
-        assert "x-rawproxy-adjusted" in response.headers or "max_completion_tokens" in name
+        # These two change only what the proxy itself had chosen.
+        own_choice = name == "own limit" or "max_completion_tokens" in name
+        assert own_choice or "x-rawproxy-adjusted" in response.headers
         assert has(kept)(backend.seen[-1])
         tries.append(len(backend.seen))
         accepted.append(backend.seen[-1].json)
         backend.seen.clear()
-    assert 1 < tries[0] <= 5
+    assert 1 < tries[0] <= 6
     assert tries[1:] == [1, 1]
     history = "input" if dialect == "responses" else "messages"
     for earlier, later in pairwise(accepted):
@@ -224,7 +237,7 @@ async def test_a_wrong_request_gets_the_first_error_and_loses_nothing_on_the_way
     doc = turn(client, 1, PRECIOUS[client] | {"tools": ["f"], "novel": "kept", "stream": False})
     response = await post(url, client, doc)
     assert (response.status, b"Refused first." in response.body) == (status, True)
-    assert 1 < len(backend.seen) <= (3 if status == 500 else 5)
+    assert 1 < len(backend.seen) <= (3 if status == 500 else 6)
     marks = ["kept", "77", "So.", '"f"', "iVBOR", "title", "local_shell", "bash", '"store": false']
     for seen in backend.seen:
         assert [m for m in marks if m in json.dumps(doc) and m not in json.dumps(seen.json)] == []
@@ -237,6 +250,7 @@ async def test_a_wrong_request_gets_the_first_error_and_loses_nothing_on_the_way
     [
         ({"temperature": 5}, "Unsupported value for temperature", {}),
         ({"temperature": 5}, "Refused.", {}),
+        ({"tool_choice": "bogus"}, "Refused.", {}),
         ({"reasoning_effort": "lots"}, "Unsupported value for reasoning_effort", {}),
         ({"temperature": 0.5, "stream": False}, "Refused.", {"repair": False, "keys": KEYS}),
         ({"temperature": 0.5}, "Content Exists Risk", {"keys": KEYS}),

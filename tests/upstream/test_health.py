@@ -113,6 +113,12 @@ async def test_first_token_seconds(virtual_clock, lab, client, stream):
     assert b"Slow" in (await post(url, client, stream=stream)).body
 
 
+async def test_a_slow_target_is_not_given_up_for_one_that_rests(virtual_clock, lab):
+    slow = Reply([4, wire.stream("chat", OK)])
+    _, _, url = await pair(lab, slow, DOWN, setting="first_token_seconds = 3")
+    assert [(await post(url, "chat")).status for _ in range(4)] == [503, 503, 503, 200]
+
+
 async def test_the_only_target_is_waited_for(virtual_clock, lab):
     _, url = await lab.pair(Reply([9, wire.stream("chat", OK)]), first_token_seconds=3)
     assert b"Fine" in (await post(url, "chat")).body

@@ -47,12 +47,30 @@ async def test_without_a_stated_wait_the_cooling_grows_and_a_success_resets_it(v
     assert waits == [10, 20, 40, 0, 10]
 
 
-@pytest.mark.parametrize(("headers", "tries"), [([], 2), ([("retry-after", 30)], 1)])
-async def test_another_client_checks_a_bench_once_unless_the_wait_was_stated(lab, headers, tries):
+@pytest.mark.parametrize(("headers", "tries"), [([], 4), ([("retry-after", 30)], 1)])
+async def test_each_other_client_gets_one_try_unless_the_wait_was_stated(lab, headers, tries):
     backend, url = await lab.pair(refusal(429, "Refused.", headers), keys=["key-a"])
     for client in "aabbcd":
         assert (await post(url, "chat", headers={"x-api-key": client})).status == 429
     assert len(backend.seen) == tries
+
+
+async def test_what_a_backend_said_of_one_clients_request_is_kept_from_others(lab):
+    _, url = await lab.pair(refusal(429, "Too fast, SECRET", [("retry-after", 30)]), keys=["key-a"])
+    bodies = [(await post(url, "chat", headers={"x-api-key": key})).body for key in "aab"]
+    assert [b"SECRET" in body for body in bodies] == [True, True, False]
+
+
+@pytest.mark.parametrize("header", ["user-agent", "anthropic-beta"])
+@pytest.mark.parametrize("status", [401, 429])
+async def test_programs_that_share_a_key_do_not_lock_each_other_out(lab, header, status):
+    refused = refusal(status, "Refused.")
+    _, url = await lab.pair(
+        lambda s: refused if header in s.headers else OK, dialect="messages", keys=["key-a"]
+    )
+    for value in "xy":
+        await post(url, "messages", headers={header: value})
+    assert (await post(url, "messages")).status == 200
 
 
 @pytest.mark.parametrize(

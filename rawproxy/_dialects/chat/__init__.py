@@ -13,6 +13,8 @@ from .whole import fold, unfold
 from .write_reply import ChatWriter
 from .write_request import REASONING_FIELDS, patch_request, write_request
 
+_OTHER_TUNING = ("logit_bias", "verbosity", "parallel_tool_calls", "stream_options")
+
 
 def _model(name: str, entry: Doc) -> Doc:
     own = entry if "id" in entry and entry.get("type") != "model" else {}
@@ -38,7 +40,7 @@ DIALECT = Dialect(
         effort="reasoning_effort",
         stop="stop",
         hints=(*OPENAI_HINTS, "prediction"),
-        tuning=(*SAMPLING, *REASONING_FIELDS, "verbosity", "parallel_tool_calls", "stream_options"),
+        tuning=(*SAMPLING, *REASONING_FIELDS, *_OTHER_TUNING),
     ),
     write_request=write_request,
     patch_request=patch_request,

@@ -10,8 +10,6 @@ from ..schema import Subset, fit
 from .caching import with_breakpoints, without_cache_control
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
-# The API requires a limit. A model with a lower ceiling says so, and the proxy learns it.
-_DEFAULT_LIMIT = 32000
 _FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "uri", "ipv4", "ipv6")
 _OUTPUT_SCHEMAS = Subset(
     keywords=frozenset(("title", "default")),
@@ -28,7 +26,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         model=request.model or None,
         max_tokens=capped(request.max_tokens, upstream, edits)
         or upstream.max_output_tokens
-        or _DEFAULT_LIMIT,
+        or upstream.usual_limit,
         **_history(request, edits),
         stream=request.stream,
         **write_sampling(request, ("temperature", "top_p", "top_k"), edits),

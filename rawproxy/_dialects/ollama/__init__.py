@@ -33,7 +33,6 @@ DIALECT = Dialect(
         limits=("options.num_predict",),
         format="format",
         effort="think",
-        hints=("keep_alive",),
         tuning=("think", *(f"options.{name}" for name in SAMPLING)),
         hottest=math.inf,
     ),
