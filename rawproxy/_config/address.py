@@ -1,6 +1,7 @@
 """Where a backend is, read from whatever form of its URL people paste."""
 
 import base64
+import functools
 import ipaddress
 import re
 from urllib.parse import quote, unquote, urlsplit
@@ -93,6 +94,7 @@ def bracketed(host: str) -> str:
     return f"[{host}]" if ":" in host else host
 
 
+@functools.lru_cache(64)  # every request asks about its Host
 def is_loopback(host: str) -> bool:
     if host == "localhost" or host.endswith(".localhost"):
         return True

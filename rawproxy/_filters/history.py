@@ -30,6 +30,7 @@ def normalise(messages: list[Message], upstream: Upstream, edits: Edits) -> list
             parts = [Prose("")]  # without it, the assistant's turn would read as a prefill
         if role == "system" and (last.role != "system" or not upstream.system_role):
             role, parts = "user", _as_user_text(parts)
+            edits.change("system-message")
         is_result = type(parts[0]) is Result
         if turns and role == last.role and (role != "user" or (is_result and _only_results(last))):
             last.parts += parts

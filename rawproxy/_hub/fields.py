@@ -9,6 +9,10 @@ from .._wire.json import as_object, as_objects, as_text
 
 def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
     """What was learned comes first, so that what was configured has the last word."""
+    if not any(
+        (upstream.without_tools, upstream.fields, upstream.drop, upstream.defaults, upstream.set)
+    ):
+        return doc
     if upstream.without_tools and (tools := as_objects(doc.get("tools"))):
         doc = doc | {"tools": _without_tools(tools, upstream.without_tools, edits)}
     for path, value in (*upstream.fields.items(), *dict.fromkeys(upstream.drop).items()):

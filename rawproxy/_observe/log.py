@@ -62,8 +62,8 @@ class RequestLog:
             self.error = failure.message.partition(";")[0]
 
     def fields(self, seconds: float) -> Doc:
-        first_token = self.first_token
-        fields = {
+        first_token, edits = self.first_token, self.edits
+        fields: Doc = {
             "request_id": self.request_id,
             "method": self.method,
             "route": self.path[:200],
@@ -75,21 +75,27 @@ class RequestLog:
             "total_ms": round(seconds * 1000, 1),
             "tokens_in": self.usage.input,
             "tokens_out": self.usage.output or None,
-            "attempts": self.attempts if self.attempts > 1 else None,
-            "refusals": self.mishaps and self.refusals,
-            "failed": [f"{m.upstream}/{m.model[:100]}:{m.status}:{m.reason}" for m in self.mishaps],
-            "repairs": {name.value: count for name, count in self.edits.repairs.items()},
-            "dropped": {name[:60]: n for name, n in list(self.edits.dropped.items())[:_MOST_NAMES]},
-            "changed": [name[:60] for name in self.edits.changed][:_MOST_NAMES],
-            "error": self.error[:300],
         }
+        if self.mishaps:
+            fields["attempts"] = self.attempts if self.attempts > 1 else None
+            fields["refusals"] = self.refusals
+            fields["failed"] = list(map(str, self.mishaps))
+        if edits.repairs or edits.dropped or edits.changed:
+            dropped = list(edits.dropped.items())[:_MOST_NAMES]
+            fields["repairs"] = {name.value: count for name, count in edits.repairs.items()}
+            fields["dropped"] = {name[:60]: count for name, count in dropped}
+            fields["changed"] = [name[:60] for name in edits.changed][:_MOST_NAMES]
+        fields["error"] = self.error[:300]
         return {name: value for name, value in fields.items() if value or value == 0}
 
     def write(self, seconds: float) -> None:
         if logger.isEnabledFor(logging.INFO):
             fields = self.fields(seconds)
             line = " ".join([f"{name}={_text(value)}" for name, value in fields.items()])
-            logger.info("%s", line, extra={"fields": fields})
+            # `logger.info` would search the stack for its caller, and copy the fields.
+            record = logger.makeRecord(logger.name, logging.INFO, __file__, 0, line, (), None)
+            record.fields = fields
+            logger.handle(record)
 
 
 def _text(value: object) -> str:

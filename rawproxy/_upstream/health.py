@@ -24,6 +24,9 @@ class Mishap(NamedTuple):
     status: int
     reason: str
 
+    def __str__(self) -> str:
+        return f"{self.upstream}/{self.model[:100]}:{self.status}:{self.reason}"
+
 
 class ModelHealth:
     def __init__(self) -> None:

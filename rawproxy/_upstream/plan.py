@@ -58,7 +58,7 @@ class Plan:
             if len(queue) > 1 and self._should_rest(trial):
                 trial.deferred = True
                 queue.rotate(-1)
-            elif attempt := trial.attempt(is_last=all(map(self._rests, list(queue)[1:]))):
+            elif attempt := trial.attempt(len(queue) == 1 or all(map(self._rests, [*queue][1:]))):
                 self.attempts += 1
                 self._probe = trial.target.backend.health.claim_probe(trial.target.model)
                 return attempt
