@@ -1,14 +1,40 @@
-"""Reads a leading `<think>` block as reasoning. A tag anywhere else is the model's own text."""
+"""Reads a leading think block as reasoning. A tag anywhere else is the model's own text."""
+
+from functools import cache
 
 from .._model.events import Event, Reasoning, ReasoningEnd, Text
 from .base import Filter, Markers
 
-_OPENING = "<think>"
-_CLOSING = Markers(["</think>"])
+# Each opening tag with its closing one. A tag stands before any other that it begins with.
+THINK_TAGS = {
+    "<think>": "</think>",
+    "<seed:think>": "</seed:think>",
+    "<mm:think>": "</mm:think>",  # MiniMax M3
+    "<longcat_think>": "</longcat_think>",
+    "<think:opensource>": "</think:opensource>",  # Hunyuan
+    "[THINK]": "[/THINK]",  # Mistral
+    "<|channel>thought\n": "<channel|>",  # Gemma 4
+    "<|channel>thought": "<channel|>",
+    "\u25c1think\u25b7": "\u25c1/think\u25b7",  # Kimi VL
+    "<|open|>think<|sep|>": "<|close|>think<|sep|>",  # Kimi K3
+    "<|START_THINKING|>": "<|END_THINKING|>",  # Command
+    "<|inner_prefix|>": "<|inner_suffix|>",  # Apertus
+    "<|think:start|>": "<|think:end|>",  # Solar
+}
+# A reply starts with a closing tag when the template opened reasoning and the model had none.
+_TAGS = (*THINK_TAGS, *THINK_TAGS.values())
+_BEGINNINGS = frozenset(tag[:size] for tag in _TAGS for size in range(len(tag)))
 _MOST_LEADING_SPACE = 256
 
 
+@cache
+def _finder(closing: str) -> Markers:
+    return Markers([closing])
+
+
 class ThinkTags(Filter):
+    _closing: Markers
+
     def __init__(self) -> None:
         self._held = ""
         self._read = ThinkTags._before
@@ -31,17 +57,21 @@ class ThinkTags(Filter):
         start = text.lstrip()
         if len(text) - len(start) > _MOST_LEADING_SPACE:
             return self._plain(text)
-        if start.startswith(_OPENING):
-            self._read = ThinkTags._inside
-            return self._inside(start.removeprefix(_OPENING))
-        if not _OPENING.startswith(start):
+        if start in _BEGINNINGS:
+            self._held = text
+            return []
+        if not start.startswith(_TAGS):
             return self._plain(text)
-        self._held = text
-        return []
+        tag = next(filter(start.startswith, _TAGS))
+        if tag in THINK_TAGS:
+            self._read, self._closing = ThinkTags._inside, _finder(THINK_TAGS[tag])
+        else:
+            self._read = ThinkTags._after
+        return self._read(self, start.removeprefix(tag))
 
     def _inside(self, text: str) -> list[Event]:
-        closing = _CLOSING.search(text)
-        end = closing.start() if closing else _CLOSING.undecided_from(text)
+        closing = self._closing.search(text)
+        end = closing.start() if closing else self._closing.undecided_from(text)
         events: list[Event] = [Reasoning(text[:end])] if end else []
         if not closing:
             self._held = text[end:]

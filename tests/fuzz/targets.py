@@ -1,17 +1,22 @@
 """Functions of arbitrary bytes that must never raise."""
 
+import ast
 import contextlib
 import copy
 import json
 import random
+import re
+import warnings
 
+from rawproxy._filters.markup.channels import CHANNEL_TOKENS
+from rawproxy._filters.markup.literals import GEMMA, PYTHON
 from rawproxy._filters.markup.scanner import Found, Scanner
 from rawproxy._filters.markup.values import Schema
 from rawproxy._model import Edits, Failure
 from rawproxy._wire.ndjson import NdjsonFramer
 from rawproxy._wire.sse import SseFramer
 
-from ..filters import test_markup
+from ..filters import families
 from ..support import core, wire
 from ..support.wire import DIALECTS, Answer
 from ..wire import test_chunked, test_heads
@@ -69,8 +74,9 @@ def ndjson(data):
 
 def markup(data):
     def scanned(reads):
-        scanner = Scanner({"do-it": Schema(test_markup.SCHEMA)})
-        pieces = [piece for text in reads for piece in scanner.feed(text)] + scanner.feed("", True)
+        scanner = Scanner({"do-it": Schema(families.SCHEMA)}, is_reply=True)
+        pieces = [piece for text in reads for piece in scanner.feed(text)]
+        pieces += scanner.end(stopped=len(data) % 4 > 0)
         kept = "".join(
             p.source if isinstance(p, Found) else p for p in pieces if isinstance(p, str | Found)
         )
@@ -79,7 +85,22 @@ def markup(data):
     text = data.decode("utf-8", "replace")
     whole, split = map(scanned, splits(text))
     assert whole == split
-    assert whole[0] == text or "<|message|>" in text, "text was swallowed"
+    assert whole[0] == text or any(token in text for token in CHANNEL_TOKENS), "text was swallowed"
+
+
+def literals(data):
+    """Where both take a text, the reader of Python's literals agrees with Python."""
+    text = data.decode("utf-8", "replace")
+    GEMMA.arguments(text)
+    try:
+        ours = PYTHON.value(text)
+        with warnings.catch_warnings(action="ignore"):
+            theirs = json.dumps(ast.literal_eval(text))
+    except (ValueError, SyntaxError, TypeError):
+        return
+    # Python rewrites line ends, and keys that are not strings have no one spelling in JSON.
+    if "\r" not in text and not re.search(r"[^'\"\s]\s*:", text):
+        assert json.dumps(ours) == theirs
 
 
 def places(value):
@@ -129,12 +150,14 @@ def replies(data):
 
 
 TARGETS = {
-    target.__name__: target for target in (heads, chunks, sse, ndjson, markup, requests, replies)
+    target.__name__: target
+    for target in (heads, chunks, sse, ndjson, markup, literals, requests, replies)
 }
 SEEDS = {
     "heads": [test_heads.REQUEST, test_heads.RESPONSE],
     "chunks": [test_chunked.random_body(random.Random(seed)) for seed in range(9)],
     "sse": [wire.stream(dialect, Answer("Hi")) for dialect in ("chat", "messages")],
     "ndjson": [wire.stream("ollama", ANSWER)],
-    "markup": [form.encode() for form in test_markup.FORMS.values()],
+    "markup": [form.encode() for form in (families.MARKED | families.UNMARKED).values()],
+    "literals": [rb'''{'a': [1, -2.5e3, (None,)], "b": """\x41\n"""}''', b'{a:<|"|>b<|"|>}'],
 }

@@ -1,10 +1,9 @@
 """The reading steps that markup parsers are built from."""
 
 import re
-from collections.abc import Generator
-from typing import Any, TypeAlias, TypeVar
-
-from ..._wire.json import Brackets, loads
+from collections.abc import Callable, Generator
+from functools import lru_cache
+from typing import TypeAlias, TypeVar
 
 T = TypeVar("T")
 Step: TypeAlias = Generator[None, None, T]
@@ -18,25 +17,54 @@ class MalformedError(Exception):
 
 
 class Cursor:
-    def __init__(self, text: str, at: int = 0, ended: bool = False) -> None:
-        self._taken: list[str] = []
-        self._start = at
+    def __init__(self, text: str = "", ended: bool = False) -> None:
         self.text = text
-        self.at = at
+        self.at = 0
         self.ended = ended
+        self.stopped = False  # it ended because the model chose to stop
+        self._start = 0  # in `text`, of what has not been taken
+        self._earlier: list[str] = []  # read before `text`, and not taken
+        self._earlier_size = 0
+
+    @property
+    def offset(self) -> int:
+        """How much has been read since the last `take`."""
+        return self._earlier_size + self.at - self._start
 
     def push(self, text: str) -> None:
-        self._taken.append(self.text[self._start : self.at])
+        if self.at > self._start:
+            self._earlier.append(self.text[self._start : self.at])
+            self._earlier_size += self.at - self._start
         self.text, self.at, self._start = self.text[self.at :] + text, 0, 0
 
-    def consumed(self) -> str:
-        return "".join(self._taken) + self.text[self._start : self.at]
+    def seek(self, offset: int) -> None:
+        pieces = [self.text]
+        while offset < self._earlier_size:
+            pieces.append(self._earlier.pop())
+            self._earlier_size -= len(pieces[-1])
+        self.text = "".join(reversed(pieces))
+        self.at = self._start + offset - self._earlier_size
+
+    def since(self, offset: int) -> str:
+        size = self.offset - offset
+        self.seek(offset)
+        self.at += size
+        return self.text[self.at - size : self.at]
+
+    def take(self) -> str:
+        """Give up what has been read. There is no seeking back into it."""
+        text = self.since(0)
+        self._start = self.at
+        return text
 
     def skip_space(self) -> Step[None]:
-        yield from self._run(_SPACE)
+        yield from self.run(_SPACE)
+
+    def word(self) -> Step[str]:
+        return self.run(_NAME)
 
     def name(self) -> Step[str]:
-        if name := (yield from self._run(_NAME)):
+        if name := (yield from self.word()):
             return name
         raise MalformedError
 
@@ -51,15 +79,31 @@ class Cursor:
         return (yield from self.accept_here(*options))
 
     def accept_here(self, *options: str) -> Step[str]:
-        while True:
-            for option in options:
-                if self.text.startswith(option, self.at):
+        for option in options:
+            while option.startswith(ahead := self.text[self.at : self.at + len(option)]):
+                if ahead == option:
                     self.at += len(option)
                     return option
-            start = self.text[self.at : self.at + max(map(len, options))]
-            if self.ended or not any(option.startswith(start) for option in options):
-                return ""
-            yield
+                if self.ended:
+                    break
+                yield
+        return ""
+
+    def sees(self, *options: str) -> Step[str]:
+        """As `accept`, but the option stays unread."""
+        option = yield from self.accept(*options)
+        self.at -= len(option)
+        return option
+
+    def skip(self, *options: str) -> Step[None]:
+        """Take any number of these, and the white space around them."""
+        while (yield from self.accept(*options)):
+            pass
+
+    def character(self) -> Step[None]:
+        while self.at == len(self.text):
+            yield from self._wait()
+        self.at += 1
 
     def expect(self, *options: str) -> Step[str]:
         if option := (yield from self.accept(*options)):
@@ -68,8 +112,7 @@ class Cursor:
 
     def until(self, *stops: str, limit: float = float("inf")) -> Step[tuple[str, str]]:
         """The text before the first of `stops`, and which one that was."""
-        search = re.compile("|".join(map(re.escape, stops))).search
-        overlap = max(map(len, stops)) - 1
+        search, overlap = _finder(stops)
         pieces, size = [], 0
         while not (match := search(self.text, self.at)) or size + match.start() - self.at > limit:
             end = len(self.text) if self.ended else max(self.at, len(self.text) - overlap)
@@ -83,28 +126,12 @@ class Cursor:
         self.at = match.end()
         return "".join(pieces), match[0]
 
-    def json(self) -> Step[Any]:
-        """A JSON object or array."""
-        if (yield from self.peek()) not in ("{", "["):
-            raise MalformedError
-        brackets, pieces = Brackets(), []
-        while (end := brackets.feed(self.text, self.at)) < 0:
-            pieces.append(self.text[self.at :])
-            self.at = len(self.text)
-            yield from self._wait()
-        pieces.append(self.text[self.at : end])
-        self.at = end
-        try:
-            return loads("".join(pieces))
-        except ValueError:
-            raise MalformedError from None
-
     def _wait(self) -> Step[None]:
         if self.ended:
             raise MalformedError
         yield
 
-    def _run(self, pattern: re.Pattern[str]) -> Step[str]:
+    def run(self, pattern: re.Pattern[str]) -> Step[str]:
         pieces = []
         while match := pattern.match(self.text, self.at):
             pieces.append(match[0])
@@ -113,6 +140,11 @@ class Cursor:
                 break
             yield
         return "".join(pieces)
+
+
+@lru_cache(maxsize=256)
+def _finder(stops: tuple[str, ...]) -> tuple[Callable[[str, int], re.Match[str] | None], int]:
+    return re.compile("|".join(map(re.escape, stops))).search, max(map(len, stops)) - 1
 
 
 def finish(step: Step[T]) -> T:

@@ -6,6 +6,7 @@ import re
 _FENCE = re.compile(r"(?:>\s*|[-*+]\s+|\d+[.)]\s+)*(`{3,}|~{3,})")
 _RUNS = re.compile(r"`+|[^`]+")
 _HEAD_KEPT = 64
+_CODE_INDENT = 4
 
 
 class Fences:
@@ -14,10 +15,17 @@ class Fences:
         self._head = ""  # of the current line, without its indentation
         self._span = 0  # how many backticks opened the current inline span
         self._run = 0  # backticks at the very end of the text so far
+        self._indent = 0  # of the current line
+        self._in_paragraph = False  # which indented code cannot interrupt
 
     @property
     def in_code(self) -> bool:
         return bool(self._fence or self._span_after_run())
+
+    @property
+    def indented(self) -> bool:
+        """In an indented code block, or at the start of a line that looks like one."""
+        return self._indent >= _CODE_INDENT and not (self._in_paragraph and self._head)
 
     def feed(self, text: str) -> None:
         *lines, rest = text.split("\n")
@@ -31,6 +39,9 @@ class Fences:
 
     def _add(self, text: str) -> None:
         if len(self._head) < _HEAD_KEPT:
+            if not self._head:
+                space = text[: len(text) - len(text.lstrip())]
+                self._indent += len(space.replace("\t", " " * _CODE_INDENT))
             self._head = (self._head + text).lstrip()[:_HEAD_KEPT]
         for piece in _RUNS.findall(text) if self._run or "`" in text else ():
             if piece[0] == "`":
@@ -45,4 +56,5 @@ class Fences:
                 self._fence = "" if is_inline else mark[1]
             elif mark[1].startswith(self._fence) and not self._head[mark.end() :].strip():
                 self._fence = ""
-        self._head, self._span, self._run = "", 0, 0
+        self._in_paragraph = bool(self._head) and not self.indented
+        self._head, self._span, self._run, self._indent = "", 0, 0, 0

@@ -1,209 +1,133 @@
-"""A small parser for each form in which models write calls. Each starts just after its marker."""
+"""How each family of models writes a call. A new family is a row.
 
-import re
-from collections.abc import Callable, Mapping
-from enum import Enum, auto
+The sources are the models' chat templates and the parsers of vLLM and SGLang.
+"""
+
 from functools import partial
-from typing import Any, TypeAlias
 
-from ..._wire.json import as_object, as_text, load_object, loads
-from . import toolbridge
-from .cursor import Cursor, MalformedError, Step
-from .values import Schema
+from .bodies import json_calls, keyed_calls, named_json, named_tokens, python_calls
+from .calls import Form
+from .channels import CHANNEL_TOKENS
+from .elements import Elements
+from .pairs import Pairs
 
-
-class Harmony(Enum):
-    """What a harmony token says about the text that follows it."""
-
-    REASONING = auto()
-    ANSWER = auto()
-    END = auto()
+_BAR, _GAP = "\uff5c", "\u2581"
+# Leaks show DeepSeek's bar in ASCII, or doubled.
+_BARS = (_BAR, _BAR * 2, "|", "||")
+_M3 = "]<]minimax[>["
 
 
-Calls: TypeAlias = list[tuple[str, Any]]
-Tools: TypeAlias = Mapping[str, Schema]
-Parser: TypeAlias = Callable[[Cursor, Tools], Step[Calls | Harmony]]
-
-_LONGEST_HEADER = 300
+def _tag(name: str) -> tuple[str, str]:
+    return f"<{name}>", f"</{name}>"
 
 
-def _tool_call(cursor: Cursor, tools: Tools) -> Step[Calls]:
-    """Hermes, Qwen3-Coder and GLM share this marker."""
-    if (yield from cursor.peek()) in ("{", "["):
-        calls = _json_calls((yield from cursor.json()))
-    elif (yield from cursor.accept("<function=")):
-        calls = [(yield from _qwen_function(cursor, tools))]
-        while (yield from cursor.accept("<function=")):
-            calls.append((yield from _qwen_function(cursor, tools)))
-    else:
-        calls = [(yield from _glm(cursor, tools))]
-    yield from cursor.expect("</tool_call>")
-    return calls
+def _tool_call(prefix: str = "", suffix: str = "") -> list[Form]:
+    """Hermes's JSON or GLM's keys and values, in tags that many families rename."""
+    call, calls, key, value, separator = (
+        _tag(prefix + name + suffix)
+        for name in ("tool_call", "tool_calls", "arg_key", "arg_value", "tool_sep")
+    )
+    return [
+        Form(*call, (json_calls, Pairs("", *key, *value), python_calls), (separator[0],)),
+        Form(*calls, (json_calls,)),
+    ]
 
 
-def _json_calls(value: Any) -> Calls:
-    calls = []
-    for call in map(as_object, value if type(value) is list else [value]):
-        arguments = call.get("arguments", call.get("parameters")) or {}
-        arguments = load_object(arguments) if type(arguments) is str else arguments
-        calls.append((as_text(call.get("name")), arguments))
-    return calls
+def _invoke(prefix: str, *wrappers: str) -> list[Form]:
+    pairs = Pairs(">", f"<{prefix}parameter name=", ">", "", f"</{prefix}parameter>")
+    call = Form(f"<{prefix}invoke name=", f"</{prefix}invoke>", (pairs,))
+    return [call, *(Form(*_tag(prefix + wrapper)) for wrapper in wrappers)]
 
 
-def _typed(tools: Tools, name: str, key: str, text: str) -> Any:
-    return tools[name].field(key).read(text) if name in tools else text
-
-
-def _value(cursor: Cursor, closer: str, *beyond: str) -> Step[str]:
-    """A value that lacks its closer must not swallow what lies beyond, such as the next call."""
-    text, stop = yield from cursor.until(closer, *beyond)
-    if stop != closer:
-        raise MalformedError
-    return text
-
-
-def _qwen_function(cursor: Cursor, tools: Tools) -> Step[tuple[str, Any]]:
-    name, arguments = (yield from cursor.name()), {}
-    yield from cursor.expect(">")
-    while (yield from cursor.expect("<parameter=", "</function>")) == "<parameter=":
-        key, _ = yield from cursor.until(">", limit=_LONGEST_HEADER)
-        text = yield from _value(
-            cursor, "</parameter>", "\n<parameter=", "</function>\n</tool_call>"
-        )
-        arguments[key] = _typed(tools, name, key, text.removeprefix("\n").removesuffix("\n"))
-    return name, arguments
-
-
-def _qwen_unwrapped(cursor: Cursor, tools: Tools) -> Step[Calls]:
-    call = yield from _qwen_function(cursor, tools)
-    yield from cursor.accept("</tool_call>")
-    return [call]
-
-
-def _glm(cursor: Cursor, tools: Tools) -> Step[tuple[str, Any]]:
-    name, arguments = (yield from cursor.name()), {}
-    while (yield from cursor.accept("<arg_key>")):
-        key, _ = yield from cursor.until("</arg_key>", limit=_LONGEST_HEADER)
-        yield from cursor.expect("<arg_value>")
-        text = yield from _value(cursor, "</arg_value>", "<arg_key>")
-        arguments[key.strip()] = _typed(tools, name, key.strip(), text)
-    return name, arguments
-
-
-def _mistral(cursor: Cursor, tools: Tools) -> Step[Calls]:
-    if (yield from cursor.peek()) in ("[", "{"):
-        return _json_calls((yield from cursor.json()))
-    name = yield from cursor.name()
-    if (yield from cursor.accept("[CALL_ID]")):
-        yield from cursor.name()
-    yield from cursor.accept("[ARGS]")
-    return [(name, (yield from cursor.json()))]
-
-
-def _kimi(cursor: Cursor, tools: Tools) -> Step[Calls]:
-    calls, begin = [], "<|tool_call_begin|>"
-    while (yield from cursor.expect(begin, "<|tool_calls_section_end|>")) == begin:
-        yield from cursor.skip_space()
-        call_id = yield from cursor.name()
-        yield from cursor.expect("<|tool_call_argument_begin|>")
-        name = re.sub(r"^functions\.|:[0-9]+$", "", call_id)
-        calls.append((name, (yield from cursor.json())))
-        yield from cursor.expect("<|tool_call_end|>")
-    return calls
-
-
-def _deepseek(bar: str, gap: str, cursor: Cursor, tools: Tools) -> Step[Calls]:
+def _call_tokens(bar: str, gap: str) -> list[Form]:
     def token(words: str) -> str:
-        return f"<{bar}{words.replace(' ', gap)}{bar}>"
+        return f"<{bar}tool {words}{bar}>".replace(" ", gap)
 
-    calls, begin = [], token("tool call begin")
-    while (yield from cursor.expect(begin, token("tool calls end"))) == begin:
-        name = yield from cursor.name()
-        yield from cursor.expect(token("tool sep"))
-        if name == "function" and (yield from cursor.peek()) != "{":  # the V3 layout
-            name = yield from cursor.name()
-        fenced = yield from cursor.accept("```json")
-        calls.append((name, (yield from cursor.json())))
-        if fenced:
-            yield from cursor.expect("```")
-        yield from cursor.expect(token("tool call end"))
-    return calls
-
-
-def _dsml(tag: str, wrapper: str, cursor: Cursor, tools: Tools) -> Step[Calls]:
-    calls, invoke = [], f'<{tag}invoke name="'
-    while (yield from cursor.expect(invoke, f"</{tag}{wrapper}>")) == invoke:
-        calls += yield from _dsml_invoke(tag, cursor, tools)
-    return calls
+    filler = (
+        "function" + token("sep"),
+        token("sep"),
+        token("call argument begin"),
+        "```json",
+        "```",
+    )
+    return [
+        Form(token("calls begin"), token("calls end")),
+        Form(token("call begin"), token("call end"), (named_json,), filler),
+    ]
 
 
-def _dsml_unwrapped(tag: str, cursor: Cursor, tools: Tools) -> Step[Calls]:
-    calls = yield from _dsml_invoke(tag, cursor, tools)
-    yield from cursor.accept(f"</{tag}tool_calls>", f"</{tag}function_calls>")
-    return calls
+_QWEN = Pairs(">", "<parameter=", ">", "", "</parameter>", padded=True)
+_MINICPM = Pairs(">", "<param name=", ">", "", "</param>", cdata=True)
+_SOLAR = Pairs("", "<|tool_arg:start|>", "<|tool_arg:value|>", "", "<|tool_arg:end|>")
+_K3 = Pairs("<|sep|>", "<|open|>argument key=", "<|sep|>", "", "<|close|>argument<|sep|>")
+_MISTRAL = (json_calls, partial(named_json, id_mark="[CALL_ID]"))
+_JSON_OR_PYTHON = (json_calls, python_calls)
 
+# What the emulation prompt asks for.
+PROMPTED = [Form(*_tag(f"toolbridge{mark}calls"), (Elements().calls,)) for mark in ":_"]
 
-def _dsml_invoke(tag: str, cursor: Cursor, tools: Tools) -> Step[Calls]:
-    name, arguments = (yield from cursor.name()), {}
-    yield from cursor.expect('">')
-    parameter = f'<{tag}parameter name="'
-    while (yield from cursor.expect(parameter, f"</{tag}invoke>")) == parameter:
-        header, _ = yield from cursor.until(">", limit=_LONGEST_HEADER)
-        text = yield from _value(cursor, f"</{tag}parameter>", parameter)
-        key = header.partition('"')[0]
-        arguments[key] = _typed(tools, name, key, text)
-        if 'string="false"' in header and name in tools and not tools[name].field(key).types:
-            try:
-                arguments[key] = loads(text)
-            except ValueError:
-                raise MalformedError from None
-    return [(name, arguments)]
+_ROWS = [
+    *PROMPTED,
+    # Hermes, Qwen, GLM, Granite 4, ERNIE, Hunyuan, Jamba, MiniMax M1, Step 3.5
+    *_tool_call(),
+    *_tool_call(suffix=":opensource"),  # Hunyuan
+    *_tool_call("longcat_"),
+    *_tool_call("ifm|"),  # K2 Horizon
+    # Qwen3-Coder, Nemotron 3, Seed; with JSON inside, Llama 3.1
+    Form("<function=", "</function>", (_QWEN,)),
+    Form(*_tag("seed:tool_call")),
+    Form("<function name=", "</function>", (_MINICPM,)),
+    Form("<|tool_call:start|>", "<|tool_call:end|>", (_SOLAR,)),
+    # MiniMax M2, dots
+    *_invoke("", "minimax:tool_call"),
+    Form(*_tag("dots_function_call"), (json_calls,)),
+    # MiniMax M3
+    Form(f"{_M3}<tool_call>", f"{_M3}</tool_call>"),
+    Form(f"{_M3}<invoke name=", f"{_M3}</invoke>", (Elements(_M3).named,)),
+    # DeepSeek V3 and V3.1, Step 3, Kimi K2
+    *(form for bar in _BARS for gap in (_GAP, "_") for form in _call_tokens(bar, gap)),
+    Form("<|tool_calls_section_begin|>", "<|tool_calls_section_end|>"),
+    Form("<|tool_call_section_begin|>", "<|tool_call_section_end|>"),
+    *_invoke("steptml:"),
+    # DeepSeek V3.2 and V4; V4.1
+    *(form for bar in _BARS for form in _invoke(f"{bar}DSML{bar}", "tool_calls", "function_calls")),
+    *(form for bar in _BARS for form in _invoke(f"{bar}DSML{bar} ", "calls")),
+    *_invoke("atem:", "function_calls"),  # Muse
+    # Kimi K3
+    Form("<|open|>tools<|sep|>", "<|close|>tools<|sep|>"),
+    Form("<|open|>call tool=", "<|close|>call<|sep|>", (_K3,)),
+    Form("[TOOL_CALLS]", "", _MISTRAL, ("[ARGS]",)),
+    # Gemma 4, FunctionGemma
+    Form("<|tool_call>", "<tool_call|>", (named_tokens,), ("call:",)),
+    Form("<start_function_call>", "<end_function_call>", (named_tokens,), ("call:",)),
+    # Llama 3, Llama 4
+    Form("<|python_tag|>", "", _JSON_OR_PYTHON),
+    Form("<|python_start|>", "<|python_end|>", _JSON_OR_PYTHON),
+    Form("<|tool_call_start|>", "<|tool_call_end|>", _JSON_OR_PYTHON),  # LFM2
+    Form(*_tag("function_calls"), _JSON_OR_PYTHON),  # OLMo 3
+    Form("<|tool_call|>", "", (json_calls,)),  # Granite 3, Phi-4-mini
+    Form("<function_call>", "", (json_calls,)),  # Granite 20B
+    Form(*_tag("TOOLCALL"), (json_calls,)),  # Nemotron Nano 2
+    Form("<|action_start|>", "<|action_end|>", (json_calls,), ("<|plugin|>",)),  # InternLM
+    Form("<|START_ACTION|>", "<|END_ACTION|>", (json_calls,)),  # Command
+    Form("<|tools_prefix|>", "<|tools_suffix|>", (keyed_calls,)),  # Apertus
+    Form("<|content_invoke_tool_json|>", "<|end_message|>", (json_calls,)),  # Inkling
+    # GigaChat 3, 3.1 and 3.5
+    Form("<|message_sep|>", "", (json_calls,), ("function call<|role_sep|>",)),
+    Form("<|function_call|>", "", (json_calls,)),
+    *_invoke(f"{_BAR}GCML{_BAR}", "tool_calls"),
+]
 
+# No marker: Llama, xLAM, Granite; Phi-4-mini's first word is too ordinary to count as one.
+UNMARKED = Form("", "", _JSON_OR_PYTHON, ("functools",))
 
-def _harmony(cursor: Cursor, tools: Tools) -> Step[Calls | Harmony]:
-    header, _ = yield from cursor.until("<|message|>", limit=_LONGEST_HEADER)
-    if recipient := re.search(r"to=(?:functions\.)?([\w.-]+)", header):
-        arguments = yield from cursor.json()
-        yield from cursor.accept("<|call|>", "<|end|>")  # servers often strip the stop token
-        return [(recipient[1], arguments)]
-    channel = re.search(r"\b(analysis|commentary|final)\b", header)
-    if channel is None:
-        raise MalformedError
-    return Harmony.REASONING if channel[1] == "analysis" else Harmony.ANSWER
+# Tokens that may follow a call without closing a form.
+_TRAILERS = [
+    *("<|call|>", "<|end|>", "<|eom_id|>", "<|eot_id|>", "<|eom|>", "<|eot|>", "</s>"),
+    *("<|/tool_call|>", "</function_call>", "<|close|>message<|sep|>", f"<{_BAR}tool_sep{_BAR}>"),
+]
 
-
-def _harmony_end(cursor: Cursor, tools: Tools) -> Step[Harmony]:
-    yield from ()
-    return Harmony.END
-
-
-HARMONY: dict[str, Parser] = {
-    "<|start|>": _harmony,
-    "<|channel|>": _harmony,
-    "<|end|>": _harmony_end,
-    "<|return|>": _harmony_end,
-}
-
-
-def _deepseek_forms() -> dict[str, Parser]:
-    forms: dict[str, Parser] = {}
-    for bar in ("\uff5c", "\uff5c\uff5c", "|", "||"):
-        for gap in "\u2581_":
-            forms[f"<{bar}tool{gap}calls{gap}begin{bar}>"] = partial(_deepseek, bar, gap)
-        tag = f"{bar}DSML{bar}"
-        forms[f'<{tag}invoke name="'] = partial(_dsml_unwrapped, tag)
-        for wrapper in ("tool_calls", "function_calls"):
-            forms[f"<{tag}{wrapper}>"] = partial(_dsml, tag, wrapper)
-    return forms
-
-
-FORMS: dict[str, Parser] = {
-    "<toolbridge:calls>": toolbridge.read_calls,
-    "<toolbridge_calls>": toolbridge.read_calls,
-    "<tool_call>": _tool_call,
-    "<function=": _qwen_unwrapped,
-    "[TOOL_CALLS]": _mistral,
-    "<|tool_calls_section_begin|>": _kimi,
-    **_deepseek_forms(),
-    **HARMONY,
-}
+FORMS = {form.opening: form for form in _ROWS}
+OPENINGS = tuple(FORMS)
+CLOSINGS = (*{form.closing: None for form in _ROWS if form.closing}, *_TRAILERS)
+MARKERS = (*OPENINGS, *CHANNEL_TOKENS)

@@ -9,14 +9,15 @@ from ..._model.events import (
     Finish,
     Reasoning,
     ReasoningEnd,
+    Stop,
     Text,
 )
 from ..._model.request import Request
 from ..._wire.json import arguments_object, dump_text
 from ..base import Filter
 from ..names import legal_name
-from .forms import Harmony
-from .scanner import Found, Scanner
+from .channels import Channel
+from .scanner import Found, Piece, Scanner
 from .values import Schema
 
 
@@ -25,7 +26,7 @@ class RecoverCalls(Filter):
         offered = [tool for tool in request.tools if request.forced_tool in (None, tool.name)]
         tools = {name: Schema(t.schema) for t in offered for name in (t.name, legal_name(t.name))}
         self._edits = edits
-        self._text = Scanner(tools)
+        self._text = Scanner(tools, is_reply=True, is_json=request.format is not None)
         self._reasoning = Scanner(tools)
         self._in_analysis = False
         self._gap: str | None = None  # white space after a call, kept in case prose follows
@@ -43,11 +44,13 @@ class RecoverCalls(Filter):
                 self.mid_call = self._text.mid_call
                 return events
             case Reasoning(text):
+                self._text.may_be_reasoning = False
                 return self._read_reasoning(self._reasoning.feed(text))
             case ReasoningEnd():
+                self._text.may_be_reasoning = False
                 return [*self._close_reasoning(), event]
             case CallStart(key):
-                events = self.flush()
+                events = self._end_text(stopped=True)
                 self._native[key] = (event, [])
                 self._delayed += [key] if self._written else []
                 return events if self._written else [*events, event]
@@ -55,23 +58,26 @@ class RecoverCalls(Filter):
                 if key in self._native and type(event) is Arguments:
                     self._native[key][1].append(event.text)
                 return [] if key in self._delayed else [event]
-            case Finish():
-                return [*self._finish(), event]
+            case Finish(stop):
+                return [*self._finish(stop in (Stop.END, Stop.TOOL_CALLS)), event]
         return [event]
 
     def flush(self) -> list[Event]:
-        self.mid_call = False
-        return self._close_reasoning() + self._read_text(self._text.feed("", ended=True))
+        return self._end_text(stopped=False)
 
-    def _read_text(self, pieces: list[str | Found | Harmony]) -> list[Event]:
+    def _end_text(self, stopped: bool) -> list[Event]:
+        self.mid_call = False
+        return self._close_reasoning() + self._read_text(self._text.end(stopped))
+
+    def _read_text(self, pieces: list[Piece]) -> list[Event]:
         events: list[Event] = []
         for piece in pieces:
             if isinstance(piece, Found):
                 events += self._calls(piece)
                 self._gap = ""
-            elif isinstance(piece, Harmony):
+            elif isinstance(piece, Channel):
                 events += [ReasoningEnd()] if self._in_analysis else []
-                self._in_analysis = piece is Harmony.REASONING
+                self._in_analysis = piece is Channel.REASONING
             elif self._in_analysis:
                 events.append(Reasoning(piece))
             elif self._gap is not None and piece.isspace():
@@ -81,7 +87,7 @@ class RecoverCalls(Filter):
                 self._gap = None
         return events
 
-    def _read_reasoning(self, pieces: list[str | Found | Harmony]) -> list[Event]:
+    def _read_reasoning(self, pieces: list[Piece]) -> list[Event]:
         events: list[Event] = []
         for piece in pieces:
             if isinstance(piece, Found):
@@ -99,7 +105,7 @@ class RecoverCalls(Filter):
     def _close_reasoning(self) -> list[Event]:
         if not (self._drafts or self._reasoning.holding):
             return []
-        return self._read_reasoning(self._reasoning.feed("", ended=True)) + self._discard_drafts()
+        return self._read_reasoning(self._reasoning.end(stopped=False)) + self._discard_drafts()
 
     def _calls(self, found: Found) -> list[Event]:
         events: list[Event] = []
@@ -122,11 +128,12 @@ class RecoverCalls(Filter):
                 return True
         return False
 
-    def _finish(self) -> list[Event]:
-        events = self._read_reasoning(self._reasoning.feed("", ended=True))
+    def _finish(self, stopped: bool) -> list[Event]:
+        events = self._read_reasoning(self._reasoning.end(stopped))
+        events += [] if stopped else self._discard_drafts()
         for draft in self._drafts:
             events += self._calls(draft)
-        events += self._read_text(self._text.feed("", ended=True))
+        events += self._read_text(self._text.end(stopped))
         for start, pieces in (self._native[key] for key in self._delayed):
             text = "".join(pieces)
             if (twin := (start.name, arguments_object(text))) in self._written:

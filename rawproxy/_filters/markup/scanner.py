@@ -1,102 +1,190 @@
 """Splits streaming text into prose and calls, holding back as little as it can."""
 
-from typing import NamedTuple
+import re
+from typing import NamedTuple, TypeAlias
 
 from ..._model import Doc
 from ..base import Markers
+from ..think import THINK_TAGS
+from .calls import Tools, Written
+from .channels import CHANNEL_TOKENS, Channel, read_channel
 from .cursor import Cursor, MalformedError, Step
 from .fences import Fences
-from .forms import FORMS, HARMONY, Calls, Harmony, Tools
+from .forms import CLOSINGS, FORMS, MARKERS, OPENINGS, PROMPTED, UNMARKED
+from .parser import read_form, read_unmarked
 
-_THINK_TAGS = ("<think>", "</think>")
-_MARKERS = Markers([*FORMS, *_THINK_TAGS])
+_THINK_ENDS = frozenset(THINK_TAGS.values())
+_WATCHED = (*MARKERS, *THINK_TAGS, *_THINK_ENDS)
+_MARKERS = Markers(_WATCHED)
+_may_have_marker = re.compile(f"[{re.escape(''.join({m[0] for m in _WATCHED}))}]").search
+_PROMPTED = tuple(form.opening for form in PROMPTED)
+_FIRST_OF_CALL = ("<", "[", "{", *(word[0] for word in UNMARKED.filler))
 
 
 class Found(NamedTuple):
-    calls: list[tuple[str, Doc]]
+    calls: list[tuple[str, Doc]]  # none for markup that only goes with a call
     source: str
 
 
+Piece: TypeAlias = str | Found | Channel
+
+
 class Scanner:
-    def __init__(self, tools: Tools) -> None:
+    def __init__(self, tools: Tools, is_reply: bool = False, is_json: bool = False) -> None:
+        """`is_json` says that the client asked for JSON, so bare JSON is its answer."""
+        self.mid_call = False
+        self.holding = is_reply  # false while it waits for a marker, with nothing kept back
+        # A template may have opened reasoning, which only its closing tag will show.
+        self.may_be_reasoning = is_reply
         self._tools = tools
         self._fences = Fences()
-        self._tail = ""  # could begin a marker
-        self._marker = ""
-        self._in_think_tags = False
-        self._cursor = Cursor("")
-        self._parser: Step[Calls | Harmony] | None = None
-        self._channel: Harmony | None = None  # None until the text proves to be harmony
+        self._cursor = Cursor()
+        self._steps: Step[None] | None = None
+        self._at_start = is_reply
+        self._is_json = is_json
+        self._ready: list[Piece] = []
+        self._undecided: list[Piece] = []  # from the first call that may be a draft onwards
+        self._think_end = ""  # the tag that will close the open think block
+        self._channel: Channel | None = None  # None until the text proves to have channels
 
-    @property
-    def mid_call(self) -> bool:
-        return self._parser is not None
-
-    @property
-    def holding(self) -> bool:
-        return self.mid_call or bool(self._tail)
-
-    def feed(self, text: str, ended: bool = False) -> list[str | Found | Harmony]:
-        pieces: list[str | Found | Harmony] = []
-        if self._parser:
+    def feed(self, text: str) -> list[Piece]:
+        if self.holding or _may_have_marker(text):
             self._cursor.push(text)
-            self._cursor.ended = ended
-            if not self._parse(pieces):
-                return pieces
-            text, position = self._cursor.text, self._cursor.at
-        else:
-            text, position, self._tail = self._tail + text, 0, ""
-        while match := _MARKERS.search(text, position):
-            self._prose(text[position : match.start()], pieces)
-            position = match.end()
-            if match[0] in _THINK_TAGS and not self._fences.in_code:
-                self._in_think_tags = match[0] == _THINK_TAGS[0]
-            if match[0] in _THINK_TAGS or not self._is_live(match[0]):
-                self._prose(match[0], pieces)
-                continue
-            self._marker, self._cursor = match[0], Cursor(text, position, ended)
-            self._parser = FORMS[match[0]](self._cursor, self._tools)
-            if not self._parse(pieces):
-                return pieces
-            position = self._cursor.at
-        end = len(text) if ended else _MARKERS.undecided_from(text, position)
-        self._prose(text[position:end], pieces)
-        self._tail = text[end:]
+            return self._advance()
+        self._fences.feed(text)
+        return [text] if text else []
+
+    def end(self, stopped: bool) -> list[Piece]:
+        """Give up all that is held. `stopped` says that the model ended the text itself."""
+        self._cursor.ended, self._cursor.stopped = True, stopped
+        pieces = self._advance() + self._undecided
+        self._cursor, self._steps, self._undecided = Cursor(), None, []
+        self.holding = False
         return pieces
 
-    def _is_live(self, marker: str) -> bool:
-        if self._channel and marker in HARMONY:
-            return True
-        reasoning = self._in_think_tags or self._channel is Harmony.REASONING
-        return not (reasoning or self._fences.in_code)
+    def _advance(self) -> list[Piece]:
+        self.holding = True
+        self._steps = self._steps or self._scan()
+        next(self._steps, None)
+        pieces, self._ready = self._ready, []
+        return pieces
 
-    def _prose(self, text: str, pieces: list[str | Found | Harmony]) -> None:
+    def _scan(self) -> Step[None]:
+        if self._at_start:
+            self._at_start = False
+            yield from self._opening()
+        while marker := (yield from self._next_marker()):
+            if marker in THINK_TAGS or marker in _THINK_ENDS:
+                self._think_tag(marker)
+            elif not self._is_live(marker):
+                self._prose(self._cursor.take())
+            else:
+                while marker:
+                    marker = yield from self._markup(marker)
+
+    def _opening(self) -> Step[None]:
+        first = yield from self._cursor.peek()
+        self._prose(self._cursor.take())
+        if first not in _FIRST_OF_CALL or self._fences.indented:
+            return
+        if (yield from self._cursor.sees(*_PROMPTED)):
+            self.may_be_reasoning = False  # the model is doing as it was asked
+        elif not self._is_json:
+            yield from self._markup(UNMARKED.opening)
+
+    def _next_marker(self) -> Step[str]:
+        """Passes prose on until a marker has been read; empty at the end."""
+        cursor = self._cursor
+        while not (match := _MARKERS.search(cursor.text, cursor.at)):
+            size = len(cursor.text)
+            cursor.at = size if cursor.ended else _MARKERS.undecided_from(cursor.text, cursor.at)
+            self._prose(cursor.take())
+            if cursor.ended:
+                return ""
+            self.holding = cursor.at < size or bool(self._undecided)
+            yield
+        cursor.at = match.start()
+        self._prose(cursor.take())
+        cursor.at = match.end()
+        return match[0]
+
+    def _is_live(self, marker: str) -> bool:
+        if self._channel and marker in CHANNEL_TOKENS:
+            return True
+        reasoning = self._think_end or self._channel is Channel.REASONING
+        return not (reasoning or self._fences.in_code or self._fences.indented)
+
+    def _think_tag(self, tag: str) -> None:
+        is_quoted = self._fences.in_code
+        self._prose(self._cursor.take())
+        if is_quoted:
+            return
+        if tag in THINK_TAGS:
+            self._think_end = self._think_end or THINK_TAGS[tag]
+        elif tag == self._think_end:
+            self._think_end, self._fences = "", Fences()
+        elif not self._think_end:
+            self._it_was_reasoning()
+            self._fences = Fences()
+
+    def _it_was_reasoning(self) -> None:
+        self._ready += [p.source if isinstance(p, Found) else p for p in self._undecided]
+        self._undecided, self.may_be_reasoning = [], False
+
+    def _markup(self, marker: str) -> Step[str]:
+        """Reads what a marker begins. Returns the marker of a call that follows at once."""
+        cursor, result = self._cursor, (yield from self._parse(marker))
+        if isinstance(result, Channel) and (self._channel or result is not Channel.END):
+            cursor.take()
+            self._channel, self._fences, self.may_be_reasoning = result, Fences(), False
+            self._add(result)
+        elif isinstance(result, list):
+            fired = self._calls(result)
+            while (yield from cursor.accept(*CLOSINGS)):
+                self._add_markup([] if fired else None, cursor.take())
+            self._prose(cursor.take())
+            return (yield from cursor.accept_here(*OPENINGS))
+        else:
+            source = cursor.take()
+            self._prose(source)
+            if self._undecided and any(tag in source for tag in _THINK_ENDS):
+                self._it_was_reasoning()  # an abandoned draft ran over the tag
+        return ""
+
+    def _parse(self, marker: str) -> Step[list[Written] | Channel | None]:
+        self.mid_call = True
+        try:
+            if marker in CHANNEL_TOKENS:
+                return (yield from read_channel(marker, self._cursor))
+            if marker:
+                return (yield from read_form(FORMS[marker], self._cursor, self._tools))
+            return (yield from read_unmarked(self._cursor, self._tools))
+        except MalformedError:
+            return None
+        finally:
+            self.mid_call = False
+
+    def _calls(self, written: list[Written]) -> bool:
+        """Each call fires or stays text on its own. True if the last one fired."""
+        source, start = self._cursor.take(), 0
+        for item in written:
+            end = len(source) if item is written[-1] else item.end
+            call = item.as_call(self._tools)
+            self._add_markup([call] if call else None, source[start:end])
+            start = end
+        return call is not None
+
+    def _add_markup(self, calls: list[tuple[str, Doc]] | None, source: str) -> None:
+        if calls is None:
+            self._prose(source)
+        else:
+            self._add(Found(calls, source))
+
+    def _prose(self, text: str) -> None:
         if text:
             self._fences.feed(text)
-            pieces.append(text)
+            self._add(text)
 
-    def _parse(self, pieces: list[str | Found | Harmony]) -> bool:
-        """Let the parser go on. False if it needs more text."""
-        assert self._parser
-        result: Calls | Harmony = []
-        try:
-            next(self._parser)
-        except StopIteration as stop:
-            result = stop.value
-        except MalformedError:
-            pass
-        else:
-            return False
-        self._parser = None
-        source = self._marker + self._cursor.consumed()
-        if isinstance(result, list) and result and all(self._is_callable(*call) for call in result):
-            pieces.append(Found(result, source))
-        elif isinstance(result, Harmony) and (self._channel or result is not Harmony.END):
-            self._channel, self._fences = result, Fences()
-            pieces.append(result)
-        else:
-            self._prose(source, pieces)
-        return True
-
-    def _is_callable(self, name: str, arguments: object) -> bool:
-        return name in self._tools and type(arguments) is dict
+    def _add(self, piece: Piece) -> None:
+        waits = self._undecided or (self.may_be_reasoning and isinstance(piece, Found))
+        (self._undecided if waits else self._ready).append(piece)
