@@ -11,6 +11,7 @@ from .._dialects.chat.whole import fold
 from .._exchange.completion import Completion
 from .._exchange.context import App, Context
 from .._exchange.downstream import Capture
+from .._filters.think import THINK_TAGS
 from .._model import Doc, Failure, Headers, Settings
 from .._wire.json import as_object, as_objects, as_text, load_object
 
@@ -59,7 +60,7 @@ class Probe(Capture):
         choices = as_objects(fold(docs)["choices"])
         message = choices[0]["message"] if choices else {}
         self.calls = as_objects(message.get("tool_calls"))
-        tagged = as_text(message.get("content")).lstrip().startswith("<think>")
+        tagged = as_text(message.get("content")).lstrip().startswith(tuple(THINK_TAGS))
         self.reasons = bool(tagged or reasoning_of(message) or self.log.usage.reasoning)
 
 

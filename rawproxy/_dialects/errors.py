@@ -4,8 +4,8 @@ import re
 import string
 from typing import Any
 
-from .._model import Doc, Failure, Origin
-from .._wire.json import as_count, as_object, as_text, dump_text, dumps, load_object
+from .._model import Doc, Edits, Failure, Origin, Repair
+from .._wire.json import as_count, as_object, as_objects, as_text, dump_text, dumps, load_object
 
 # For the code or type of an error inside a 200, which has no status of its own.
 _IMPLIED_STATUS = (
@@ -18,7 +18,10 @@ _IMPLIED_STATUS = (
     (re.compile(r"overloaded|unavailable", re.I), 503),
     (re.compile(r"invalid.?(request|prompt|argument)|bad.?request", re.I), 400),
 )
-_MESSAGE_FIELDS = ("message", "error", "detail", "msg", "Message", "status_msg")
+_MESSAGE_FIELDS = ("error_msg", "message", "error", "detail", "msg", "Message", "status_msg")
+# Fields that hold a reply's content. An error in one of these is a tool's, or is read elsewhere.
+_CONTENT = ("item", "part", "delta", "content_block", "message", "response", "metadata", "usage")
+_WRAPPERS = ("data", "result", "body")
 _OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _EXCERPT = 500
 _WORD_BYTES = (string.ascii_letters + string.digits + "-_./+=").encode()
@@ -37,7 +40,7 @@ def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
 
 
 def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
-    error = as_object(doc.get("error")) or _failed_envelope(doc) or doc
+    error = as_object(doc.get("error")) or (not doc.get("error") and _failed_envelope(doc)) or doc
     code = error.get("code")
     failure = Failure(
         status,
@@ -66,16 +69,33 @@ def looks_like_error(doc: Doc) -> bool:
     return bool(
         doc.get("error")
         or doc.get("detail")
-        or _failed_envelope(doc)
         or "error" in (doc.get("object"), doc.get("type"))
         or as_text(doc.get("message") or doc.get("msg"))
     )
 
 
+def unwrapped(doc: Doc, reply_keys: tuple[str, ...], edits: Edits) -> Doc:
+    """The reply in a frame or body. Raises Failure for an error in a vendor's own field."""
+    if _failed_envelope(doc):
+        raise read_error(doc, "")
+    if doc.keys().isdisjoint(reply_keys):
+        for inner in map(doc.get, _WRAPPERS):
+            if type(inner) is dict and not inner.keys().isdisjoint(reply_keys):
+                edits.repair(Repair.ENVELOPE)
+                return unwrapped(inner, reply_keys, edits)
+    return doc
+
+
 def _failed_envelope(doc: Doc) -> Doc:
-    """Some vendors put a status in every reply, with 0 for success."""
-    envelope = as_object(doc.get("base_resp"))
-    return envelope if envelope.get("status_code") else {}
+    """Some vendors put a status in every reply, beside the fields of the dialect."""
+    if doc.get("success") is False or doc.get("error_msg"):
+        return next(iter(as_objects(doc.get("errors"))), doc)
+    for key, field in doc.items():
+        if type(field) is not dict or key in (*_CONTENT, "error"):
+            continue
+        if field.get("error") or field.get("status_code") not in (None, 0, 200, "0", "200"):
+            return as_object(field.get("error")) or field
+    return {}
 
 
 def _message(error: Doc) -> str:

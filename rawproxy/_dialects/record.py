@@ -8,7 +8,8 @@ from .._model import Doc, Edits, Failure, Headers, Upstream
 from .._model.request import Request
 from .._wire import sse
 from .._wire.frame import Frame, Framer
-from .base import Mender, Reader, StoredTurns, Writer
+from .base import Reader, StoredTurns, Writer
+from .mender import Mender
 
 
 class Endpoint(Struct, frozen=True):
@@ -113,6 +114,7 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     framer: Callable[[Edits, int], Framer] = sse.SseFramer
     mender: type[Mender]
     reader: type[Reader]
+    reply_keys: tuple[str, ...] = ()  # each frame or whole reply has one of these
     unfold: Callable[[Doc], list[Frame]]
     fold: Callable[[Iterable[Doc]], Doc]
     # Which of these stop sequences it takes. The proxy watches for the rest itself.

@@ -1,11 +1,9 @@
 """Pieces that the dialects' request readers and writers share."""
 
-import base64
-import binascii
 import re
 from collections.abc import Callable, Collection, Iterable
 from itertools import takewhile
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec.structs import replace
@@ -25,7 +23,6 @@ from .._model.request import (
 from .._wire.json import as_object, as_objects, as_text, dump_text, load_object
 
 Shape = TypeVar("Shape")
-MediaKind = Literal["image", "document", "audio"]
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")
@@ -34,8 +31,7 @@ OPENAI_HINTS += ("prompt_cache_key", "prompt_cache_retention", "prompt_cache_opt
 EFFORTS = ("none", "minimal", "low", "medium", "high", "xhigh", "max")
 JSON_ONLY = "Answer with one JSON object and nothing else."
 _BUDGETS = {"minimal": 1024, "low": 2048, "medium": 8192, "high": 16384, "xhigh": 32000}
-_SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
-_SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}
+_LEGAL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}").fullmatch
 _AT_PATH = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
 _MISSING = re.compile(r"Object missing required field `(.*)`")
 
@@ -84,7 +80,7 @@ def read_tool_choice(choice: Any, request: Request, name_of: Callable[[Doc], str
     if type(choice) is dict:
         if choice.get("allowed_tools") or choice.get("type") == "allowed_tools":
             allowed = as_object(choice.get("allowed_tools")) or choice
-            names = set(map(name_of, as_objects(allowed.get("tools"))))
+            names = request.allowed = set(map(name_of, as_objects(allowed.get("tools"))))
             request.tools = [tool for tool in request.tools if tool.name in names]
             choice = as_text(allowed.get("mode"))
         else:
@@ -145,6 +141,13 @@ def instructed(request: Request, text: str) -> Request:
     return replace(request, messages=[Message("system", [*first.parts, Prose(text)]), *rest])
 
 
+def legal_name(name: str) -> str:
+    if (name.isascii() and name.isidentifier() and len(name) <= 64) or _LEGAL_NAME(name):
+        return name
+    # Cutting alone could make two names one.
+    return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
+
+
 def short_id(text: str | None) -> str | None:
     """OpenAI takes 64 characters at most for a user or a cache key."""
     return digest(text) if text and len(text) > 64 else text
@@ -177,6 +180,16 @@ def custom_tool(name: str, description: str, text_format: Any) -> Tool:
     return Tool(name, description.lstrip(), schema, kind="custom")
 
 
+def tool_by_shape(spec: Doc) -> Tool | None:
+    """A tool of an unknown type, or in another dialect's form, that says how to call it."""
+    spec = as_object(spec.get(as_text(spec.get("type")))) or spec
+    schemas = (spec.get(key) for key in ("parameters", "input_schema", "inputSchema"))
+    name, about = as_text(spec.get("name")), as_text(spec.get("description"))
+    schema = next((schema for schema in schemas if type(schema) is dict), None)
+    plain = spec.get("type") in (None, "function", "custom")
+    return Tool(name, about, schema) if name and (about or schema or plain) else None
+
+
 def custom_input(arguments: str) -> str:
     """The free text in a call to a `custom_tool`, even if the model named or wrapped it wrongly."""
     doc = load_object(arguments)
@@ -184,51 +197,6 @@ def custom_input(arguments: str) -> str:
         return arguments
     value = doc.get("input", next(iter(doc.values())) if len(doc) == 1 else None)
     return value if type(value) is str else arguments
-
-
-def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None = None) -> Media:
-    """`source` is a data URL, a web URL or bare base64."""
-    if source.startswith("data:"):
-        header, _, data = source.partition(",")
-        media_type = true_type(data, header[5:].partition(";")[0])
-    elif "://" in source[:16]:
-        return Media(kind, url=source, name=name, detail=detail)
-    else:
-        data = source
-        media_type = true_type(data, "")
-        if kind == "document" and not media_type and not name.lower().endswith(".pdf"):
-            media_type = "text/plain" if name else ""
-    media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
-    return Media(kind, media_type, data, name=name, detail=detail)
-
-
-def true_type(data: str, declared: str) -> str:
-    """Some backends refuse a label that the bytes contradict. A WAV file begins as WebP does."""
-    if declared.startswith(("text/", "audio/", "video/")):
-        return declared
-    return next((kind for start, kind in _SIGNATURES.items() if data.startswith(start)), declared)
-
-
-def media_url(media: Media) -> str:
-    return media.url or f"data:{media.media_type};base64,{media.data}"
-
-
-def as_prose(media: Media, edits: Edits) -> Prose:
-    """What to send in place of media that the backend cannot take: its text, or a note."""
-    if text := plain_text(media):
-        return Prose(text)
-    edits.drop(media.kind)
-    label = media.url or media.name or media.file_id or media.media_type
-    return Prose(f"[{media.kind} not available to this model: {label}]")
-
-
-def plain_text(media: Media) -> str:
-    if not media.media_type.startswith("text/"):
-        return ""
-    try:
-        return base64.b64decode(media.data).decode("utf-8", "replace")
-    except (binascii.Error, ValueError):
-        return ""
 
 
 def result_text(result: Result) -> str:

@@ -41,7 +41,7 @@ async def complete(
     request = await computed(len(body), partial(read_request, read, body, ctx.log.edits, model))
     ctx.log.model = request.model
     if turns := ctx.dialect.stored_turns:
-        request = await turns(ctx.app.store, ctx.scope).resume(request)
+        request = await turns(ctx.app.store, ctx.scope, ctx.socket).resume(request)
     await Completion(ctx, request).run()
 
 
@@ -130,6 +130,7 @@ class Completion(Exchange):
         if self.plan.attempts > 1:
             edits.forget_attempt()
         outgoing, headers = await self._write(attempt, edits)
+        outgoing.has_fallback = not attempt.is_last
         self._sent, self._relayed = outgoing.doc, outgoing.relayed
         if (
             attempt.upstream.without_betas
@@ -179,6 +180,6 @@ class Completion(Exchange):
     async def _store(self, entries: dict[str, bytes]) -> None:
         ctx = self._ctx
         if turns := ctx.dialect.stored_turns:
-            entries |= turns(ctx.app.store, ctx.scope).entries(self._writer)
+            entries |= turns(ctx.app.store, ctx.scope, ctx.socket).entries(self._writer)
         if entries:
             await ctx.app.store.put(entries)

@@ -64,6 +64,7 @@ class Context:
         self.dialect: ClientDialect = DEFAULT_DIALECT
         self.query = ""
         self.scope = ""  # names the client's key; stored state is visible only within it
+        self.socket = ""  # names the WebSocket that it came on
 
     async def respond(self, body: bytes, headers: Headers | None = None, status: int = 200) -> None:
         self.log.status = status

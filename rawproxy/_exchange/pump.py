@@ -84,7 +84,7 @@ class Pump:
         self.state.take(Step.STATUS)
         log.status = response.status
         self.status_at = self.last_read = now()
-        while data := await read():
+        while data := await (self._read_rest(response, reply) if reply.grace else read()):
             if recording:
                 recording.add(data)
             data = feed(data)
@@ -135,6 +135,14 @@ class Pump:
         # Where the format has no error event, the missing end of the body has to tell.
         if self.state.client is not ClientState.CLOSED and (data or self._reply.progress is ENDED):
             await self.downstream.send(data, last=True)
+
+    async def _read_rest(self, response: HttpResponse, reply: Reply) -> bytes:
+        """Some backends finish, and then keep the stream open with heartbeats for ever."""
+        with trio.move_on_after(reply.grace) as scope:
+            data = await response.read()
+            reply.grace = max(scope.deadline - self.now(), math.ulp(0))
+            return data
+        return b""
 
     def _note_first_token(self) -> None:
         self._log.first_token = self.now() - self._log.began

@@ -10,10 +10,24 @@ from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.record import HistoryRules
+from .._dialects.requests import legal_name
+from .._dialects.words import written_out
 from .._model import Edits, Repair, Upstream
-from .._model.request import Call, Media, Message, Opaque, Part, Prose, Result, Thought, text_of
+from .._model.request import (
+    BILLING_HEADER,
+    Call,
+    Media,
+    Message,
+    Opaque,
+    Part,
+    Prose,
+    Result,
+    Role,
+    Thought,
+    text_of,
+)
 from .._wire.json import arguments_object, dump_text, load_object
-from .names import CallIds, legal_name
+from .names import CallIds
 from .pairing import in_call_order
 
 
@@ -23,7 +37,7 @@ def normalise(messages: list[Message], upstream: Upstream, edits: Edits) -> list
     turns: list[Message] = []
     last = Message("system", [])
     for message in in_call_order(messages, edits):
-        role, parts = message.role, carry(message.parts, message.role == "user")
+        role, parts = message.role, carry(message.parts, message.role)
         if not parts:
             if (role, last.role) != ("user", "assistant"):
                 continue
@@ -82,7 +96,7 @@ class _Carrier:
         self._ids = CallIds(upstream)
         self._unanswered: deque[Call] = deque()
 
-    def carry(self, parts: list[Part], from_user: bool = True) -> list[Part]:
+    def carry(self, parts: list[Part], role: Role = "user") -> list[Part]:
         carried: list[Part] = []
         for part in parts:
             if type(part) is Prose:
@@ -95,20 +109,30 @@ class _Carrier:
             elif type(part) is Result:
                 call, inner = self._unanswered.popleft(), self.carry(part.parts)
                 part = Result(call.id, inner, part.error, call.name, part.cache)
-            elif isinstance(part, Thought):
+            elif type(part) is Thought and role == "assistant":
                 carried.append(part)
                 continue
-            elif isinstance(part, Opaque):
-                self._edits.drop(part.kind)
+            elif isinstance(part, Thought | Opaque):
+                carried += self._in_words(part)
                 continue
-            elif type(part) is Media and not (self._keeps_media and from_user):
-                self._edits.drop(part.kind)
-                part = Prose(f"[{part.kind} left out: this model cannot take it here]")
+            elif type(part) is Media:
+                carried += [Prose(part.caption)] if part.caption else []
+                if not (self._keeps_media and role == "user"):
+                    self._edits.drop(part.kind)
+                    part = Prose(f"[{part.kind} left out: this model cannot take it here]")
             if part.cache and not self._keeps_cache:
                 self._edits.drop("cache_control")
                 part = replace(part, cache=None, raw=None)
             carried.append(part)
         return carried
+
+    def _in_words(self, part: Thought | Opaque) -> list[Part]:
+        """What no other dialect has a form for. Only bookkeeping has no words, and is dropped."""
+        if isinstance(part, Thought):
+            return [Prose(part.text)] if part.text else []
+        lines = [] if part.kind == BILLING_HEADER else list(written_out(part.raw))
+        (self._edits.change if lines else self._edits.drop)(part.kind)
+        return [Prose("\n".join([f"[{part.kind}]", *lines]))] if lines else []
 
 
 def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> list[Message]:

@@ -2,21 +2,23 @@
 
 import re
 
+from .._dialects.endings import cut
+from .._dialects.requests import legal_name
 from .._model import Upstream, digest, fresh_id
 from .._model.events import CallStart, Event
 from .._model.request import Request
 from .base import Filter
 
-_LEGAL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}").fullmatch
 _LEGAL_ID = re.compile(r"[A-Za-z0-9_-]{1,40}").fullmatch
 _STRICT_ID = re.compile(r"[A-Za-z0-9]{9}").fullmatch  # Mistral's rule
 
 
-def legal_name(name: str) -> str:
-    if (name.isascii() and name.isidentifier() and len(name) <= 64) or _LEGAL_NAME(name):
-        return name
-    # Cutting alone could make two names one.
-    return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
+def check_allowed(request: Request, name: str) -> None:
+    """A model may call a tool that it knows from the history, though it was not offered."""
+    if request.allowed is None or name in request.allowed:
+        return
+    if all(tool.own_name != name for tool in request.tools):
+        raise cut(f"called {name[:100]!r}, which `allowed_tools` rules out")
 
 
 class CallIds:
@@ -52,7 +54,9 @@ class RestoreNames(Filter):
         reusable = _LEGAL_ID(event.id) and event.id not in self._used
         call_id = event.id if reusable else fresh_id("call_")
         self._used.add(call_id)
-        return [CallStart(event.key, call_id, self._client_name(event.name))]
+        name = self._client_name(event.name)
+        check_allowed(self._request, name)
+        return [CallStart(event.key, call_id, name)]
 
     def _client_name(self, name: str) -> str:
         if self._clean_tokens:
@@ -60,5 +64,5 @@ class RestoreNames(Filter):
         tools = self._request.tools
         found = [tool for tool in tools if name in (tool.name, legal_name(tool.name))]
         # A model may leave out the namespace.
-        found = found or [tool for tool in tools if tool.own_name == name]
+        found = found or [tool for tool in tools if name and tool.own_name == name]
         return found[0].name if len(found) == 1 else name

@@ -10,11 +10,12 @@ from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._model import Edits, Repair, Upstream, digest
 from .._model.events import CallStart, Event, Reasoning, ReasoningEnd
 from .._model.request import Call, Message, Part, Request, Seal, Thought
-from .._wire.json import dump_text, dumps
+from .._wire.json import dump_text, dumps, loads
 from .base import Filter
 
 # Spares a conversation without any the search for them.
 HAS_THOUGHTS = "has-notes"
+_HABITS = "habits"
 _NO_MARK = {"signature": ""}
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
@@ -60,9 +61,21 @@ class ThoughtKeeper(Filter):
             self._pieces = []
 
 
+def habit_entries(habits: tuple[str, ...], upstream: Upstream) -> dict[str, bytes]:
+    """What a reply has shown of its backend, for the later turns of its conversation."""
+    return {_HABITS: dumps({digest(upstream.url): habits}), HAS_THOUGHTS: b""} if habits else {}
+
+
+def with_habits(upstream: Upstream, stored: Mapping[str, bytes]) -> Upstream:
+    if _HABITS not in stored:
+        return upstream
+    shown = loads(stored[_HABITS]).get(digest(upstream.url), ())
+    return replace(upstream, **{name: True for name in shown if hasattr(upstream, name)})
+
+
 def wanted_keys(request: Request) -> list[str]:
     """The stored entries that could matter to this request."""
-    keys = [key for key, _ in _unsealed_turns(request)]
+    keys = [_HABITS, *(key for key, _ in _unsealed_turns(request))]
     for message in request.messages:
         if message.role == "assistant":
             seals = [part.seal for part in message.parts if type(part) is Thought and part.seal]

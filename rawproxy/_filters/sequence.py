@@ -5,10 +5,9 @@ The open call streams as it arrives. Whatever the backend interleaves with it wa
 
 from collections import deque
 
-from .._dialects.base import true_stop
-from .._model import Edits
+from .._dialects.endings import cut
 from .._model.events import Arguments, CallEnd, CallStart, Event, Finish, Stop
-from .._wire.json import GrowingJson, is_cut
+from .._wire.json import GrowingJson, is_cut, same_json
 from .base import Filter
 
 
@@ -17,36 +16,38 @@ class _Queued:
         self.start = start
         self.arguments = GrowingJson()
         self.ended = False
+        self.sent = False  # to its end
 
 
 class Sequencer(Filter):
     passes_text = True
 
-    def __init__(self, edits: Edits) -> None:
-        self._edits = edits
+    def __init__(self) -> None:
         self._open: _Queued | None = None
-        self._calls: dict[int, _Queued] = {}  # open or waiting
+        self._calls: dict[int, _Queued] = {}
         self._waiting: deque[_Queued | Event] = deque()
-        self._last_arguments: list[str] = []
+        self._last: CallEnd | None = None
 
     def feed(self, event: Event) -> list[Event]:
         if type(event) is Arguments:
             call = self._calls.get(event.key)
-            if call:
+            if call and not call.sent:
                 call.arguments.add(event.text)
-            elif event.text.strip():
-                self._edits.drop("reply.late_arguments")
+            elif call and event.text.strip():
+                raise cut("sent more arguments for a call that was over")
             if call is self._open and call:
                 return [event, *self._advance()] if self._waiting else [event]
             return []
         if type(event) is Finish:
             events = self._advance(event.stop)
-            stop = true_stop(event.stop, self._last_arguments)
-            return [*events, Finish(stop, event.usage, event.stop_sequence)]
+            return [*events, Finish(self._stop(event.stop), event.usage, event.stop_sequence)]
         if type(event) is CallEnd:
             if call := self._calls.get(event.key):
                 call.ended = True
+                _compare(call.arguments.text(), event.arguments)
         elif type(event) is CallStart:
+            if not event.name:
+                return []  # the limit fell before it; any other end is a cut
             self._calls[event.key] = _Queued(event)
             self._waiting.append(self._calls[event.key])
         elif self._open:
@@ -54,6 +55,13 @@ class Sequencer(Filter):
         else:
             return [event]
         return self._advance()
+
+    def _stop(self, claimed: Stop) -> Stop:
+        if claimed in (Stop.LENGTH, Stop.FILTER):
+            return claimed
+        if self._last is None:
+            return Stop.END
+        return Stop.LENGTH if self._last.cut else Stop.TOOL_CALLS
 
     def _advance(self, final: Stop | None = None) -> list[Event]:
         events: list[Event] = []
@@ -80,11 +88,14 @@ class Sequencer(Filter):
 
     def _close(self, call: _Queued, limited: bool) -> list[Event]:
         start, arguments = call.start, call.arguments.text()
-        self._open = None
-        self._calls.pop(start.key, None)
-        empty = not arguments.strip()
-        cut = limited if empty else is_cut(arguments)
-        self._last_arguments = [arguments]
-        if empty and not cut:
-            return [Arguments(start.key, "{}"), CallEnd(start.key, start.id, start.name, "{}")]
-        return [CallEnd(start.key, start.id, start.name, arguments, cut)]
+        self._open, call.sent = None, True
+        # When the limit falls after a call's name, some servers make up the `{}`.
+        broken = limited if arguments.strip() in ("", "{}") else is_cut(arguments)
+        filler = "" if broken or arguments.strip() else "{}"
+        self._last = CallEnd(start.key, start.id, start.name, filler or arguments, broken)
+        return [Arguments(start.key, filler), self._last] if filler else [self._last]
+
+
+def _compare(streamed: str, restated: str) -> None:
+    if restated and restated != streamed and not same_json(restated, streamed):
+        raise cut("ended a call with other arguments than it had streamed")

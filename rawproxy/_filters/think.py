@@ -8,6 +8,7 @@ from .base import Filter, Markers
 # Each opening tag with its closing one. A tag stands before any other that it begins with.
 THINK_TAGS = {
     "<think>": "</think>",
+    "<thought>": "</thought>",  # Gemini's Chat endpoint
     "<seed:think>": "</seed:think>",
     "<mm:think>": "</mm:think>",  # MiniMax M3
     "<longcat_think>": "</longcat_think>",
@@ -32,12 +33,43 @@ def _finder(closing: str) -> Markers:
     return Markers([closing])
 
 
+class _Echoes:
+    """Some backends send their reasoning twice, in a field and in tags, at any pace."""
+
+    def __init__(self) -> None:
+        self._tags_lead: bool | None = None
+        self._fresh: list[str] = []  # from the source that leads
+        self._ahead = ""  # the same without white space, in which the two may differ
+        self._matched = 0
+
+    def unheard(self, text: str, in_tags: bool) -> list[Event]:
+        if self._tags_lead in (None, in_tags):
+            self._tags_lead = in_tags
+            self._fresh.append(text)
+            return [Reasoning(text)]
+        letters = "".join(text.split())
+        if len(self._ahead) - self._matched < len(letters):
+            self._ahead = self._ahead[self._matched :] + "".join("".join(self._fresh).split())
+            self._fresh, self._matched = [], 0
+        if self._ahead.startswith(letters, self._matched):
+            self._matched += len(letters)
+            return []
+        # It has overtaken the other, or says something else.
+        rest = self._ahead[self._matched :]
+        if letters.startswith(rest):
+            ends = [position + 1 for position, letter in enumerate(text) if not letter.isspace()]
+            text = text[ends[len(rest) - 1] :] if rest else text
+        self._tags_lead, self._fresh, self._ahead, self._matched = in_tags, [text], "", 0
+        return [Reasoning(text)]
+
+
 class ThinkTags(Filter):
     _closing: Markers
 
     def __init__(self) -> None:
         self._held = ""
         self._read = ThinkTags._before
+        self._echoes = _Echoes()
 
     def feed(self, event: Event) -> list[Event]:
         if self.passes_text:
@@ -45,7 +77,9 @@ class ThinkTags(Filter):
         if type(event) is Text:
             text, self._held = self._held + event.text, ""
             return self._read(self, text)
-        return [event] if type(event) in (Reasoning, ReasoningEnd) else [*self.flush(), event]
+        if type(event) is Reasoning:
+            return self._echoes.unheard(event.text, False)
+        return [event] if type(event) is ReasoningEnd else [*self.flush(), event]
 
     def flush(self) -> list[Event]:
         held, self._held = self._held, ""
@@ -72,7 +106,7 @@ class ThinkTags(Filter):
     def _inside(self, text: str) -> list[Event]:
         closing = self._closing.search(text)
         end = closing.start() if closing else self._closing.undecided_from(text)
-        events: list[Event] = [Reasoning(text[:end])] if end else []
+        events = self._echoes.unheard(text[:end], True) if end else []
         if not closing:
             self._held = text[end:]
             return events

@@ -1,14 +1,17 @@
 """Finds the frames in a backend's reply, going by its bytes and not by its content type."""
 
 import codecs
+import re
 from collections.abc import Callable
 
-from .._dialects.errors import excerpt
+from .._dialects.errors import excerpt, unwrapped
 from .._dialects.record import Dialect
 from .._model import Edits, Limits, Repair, over_limit
 from .._wire import ndjson
 from .._wire.frame import Frame, frame_too_large
 from .._wire.json import parse
+
+_TRAILING_DONE = re.compile(rb"(data: ?)?\[DONE\]\s*$").search
 
 
 class Deframer:
@@ -30,17 +33,20 @@ class Deframer:
         self._buffer.clear()
         self.feed = self._framer.feed
         if self.is_whole:
+            done = _TRAILING_DONE(body, max(len(body) - 32, 0))
             try:
-                doc, strict = parse(body)
+                doc, strict = parse(body[: done.start()] if done else body)
             except ValueError:
                 doc, strict = None, False
             if type(doc) is dict:
                 self.whole_body = body
+                if done:
+                    self._edits.repair(Repair.STRAY_FRAME)
                 if not strict:
                     self._edits.repair(Repair.ENCODING)
                 if self._streamed:
                     self._edits.repair(Repair.JSON_FOR_STREAM)
-                return self._dialect.unfold(doc)
+                return self._dialect.unfold(unwrapped(doc, self._dialect.reply_keys, self._edits))
             self._is_stream()  # of bare JSON lines, or cut short
         return self._framer.feed(body) + self._framer.close()
 

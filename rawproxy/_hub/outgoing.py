@@ -7,17 +7,21 @@ from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._dialects.record import Dialect
+from .._dialects.requests import legal_name
 from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
+from .._dialects.words import said_in
 from .._filters import reasoning
 from .._filters.history import keeps_cache_marks, mend_parts, normalise
 from .._filters.instructions import in_words
-from .._filters.names import legal_name
 from .._filters.pairing import paired
 from .._model import Doc, Edits, Upstream, invalid
-from .._model.request import Media, Message, Opaque, Request, Result, Tool
+from .._model.request import BILLING_HEADER, Media, Message, Opaque, Request, Result, Tool, text_of
 from .._wire.json import as_objects, dumps
 from .fields import adjusted, is_vendor_run, with_plain_schemas
 from .incoming import conversation_of, too_deep
+
+# Fields in which clients that mix up two APIs put what the model is meant to read.
+_HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
 
 
 class Outgoing(Struct, kw_only=True):
@@ -26,6 +30,7 @@ class Outgoing(Struct, kw_only=True):
     issuer: str
     streamed: bool  # what the backend is asked for
     watched_stops: list[str] = []  # those that it is not told of
+    has_fallback: bool = False
     path: str = ""
     doc: Doc = {}
     body: bytes = b""
@@ -47,6 +52,7 @@ def prepare(
     relayed, turns = is_relayed(request, upstream), CLIENT_DIALECTS[request.dialect].stored_turns
     if turns and request.continues and not (relayed and upstream.stores_responses):
         raise turns.not_found(request.continues)
+    upstream = reasoning.with_habits(upstream, stored)
     streamed = request.stream if upstream.stream is None else upstream.stream
     if streamed != request.stream:
         edits.change("stream")
@@ -97,7 +103,7 @@ def survives_rebuilding(request: Request) -> bool:
         or request.essential
         or request.continues
         or request.extras.keys() & {"logprobs", "top_logprobs"}
-        or any(type(part) is Opaque and part.kind != "billing_header" for part in parts)
+        or any(type(part) is Opaque and part.kind != BILLING_HEADER for part in parts)
         or any(type(part) is Media and part.file_id for part in parts)
     )
 
@@ -166,12 +172,20 @@ def _kept_unread(dialect: Dialect) -> tuple[str, ...]:
 def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
     if request.essential:
         raise invalid(request.essential[0], f"cannot be translated for a {dialect.name} backend")
+    for name in _HOLD_WORDS if request.dialect != dialect.name else ():
+        if request.extras.get(name) and not _only_repeats(request.extras[name], request):
+            raise invalid(name, f"is no field of the {request.dialect} dialect, and would be lost")
     forced = request.forced_tool
     if forced and all(tool.name != forced for tool in request.tools):
         raise invalid("tool_choice", f"the forced tool {forced!r} is not one this backend can call")
     if request.tool_choice == "required" and not request.tools:
         lacking = ", ".join(name for name in request.unread if name.startswith("tools."))
         raise invalid("tool_choice", f"a call is required, but no tool can be offered: {lacking}")
+
+
+def _only_repeats(field: object, request: Request) -> bool:
+    said = said_in(field)
+    return bool(said) and said in "".join(text_of(message.parts) for message in request.messages)
 
 
 def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:

@@ -2,8 +2,9 @@
 
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
+from .._filters.names import check_allowed
 from .._model import Edits, Failure, Limits, over_limit
-from .._model.events import Event, Reasoning, Usage
+from .._model.events import CallStart, Event, Reasoning, Usage
 from .._wire import sse
 from .._wire.frame import Frame
 from .._wire.masking import mask
@@ -33,11 +34,12 @@ class Relay(FramedReply):
             self._thoughts.feed(event)
         return self.writer.relay(frame)
 
-    def _pass(self, frames: list[Frame]) -> None:
-        for frame in frames:
-            self._prelude_size += len(frame.raw or b"")
-            for event in self._reader.read(frame.doc) if frame.doc else ():
-                self._thoughts.feed(event)
+    def _give(self, frames: list[Frame], events: list[Event]) -> None:
+        for event in events:
+            if type(event) is CallStart:
+                check_allowed(self.writer.request, event.name)
+            self._thoughts.feed(event)
+        self._prelude_size += sum(len(frame.raw or b"") for frame in frames)
         self._prelude += frames
         if self._mender.ended:
             self.progress = ENDED

@@ -5,18 +5,22 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 
 from .._dialects.base import Writer
+from .._dialects.errors import unwrapped
 from .._filters.reasoning import ThoughtKeeper
 from .._model import Edits, Failure, Limits, Origin, Repair
-from .._model.events import Event, Usage
+from .._model.events import Event, Stop, Usage
 from .._wire.frame import DONE, Frame
 from .._wire.json import parse
 from .deframer import Deframer
+from .fields import value_at
 from .outgoing import Outgoing
 from .surrogates import Path, complete_half, find_half
 
 _HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item)"').search
 _SAYS_ERROR = re.compile(rb"\[?error\b", re.IGNORECASE).match
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
+# How long a backend that has finished may take over its terminator, and over its usage.
+_SECONDS_TO_END, _SECONDS_FOR_USAGE = 2.0, 10.0
 
 
 class Progress(Enum):
@@ -32,6 +36,7 @@ class Reply(ABC):
     """One attempt's reply. It gives out nothing before its first content, unless kept alive."""
 
     progress = HELD
+    grace = 0.0  # once it is whole, how many seconds more the rest is worth waiting for
 
     @abstractmethod
     def feed(self, data: bytes) -> bytes:
@@ -80,6 +85,8 @@ class FramedReply(Reply):
         self._limits = limits
         self._edits = edits
         self._mender = dialect.mender(request, edits)
+        for path in dialect.fields.limits:
+            self._mender.limit = self._mender.limit or value_at(outgoing.doc, path)
         self._reader = dialect.reader(request, edits)
         self._thoughts = ThoughtKeeper(request, outgoing.issuer)
         self._output: list[bytes] = []
@@ -91,19 +98,19 @@ class FramedReply(Reply):
         """Handle a healthy frame that holds one delta, after the first content."""
 
     @abstractmethod
-    def _pass(self, frames: list[Frame]) -> None:
-        """Handle mended frames, adding to the output."""
+    def _give(self, frames: list[Frame], events: list[Event]) -> None:
+        """Handle mended frames and the events in them, adding to the output."""
 
     def feed(self, data: bytes) -> bytes:
-        output, skim = self._output, self._mender.skim
-        for frame in self.deframer.feed(data):
-            if not (self._halved or self.progress is ENDED) and (event := skim(frame)):
-                output.append(self._pass_delta(frame, event))
-            else:
+        frames = self.deframer.feed(data)
+        for frame in frames:
+            if self._halved or self.progress is ENDED or not (event := self._mender.skim(frame)):
                 self._take(frame)
-        data = b"".join(output)
-        output.clear()
-        return data
+            elif len(frames) == 1:
+                return self._pass_delta(frame, event)
+            else:
+                self._output.append(self._pass_delta(frame, event))
+        return self._drain()
 
     def end(self, cut: Failure | None) -> bytes:
         for frame in self.deframer.close():
@@ -142,12 +149,33 @@ class FramedReply(Reply):
         self._output.clear()
         return data
 
+    def _pass(self, frames: list[Frame]) -> None:
+        mender, reader = self._mender, self._reader
+        if cut := mender.cut:
+            mender.cut = None
+            self._accept_cut(cut)
+            frames += [] if mender.finished else mender.close()
+        counted = reader.usage
+        events = [event for frame in frames if frame.doc for event in reader.read(frame.doc)]
+        if mender.ended and self._outgoing.has_fallback and self._is_empty():
+            raise Failure(502, "the backend's reply was empty", origin=Origin.UNUSABLE)
+        if mender.ended or not mender.finished:
+            self.grace = 0
+        elif events or reader.usage != counted or not self.grace:
+            self.grace = _SECONDS_TO_END if reader.usage.output else _SECONDS_FOR_USAGE
+        self._give(frames, events)
+
+    def _is_empty(self) -> bool:
+        said = self._mender.has_content or self._reader.usage.output or self.writer.request.idle
+        return self.progress is HELD and self._reader.stop is Stop.END and not said
+
     def _accept_cut(self, cut: Failure | None) -> None:
         wanted = self._outgoing.upstream.on_cut == "finish" and self._mender.has_content
         if wanted and self._can_finish_cut():
             self._edits.repair(Repair.CUT_FINISHED)
             return
-        self._pass(self._mender.release())
+        if not (self._mender.finished or self._mender.ended):
+            self._pass(self._mender.release())
         if cut:
             raise cut
         start, dialect = self.deframer.opening, self._outgoing.dialect.name
@@ -189,6 +217,8 @@ class FramedReply(Reply):
                 raise Failure(502, message, origin=Origin.NETWORK)
             self._pass(self._mender.bypass(frame))
             return
+        if (inner := unwrapped(doc, self._outgoing.dialect.reply_keys, self._edits)) is not doc:
+            doc, frame.raw = inner, None
         frame.doc, self._saw_frame = doc, True
         if self._halved and self._halved[0].doc:
             complete_half(self._halved[0].doc, doc, self._halved[1])

@@ -3,11 +3,13 @@
 from .._dialects.base import Writer
 from .._filters.base import Filter
 from .._filters.names import RestoreNames
+from .._filters.reasoning import habit_entries
 from .._filters.sequence import Sequencer
 from .._filters.stop import StopSequences
 from .._filters.think import ThinkTags
+from .._filters.unbroken import UnbrokenText
 from .._model import Edits, Failure, Limits
-from .._model.events import Event, Finish, Text
+from .._model.events import Event, Finish, Stop, Text
 from .._wire.frame import Frame
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
@@ -25,7 +27,10 @@ class Translation(FramedReply):
             self._filters.append(RecoverCalls(request, edits))
         if outgoing.watched_stops:
             self._filters.append(StopSequences(outgoing.watched_stops))
-        self._filters += [RestoreNames(request, recovers), self._thoughts, Sequencer(edits)]
+        self._filters += [RestoreNames(request, recovers), self._thoughts]
+        if writer.has_blocks:
+            self._filters.append(UnbrokenText(edits))
+        self._filters.append(Sequencer())
         self._text_filters = self._filters  # those that a Text event cannot skip
 
     def fail(self, failure: Failure) -> bytes:
@@ -35,7 +40,8 @@ class Translation(FramedReply):
         return super().fail(failure)
 
     def memories(self) -> dict[str, bytes]:
-        return self._thoughts.entries(unwrapped=False)
+        shown = habit_entries(self._reader.habits, self._outgoing.upstream)
+        return self._thoughts.entries(unwrapped=False) | shown
 
     def _can_finish_cut(self) -> bool:
         return super()._can_finish_cut() and not any(stage.mid_call for stage in self._filters)
@@ -45,14 +51,19 @@ class Translation(FramedReply):
             return self.writer.write(event)
         return self._write([event], self._filters)
 
-    def _pass(self, frames: list[Frame]) -> None:
-        reader = self._reader
-        events = [event for frame in frames if frame.doc for event in reader.read(frame.doc)]
+    def _give(self, frames: list[Frame], events: list[Event]) -> None:
         if self._mender.ended and self.progress is not ENDED:
+            # Only now, since a filter may yet find the reply to be cut.
+            self._output.append(self._write([*events, self._finish()], self._filters))
             self.progress = ENDED
-            events.append(Finish(reader.stop, reader.usage, reader.stop_sequence))
-        if events:
+        elif events:
             self._output.append(self._write(events, self._filters))
+
+    def _finish(self) -> Finish:
+        reader = self._reader
+        explained = reader.stop is Stop.FILTER or reader.stop_sequence
+        limited = not explained and self._mender.is_at_limit(reader.usage.output)
+        return Finish(Stop.LENGTH if limited else reader.stop, reader.usage, reader.stop_sequence)
 
     def _write(self, events: list[Event], filters: list[Filter]) -> bytes:
         for stage in filters:

@@ -19,7 +19,9 @@ class Whole(Reply):
     def feed(self, data: bytes) -> bytes:
         if self.progress is ENDED:
             return b""
+        self._stream.grace = self.grace  # the pump counts it down
         self._buffer += self._stream.feed(data)
+        self.grace = self._stream.grace
         if len(self._buffer) > self._limit:
             raise over_limit(502, "the backend's reply is too large", "body_bytes", self._limit)
         return self._fold() if self._stream.progress is ENDED else b""
@@ -40,13 +42,13 @@ class Whole(Reply):
         return self._stream.memories()
 
     def _fold(self) -> bytes:
-        self.progress = ENDED
         original = self._stream.deframer.whole_body
         harmless = self._earlier_repairs | {Repair.CHUNK_TERMINATOR, Repair.CONTENT_TYPE}
         relayed = isinstance(self._stream, Relay) and self._stream.writer.relays_as_is
-        if original and relayed and harmless.issuperset(self._edits.repairs):
-            return original
-        return fold(self._stream.writer.request.dialect, bytes(self._buffer))
+        as_is = original and relayed and harmless.issuperset(self._edits.repairs)
+        body = original if as_is else fold(self._stream.writer.request.dialect, bytes(self._buffer))
+        self.progress = ENDED  # only now, since folding can fail
+        return body
 
 
 def fold(name: str, stream: bytes) -> bytes:

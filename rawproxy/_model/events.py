@@ -70,7 +70,7 @@ class Arguments(Struct, gc=False):
 
 
 class CallEnd(Struct):
-    """Readers give only the key. The sequencer fills in the rest."""
+    """Readers give the key, and `arguments` if they are restated. The sequencer fills it in."""
 
     key: int
     id: str = ""

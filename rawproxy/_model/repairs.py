@@ -19,12 +19,14 @@ class Repair(StrEnum):
     ENCODING = "encoding"
     UNPARSED_FRAME = "unparsed-frame"
     STRAY_FRAME = "stray-frame"
+    ENVELOPE = "envelope"
 
     # The shape of a reply
     REPLY_ID = "reply-id"
     REPLY_FIELDS = "reply-fields"
     ROLE = "role"
     CONTENT_PARTS = "content-parts"
+    EXTRA_CHOICE = "extra-choice"
     LIST_INDEX = "list-index"
     MISSING_START = "missing-start"
     CONTENT_IN_START = "content-in-start"
@@ -46,6 +48,7 @@ class Repair(StrEnum):
     TOOL_TYPE = "tool-type"
     TOOL_ARGUMENTS = "tool-arguments"
     TOOL_ARGUMENTS_RESENT = "tool-arguments-resent"
+    JOINED_CALLS = "joined-calls"
     LEGACY_FUNCTION_CALL = "legacy-function-call"
     CALL_AS_TEXT = "call-as-text"
 

@@ -11,6 +11,8 @@ from msgspec import Struct
 from .aliases import Doc
 
 Role: TypeAlias = Literal["system", "user", "assistant"]
+# The kind of Opaque part that speaks to the vendor's server, and not to the model.
+BILLING_HEADER = "billing_header"
 
 
 class Seal(Struct, frozen=True):
@@ -39,6 +41,7 @@ class Media(Struct, gc=False):
     detail: str | None = None
     cache: Doc | None = None
     raw: Doc | None = None
+    caption: str = ""  # words that came in the same part
 
 
 class Thought(Struct, gc=False):
@@ -67,7 +70,7 @@ class Result(Struct, gc=False):
 
 
 class Opaque(Struct, gc=False):
-    """Something only the client's own dialect understands."""
+    """Something only the client's own dialect understands. Others get the words in `raw`."""
 
     kind: str
     raw: Doc | None = None
@@ -118,6 +121,7 @@ class Request(Struct, kw_only=True):
     tools: list[Tool] = []
     tool_choice: Literal["auto", "none", "required"] | None = None
     forced_tool: str | None = None
+    allowed: set[str] | None = None  # the only tools that may be called, if the client said
     parallel_calls: bool | None = None
     max_tokens: int | None = None
     sampling: dict[str, float] = {}

@@ -77,6 +77,7 @@ class Upstream(UpstreamSettings, frozen=True):
     budget_thinking: bool = False
     unsigned_thinking: bool | None = None  # by default, sent back only within a dialect
     placeholder_signatures: bool = False
+    phases: bool = False  # it tells commentary from answers, and wants that back
 
 
 class Destination(_Section, frozen=True):

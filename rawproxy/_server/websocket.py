@@ -10,7 +10,7 @@ from .._dialects.record import Socket
 from .._exchange.completion import complete
 from .._exchange.context import Context
 from .._exchange.downstream import ClientGoneError
-from .._model import Edits, Failure, Headers
+from .._model import Edits, Failure, Headers, fresh_id
 from .._net.link import READ_SIZE, Link
 from .._wire.json import dump_text
 from .._wire.sse import SseFramer
@@ -129,6 +129,7 @@ class _Session:
         self._rules = rules
         self._handshake = handshake
         self._socket = socket
+        self._id = fresh_id("ws_")
         self._sender, self._waiting = trio.open_memory_channel[bytes](_MOST_WAITING)
 
     async def run(self) -> None:
@@ -165,7 +166,7 @@ class _Session:
         first = self._handshake
         headers = [header for header in first.caller.headers if b"websockets=" not in header[1]]
         ctx = Context(first.app, _Messages(self._socket, self._rules), headers, first.caller.fields)
-        ctx.log.method, ctx.log.path = "WS", first.log.path
+        ctx.log.method, ctx.log.path, ctx.socket = "WS", first.log.path, self._id
         ctx.log.route, ctx.dialect = first.log.route, first.dialect
         return ctx
 

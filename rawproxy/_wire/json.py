@@ -13,10 +13,11 @@ from .._model import Doc
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
 _STRUCTURE = re.compile(r'[\\"{}\[\]]')
+_CONTROL = re.compile(r"([\x00-\x1f])")
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
-# Where a dialect demands an object, arguments that are not one travel under this key.
-UNPARSED_KEY = "__unparsed_arguments__"
+# Where a dialect demands an object, past arguments that are not one travel under this key.
+_UNPARSED_KEY = "__unparsed_arguments__"
 
 
 def parse(data: bytes | str) -> tuple[Any, bool]:
@@ -70,11 +71,16 @@ def dump_text(value: Any) -> str:
 
 
 def arguments_object(arguments: str) -> Doc:
-    """A call's arguments as an object, whatever the model wrote."""
+    """A past call's arguments as an object, whatever the model wrote."""
     value = load_object(arguments)
     if value is not None:
         return value
-    return {} if arguments.strip() in ("", "null") else {UNPARSED_KEY: arguments}
+    return {} if arguments.strip() in ("", "null") else {_UNPARSED_KEY: arguments}
+
+
+def same_json(one: str, other: str) -> bool:
+    value = load_object(other)
+    return value is not None and value == load_object(one)
 
 
 def is_cut(arguments: str) -> bool:
@@ -89,11 +95,11 @@ def is_cut(arguments: str) -> bool:
 class Brackets:
     """Finds where a JSON object or array ends, reading each piece of it once."""
 
-    __slots__ = ("_depth", "_escaped", "_in_string", "closed")
+    __slots__ = ("_depth", "_escaped", "closed", "in_string")
 
     def __init__(self) -> None:
         self._depth = 0
-        self._in_string = False
+        self.in_string = False
         self._escaped = False
         self.closed = False
 
@@ -105,8 +111,8 @@ class Brackets:
         while match := _STRUCTURE.search(text, position):
             mark, position = match[0], match.end()
             if mark == '"':
-                self._in_string = not self._in_string
-            elif self._in_string:
+                self.in_string = not self.in_string
+            elif self.in_string:
                 if mark == "\\":
                     self._escaped = position == len(text)
                     position += 1
@@ -134,6 +140,32 @@ class GrowingJson:
     def add(self, piece: str) -> None:
         self.pieces.append(piece)
         self.size += len(piece)
+
+    def add_plain(self, piece: str) -> bool:
+        """Add `piece` unless it could need mending, be a repeat or start another object."""
+        if not piece.isprintable() or ("{" in piece and ("}" in piece or piece.lstrip()[0] == "{")):
+            return False
+        self.pieces.append(piece)
+        self.size += len(piece)
+        return True
+
+    def take(self, piece: str) -> tuple[str, str]:
+        """Add `piece`, with any raw control character in a string escaped.
+
+        Returns what was added, and apart from it any second object that follows the first.
+        """
+        added, runs = len(self.pieces), _CONTROL.split(piece)
+        for position, run in enumerate(runs):
+            end = 0 if self.is_closed() else None
+            if position % 2 and self._brackets.in_string:
+                run = dump_text(run)[1:-1]
+            end = self._brackets.feed(run) if end is None else end
+            rest = run[end:].lstrip() if end >= 0 else ""
+            self.add(run[:end] if rest[:1] == "{" else run)
+            self._scanned = len(self.pieces)
+            if rest[:1] == "{":
+                return "".join(self.pieces[added:]), "".join([rest, *runs[position + 1 :]])
+        return "".join(self.pieces[added:]), ""
 
     def text(self) -> str:
         return "".join(self.pieces)

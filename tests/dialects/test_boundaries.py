@@ -27,7 +27,7 @@ from ..support.client import post, request
         ("_hub/x.py", "from rawproxy._dialects.responses.items import TEXT", False),
         ("_dialects/chat/x.py", "from ..messages.mend import STOP_REASONS", False),
         ("_dialects/chat/x.py", 'request.dialect == "chat"', True),
-        ("_dialects/chat/x.py", "from ..base import Mender", True),
+        ("_dialects/chat/x.py", "from ..mender import Mender", True),
         ("_hub/x.py", '"messages" in doc and doc["messages"]', True),
     ],
 )

@@ -149,7 +149,7 @@ def test_a_healthy_stream_leaves_byte_for_byte(body):
     [
         (calling(part(0, "a", "f", X), finish="stop"), "tool_calls"),
         (calling(part(0, "a", "f", '{"x":"ab')), "length"),
-        (calling(finish="tool_calls"), "stop"),
+        (wire.sse(chunk({"role": "assistant", "content": "Hi"}, "tool_calls"), "[DONE]"), "stop"),
         (calling(finish="eos"), "stop"),
         (calling(finish="MAX_TOKENS"), "length"),
         (calling(finish="SAFETY"), "content_filter"),
@@ -170,7 +170,7 @@ def test_a_call_cut_before_its_arguments_gets_none():
 
 TEXT = chunk({"role": "assistant", "content": "Hi"})
 STOP = chunk(finish="stop")
-USAGE = {"prompt_tokens": 3, "completion_tokens": 1}
+USAGE = {"prompt_tokens": 3, "completion_tokens": 1, "total_tokens": 4}
 
 
 @pytest.mark.parametrize(

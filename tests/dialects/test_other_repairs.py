@@ -37,6 +37,10 @@ def without_text_start(docs):
     return [doc for doc in docs if doc.get("content_block", {}).get("type") != "text"]
 
 
+def _replace(doc, key, value):
+    doc.update({key: value} if key in doc else {})
+
+
 def stringified(docs):
     docs[-2]["message"]["tool_calls"][0]["function"]["arguments"] = '{"city":"Oslo"}'
     return docs
@@ -88,6 +92,23 @@ CASES = [
         editing("part.added", lambda d, _: d["part"].pop("annotations", 0)),
         "reply-fields",
     ),
+    (
+        "messages",
+        editing("block_start", lambda d, _: d["content_block"].pop("signature", 0)),
+        "reply-fields",
+    ),
+    ("responses", editing("item.added", lambda d, _: d["item"].pop("summary", 0)), "reply-fields"),
+    (
+        "responses",
+        editing("item.done", lambda d, _: _replace(d["item"], "call_id", "x")),
+        "tool-id",
+    ),
+    (
+        "responses",
+        editing("item.done", lambda d, _: _replace(d["item"], "arguments", "{}")),
+        "tool-arguments",
+    ),
+    ("responses", lambda docs: [*docs[:3], {"type": "keepalive"}, *docs[3:]], "stray-frame"),
     ("ollama", stringified, "tool-arguments"),
     ("ollama", lacking("done"), "missing-done"),
 ]

@@ -71,7 +71,8 @@ def test_responses_events_carry_all_that_strict_clients_check():
     assert [event["sequence_number"] for event in events] == list(range(13))
     assert {event["item_id"] for event in events[3:7]} == {events[2]["item"]["id"]}
     assert events[3]["part"]["annotations"] == events[6]["part"]["annotations"] == []
-    echoed = {key: request[key] for key in ("tools", "temperature", "metadata", "store", "model")}
+    echoed = {key: request[key] for key in ("temperature", "metadata", "store", "model")}
+    echoed["tools"] = [request["tools"][0] | {"description": None, "strict": None}]
     for response in (events[0]["response"], events[-1]["response"]):
         assert response.items() >= echoed.items()
         assert response.keys() >= {

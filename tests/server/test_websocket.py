@@ -129,3 +129,14 @@ async def test_upgrades_face_the_same_guards(lab, options, headers, status):
     assert (
         await request(url, "GET", "/v1/responses", headers=HANDSHAKE | headers)
     ).status == status
+
+
+@pytest.mark.parametrize(("store", "ending"), [(False, "error"), (True, "response.completed")])
+async def test_a_turn_that_is_not_to_be_stored_ends_with_its_socket(lab, store, ending):
+    _, url = await lab.pair()
+    async with connect(url) as socket:
+        previous = (await create(socket, store=store))[-1]["response"]["id"]
+    async with connect(url) as socket:
+        last = (await create(socket, previous_response_id=previous))[-1]
+    assert last["type"] == ending
+    assert store or last["error"]["code"] == "previous_response_not_found"

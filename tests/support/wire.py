@@ -87,7 +87,15 @@ def tool(dialect, name, schema=WEATHER):
 
 def frames(dialect, answer):
     """The stream, frame by frame."""
-    docs = _STREAMS[dialect](answer)
+    return encoded(dialect, documents(dialect, answer))
+
+
+def documents(dialect, answer):
+    """The same before it is encoded, with no object shared between frames."""
+    return json.loads(dump(_STREAMS[dialect](answer)))
+
+
+def encoded(dialect, docs):
     if dialect == "ollama":
         return [f"{dump(doc)}\n".encode() for doc in docs]
     return [sse(doc, named=dialect != "chat") for doc in docs]

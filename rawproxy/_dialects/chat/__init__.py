@@ -45,6 +45,7 @@ DIALECT = Dialect(
     write_request=write_request,
     patch_request=patch_request,
     mender=ChatMender,
+    reply_keys=("choices",),
     reader=ChatReader,
     unfold=unfold,
     fold=fold,

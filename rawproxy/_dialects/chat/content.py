@@ -1,13 +1,13 @@
 """The many places where a Chat message keeps its text, reasoning and opaque state."""
 
-from typing import Any
-
-from ..._model import Doc, Edits
-from ..._wire.json import as_objects, as_text
+from ..._model import Doc
+from ..._wire.json import as_object, as_objects, as_text
+from ..words import said_in
 
 _REASONING_FIELDS = ("reasoning_content", "reasoning", "thinking", "reasoning_text")
 # Signatures that a backend wants back, on the message or on the call where it put them.
 OPAQUE_FIELDS = ("extra_content", "thought_signature", "reasoning_opaque", "thinking_blocks")
+_THOUGHT_FLAG = {"google": {"thought": True}}
 
 
 def reasoning_of(message: Doc) -> str:
@@ -19,19 +19,22 @@ def reasoning_of(message: Doc) -> str:
     return "".join(as_text(detail.get("text") or detail.get("summary")) for detail in details)
 
 
-def split_content(content: Any, edits: Edits) -> tuple[str, str]:
-    """The text and the reasoning in a list of content parts."""
-    text, reasoning = [], []
+def split_content(delta: Doc) -> None:
+    """Turn a list of content parts into text, which SDKs can join. Other parts move beside it."""
+    content, text, reasoning = delta["content"], [], []
     for part in content if type(content) is list else [content]:
         if type(part) is not dict:
             text.append(as_text(part))
         elif part.get("type") in ("thinking", "reasoning"):
             reasoning.append(thinking_text(part))
-        elif "text" in part:
-            text.append(as_text(part["text"]))
+        elif (said := said_in(part)) or part.get("type") in ("text", "output_text"):
+            text.append(said)
         else:
-            edits.drop(f"reply.content.{as_text(part.get('type'))}")
-    return "".join(text), "".join(reasoning)
+            field = "images" if part.get("type") == "image_url" else "content_parts"
+            delta[field] = [*as_objects(delta.get(field)), part]
+    delta["content"] = "".join(text)
+    if any(reasoning):
+        delta["reasoning_content"] = "".join(reasoning)
 
 
 def thinking_text(part: Doc) -> str:
@@ -40,4 +43,11 @@ def thinking_text(part: Doc) -> str:
 
 
 def opaque_fields(doc: Doc) -> Doc:
-    return {field: doc[field] for field in OPAQUE_FIELDS if doc.get(field)}
+    fields = {field: doc[field] for field in OPAQUE_FIELDS if doc.get(field)}
+    if fields.get("extra_content") == _THOUGHT_FLAG:
+        del fields["extra_content"]
+    return fields
+
+
+def is_flagged_thought(delta: Doc) -> bool:
+    return as_object(as_object(delta.get("extra_content")).get("google")).get("thought") is True

@@ -1,5 +1,6 @@
 """Mends a Chat Completions stream: its chunks, its usage and its ending."""
 
+import time
 from typing import Literal
 
 import msgspec
@@ -10,9 +11,10 @@ from ..._model.events import Arguments, Event, Reasoning, Text
 from ..._model.request import Request
 from ..._wire.frame import DONE, Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
-from ..base import Mender
 from ..errors import looks_like_error, read_error
+from ..mender import Mender
 from .mend_choice import ChoiceMender
+from .one_choice import OneChoice
 
 CHUNK = "chat.completion.chunk"
 _FOREIGN_COUNTS = {"prompt_tokens": "input_tokens", "completion_tokens": "output_tokens"}
@@ -65,7 +67,8 @@ class ChatMender(Mender):
         self._envelope: Doc = {}
         self._steady_id: str | None = None  # the reply's id, while plain deltas need no mending
         self._held: list[Frame] = []
-        self._misnumbered = False
+        self._one_choice = OneChoice(edits) if as_count(request.source.get("n")) <= 1 else None
+        self._sound_chunks = 0  # in a row, with the reply's id and all its required fields
         self._usage: Doc | None = None
         self._usage_is_last = False
 
@@ -91,9 +94,8 @@ class ChatMender(Mender):
         text = fragment.function.arguments
         if call is None or call.position != fragment.index or not call.arguments.size:
             return None
-        if not text or text.lstrip()[:1] == "{" or call.cumulative:
+        if call.cumulative or call.successor or not (text and call.arguments.add_plain(text)):
             return None
-        call.arguments.add(text)
         return Arguments(call.position, text)
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
@@ -103,11 +105,17 @@ class ChatMender(Mender):
         self._lift_usage(frame, doc, choices)
         if not choices and not doc.get("usage"):
             return self._unless_held(self._mend_bare(frame, doc))
+        if self._starts_again(doc, choices):
+            return self.second_start(same_id=False)
         self._mend_envelope(frame, doc)
         self.ensure(frame, doc, "choices", choices, Repair.REPLY_FIELDS)
+        if self._one_choice:
+            choices = doc["choices"] = self._one_choice.merge(frame, choices)
         before: list[Frame] = []
         for position, choice in enumerate(choices):
             before += self._mend_choice(frame, choice, position)
+        if self._usage_is_last and 0 in self._choices:
+            self._choices[0].reconsider(self._tokens())
         self.finished = bool(self._choices) and all(c.finished for c in self._choices.values())
         return self._unless_held([*before, frame])
 
@@ -130,17 +138,32 @@ class ChatMender(Mender):
 
     def release(self) -> list[Frame]:
         for choice in self._choices.values():
-            choice.calls.settle()
+            choice.settle()
         return self._unless_held([])
 
     def mid_call(self) -> bool:
         calls = [call for choice in self._choices.values() for call in choice.calls.all]
-        return any(not call.arguments.is_closed() for call in calls)
+        return any(
+            call.successor or not (call.name and call.arguments.is_closed()) for call in calls
+        )
+
+    def _tokens(self) -> int:
+        return as_count(as_object(self._usage).get("completion_tokens"))
+
+    def _starts_again(self, doc: Doc, choices: list[Doc]) -> bool:
+        """Chat has no start event, but a reply opens with a role, and most keep one id."""
+        reply_id = as_text(doc.get("id"))
+        if self._sound_chunks < 2 or not self.has_content or reply_id in ("", self._envelope["id"]):
+            return False
+        delta = as_object(choices[0].get("delta")) if choices else {}
+        goes_on = doc.get("usage") or (delta.get("tool_calls") and not self.mid_call())
+        return bool(delta.get("role")) and not (goes_on or choices[0].get("finish_reason"))
 
     def _unless_held(self, frames: list[Frame]) -> list[Frame]:
         self._held += frames
-        undecided = any(choice.calls.undecided for choice in self._choices.values())
-        steady = self.has_content and 0 in self._choices and not (undecided or self._usage_is_last)
+        undecided = any(choice.undecided for choice in self._choices.values())
+        steady = self.has_content and self._sound_chunks > 1 and 0 in self._choices
+        steady = steady and not (undecided or self._usage_is_last or self._choices[0].finished)
         self._steady_id = self._envelope["id"] if steady else None
         if undecided:
             return []
@@ -150,47 +173,53 @@ class ChatMender(Mender):
     def _mend_bare(self, frame: Frame, doc: Doc) -> list[Frame]:
         """A chunk with neither choices nor usage, such as a content filter's report."""
         if not doc or doc.get("type") == "ping":
-            self.edits.repair(Repair.STRAY_FRAME)  # fatal for some clients
-            return []
+            return self.stray()  # fatal for some clients
         self.ensure(frame, doc, "choices", [], Repair.REPLY_FIELDS)
         if doc.get("object") == CHUNK:
             self._usage_is_last = False
         return [frame]
 
     def _mend_envelope(self, frame: Frame, doc: Doc) -> None:
-        if not self._envelope:
-            self._envelope = {key: doc[key] for key in ("created", "model") if key in doc}
-            self._envelope |= {"id": as_text(doc.get("id")) or fresh_id("chatcmpl-")}
-            self._envelope |= {"object": CHUNK}
-        self.ensure(frame, doc, "id", self._envelope["id"], Repair.REPLY_ID)
+        envelope = self._envelope = self._envelope or {
+            "id": as_text(doc.get("id")) or fresh_id("chatcmpl-"),
+            "object": CHUNK,
+            "created": as_count(doc.get("created")) or int(time.time()),
+            "model": as_text(doc.get("model")) or self.request.model,
+        }
+        sound = doc.get("id") == envelope["id"] and type(doc.get("created")) is int
+        self._sound_chunks = self._sound_chunks + 1 if sound and "model" in doc else 0
+        self.ensure(frame, doc, "id", envelope["id"], Repair.REPLY_ID)
         self.ensure(frame, doc, "object", CHUNK, Repair.REPLY_FIELDS)
+        self.supply(frame, doc, envelope)
         self._usage_is_last = bool(as_object(doc.get("usage")))
         if self._usage_is_last:
             self._usage = doc["usage"]
 
     def _lift_usage(self, frame: Frame, doc: Doc, choices: list[Doc]) -> None:
         """Usage may go by other names, or hide in a choice or in a field of the vendor's own."""
-        if usage := as_object(doc.get("usage")):
-            if self._usage and not any(map(as_count, usage.values())):
-                self.ensure(frame, doc, "usage", self._usage, Repair.USAGE)  # only a placeholder
-            for own, foreign in _FOREIGN_COUNTS.items():
-                if own not in usage and foreign in usage:
-                    self.ensure(frame, usage, own, usage[foreign], Repair.USAGE)
-            return
-        for holder in (*choices, *doc.values()):
+        for holder in () if as_object(doc.get("usage")) else (*choices, *doc.values()):
             if type(holder) is dict and "prompt_tokens" in as_object(holder.get("usage")):
                 self.ensure(frame, doc, "usage", holder["usage"], Repair.USAGE)
+        if not (usage := as_object(doc.get("usage"))):
+            return
+        earlier = self._usage or {}
+        if earlier and not any(map(as_count, usage.values())):
+            self.ensure(frame, doc, "usage", usage := earlier, Repair.USAGE)  # only a placeholder
+        for own, foreign in _FOREIGN_COUNTS.items():
+            found = (usage.get(own), usage.get(foreign), earlier.get(own))
+            self.ensure(
+                frame, usage, own, next(filter(None, map(as_count, found)), 0), Repair.USAGE
+            )
+        total = as_count(usage.get("total_tokens")) or sum(map(usage.__getitem__, _FOREIGN_COUNTS))
+        self.ensure(frame, usage, "total_tokens", total, Repair.USAGE)
 
     def _mend_choice(self, frame: Frame, doc: Doc, position: int) -> list[Frame]:
         index = as_index(doc.get("index"))
-        if index and not self._choices:
-            # A lone choice that does not start at 0 is misnumbered, not one of several.
-            self._misnumbered = as_count(self.request.source.get("n")) <= 1
-        if index is None or self._misnumbered:
+        if index is None:
             self.ensure(frame, doc, "index", index := position, Repair.BLOCK_INDEX)
         if index not in self._choices:
             self._choices[index] = ChoiceMender(self)
-        return self._calls_chunk(index, self._choices[index].mend(frame, doc))
+        return self._calls_chunk(index, self._choices[index].mend(frame, doc, self._tokens()))
 
     def _calls_chunk(self, index: int, fragments: list[Doc]) -> list[Frame]:
         return [self._chunk(index, {"tool_calls": fragments})] if fragments else []
@@ -204,7 +233,7 @@ class ChatMender(Mender):
         for index, choice in self._choices.items():
             if not choice.finished:
                 self.edits.repair(Repair.MISSING_FINISH)
-                reason, fragments = choice.finish("stop")
+                reason, fragments = choice.finish("stop", self._tokens())
                 frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
                 self._usage_is_last = False
         if self._usage and not self._usage_is_last:

@@ -2,16 +2,17 @@
 
 import weakref
 
-from ..._model import Doc, Failure, Origin, Repair
+from ..._model import Doc, Repair
+from ..._model.events import Stop
 from ..._wire.frame import Frame
-from ..._wire.json import as_index, as_object, as_objects, as_text
-from ..base import Mender, read_stop, true_stop
+from ..._wire.json import as_object, as_objects, as_text
+from ..endings import is_bad_news
 from ..errors import read_error
-from .content import split_content
+from ..mender import Mender
+from .content import reasoning_of, split_content
 from .mend_calls import CallMender
 
 _NO_FINISH = ("", "null", "none")
-_FAILED = ("error", "abort", "network_error", "insufficient_system_resource")
 
 
 class ChoiceMender:
@@ -24,8 +25,15 @@ class ChoiceMender:
         self._has_role = False
         self._list_sizes: dict[str, int] = {}
         self._last_message: str | None = None
+        self._reason = ""  # the last that was passed on
+        self._unproven: tuple[Frame, Doc] | None = None  # a finish that waits for the usage
 
-    def mend(self, frame: Frame, choice: Doc) -> list[Doc]:
+    @property
+    def undecided(self) -> bool:
+        """Whether frames must be held, because one already seen may yet be rewritten."""
+        return bool(self._unproven) or self.calls.undecided
+
+    def mend(self, frame: Frame, choice: Doc, tokens: int) -> list[Doc]:
         """Returns any call fragments that must be sent before `frame`."""
         mender = self._mender
         if choice.get("error"):
@@ -33,28 +41,50 @@ class ChoiceMender:
         if type(choice.get("delta")) is not dict:
             mender.ensure(frame, choice, "delta", self._stand_in(choice), Repair.REPLY_FIELDS)
         self._mend_delta(frame, choice["delta"])
-        if (claimed := choice.get("finish_reason")) is None:
+        if choice.get("finish_reason") is None:
             return []
-        if as_text(claimed).lower() in _NO_FINISH:
+        claimed = _claimed(choice)
+        if claimed.lower() in _NO_FINISH:
             mender.ensure(frame, choice, "finish_reason", None, Repair.FINISH_REASON)
             return []
-        if claimed in _FAILED:
-            message = f"the backend stopped with finish reason {claimed!r}"
-            raise Failure(502, message, origin=Origin.BACKEND)
-        reason, fragments = self.finish(claimed, frame)
-        mender.ensure(frame, choice, "finish_reason", reason, Repair.FINISH_REASON)
+        earlier, repeated = self._reason, self.finished
+        reason, fragments = self.finish(claimed, 0 if choice.get("stop_reason") else tokens, frame)
+        # Clients run the calls again at a second finish.
+        repeated &= reason == earlier or reason in (Stop.END, Stop.TOOL_CALLS)
+        mender.ensure(
+            frame, choice, "finish_reason", None if repeated else reason, Repair.FINISH_REASON
+        )
+        hollow = reason == Stop.TOOL_CALLS and self.calls.all[-1].arguments.text() == "{}"
+        if hollow and mender.limit and not (tokens or repeated):
+            self._unproven = frame, choice
         return fragments
 
-    def finish(self, claimed: str, frame: Frame | None = None) -> tuple[str, list[Doc]]:
+    def reconsider(self, tokens: int) -> None:
+        """The usage has come, which shows whether the limit fell just after a call's name."""
+        if self._unproven and self._mender.is_at_limit(tokens):
+            self._mender.ensure(*self._unproven, "finish_reason", "length", Repair.FINISH_REASON)
+        self._unproven = None
+
+    def settle(self) -> None:
+        self._unproven = None
+        self.calls.settle()
+
+    def finish(
+        self, claimed: str, tokens: int, frame: Frame | None = None
+    ) -> tuple[str, list[Doc]]:
         """The true finish reason, and the fragments that calls without arguments still need."""
         self.calls.settle()
-        self.finished, calls = True, self.calls.all
+        calls = self.calls.all
         if claimed == "function_call" and self._wants_legacy and not calls:
-            return claimed, []
-        reason = true_stop(read_stop(claimed), [call.arguments.text() for call in calls]).value
+            reason = claimed
+        else:
+            reason = self._mender.true_stop(claimed, self.calls.made(), tokens).value
+        self.finished, self._reason = True, reason
         fragments = []
         for call in calls if reason == "tool_calls" else calls[:-1]:
             if call.arguments.size or call.first["type"] != "function":
+                continue
+            if self._mender.needs_arguments(call.name):
                 continue
             call.arguments.add("{}")
             if frame and call.first_frame is frame:
@@ -85,11 +115,13 @@ class ChoiceMender:
         elif delta.get("role") is not None:
             del delta["role"]
             mender.rewrite(frame, Repair.ROLE)
+        if not delta.get("content") and as_text(delta.get("text")):
+            mender.ensure(frame, delta, "content", delta.pop("text"), Repair.CONTENT_PARTS)
         if type(delta.get("content")) in (list, dict):
-            delta["content"], reasoning = split_content(delta["content"], mender.edits)
-            if reasoning:
-                delta["reasoning_content"] = reasoning
+            split_content(delta)
             mender.rewrite(frame, Repair.CONTENT_PARTS)
+        if self.finished and (delta.get("content") or reasoning_of(delta)):
+            self.finished = False  # the finish came too soon
         if (legacy := delta.get("function_call")) and not self._wants_legacy:
             del delta["function_call"]
             if not delta.get("tool_calls") and any(as_object(legacy).values()):
@@ -106,12 +138,11 @@ class ChoiceMender:
     def _mend_calls(self, frame: Frame, delta: Doc) -> None:
         given = delta.get("tool_calls")
         fragments = [given] if type(given) is dict else as_objects(given)
-        fragments = [fragment for fragment in fragments if _says_something(fragment)]
+        fragments = self.calls.mend(frame, fragments)
         if given:
             self._mender.ensure(frame, delta, "tool_calls", fragments, Repair.REPLY_FIELDS)
-        known = len(self.calls.all)
-        self.calls.mend(frame, fragments)
-        self.finished &= len(self.calls.all) == known  # else an earlier finish came too soon
+        if any(any(as_object(fragment.get("function")).values()) for fragment in fragments):
+            self.finished = False  # if a finish has come, it came too soon
 
     def _index_entries(self, frame: Frame, entries: list[Doc], key: str) -> None:
         """The openai SDK raises when a list grows by entries that have no index."""
@@ -122,8 +153,9 @@ class ChoiceMender:
                 self._mender.ensure(frame, entry, "index", position, Repair.LIST_INDEX)
 
 
-def _says_something(fragment: Doc) -> bool:
-    """Some servers write a zero-valued call where they mean none."""
-    return as_index(fragment.get("index")) is not None or bool(
-        fragment.get("id") or any(as_object(fragment.get("function")).values())
-    )
+def _claimed(choice: Doc) -> str:
+    """Routers say `stop` for whatever they do not know, and keep the true word beside it."""
+    beside = (as_text(word) for key, word in choice.items() if key.endswith("_finish_reason"))
+    given = choice["finish_reason"]
+    claimed = given if type(given) is str else str(given or "")
+    return claimed if is_bad_news(claimed) else next(filter(is_bad_news, beside), claimed)

@@ -9,13 +9,15 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     RefusalText,
+    Stop,
     Text,
     Usage,
 )
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text
-from ..base import Reader, read_stop
-from .content import opaque_fields, reasoning_of
+from ..base import Reader
+from ..endings import read_stop
+from .content import is_flagged_thought, opaque_fields, reasoning_of
 
 _TEXT_ONLY = {"role", "content"}
 
@@ -24,6 +26,7 @@ class ChatReader(Reader):
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._details: list[Doc] = []  # the pieces of `reasoning_details` since the last seal
+        self._tagged: bool | None = None  # whether flagged thoughts are in tags as well
         self._sources: set[str] = set()
         self._unnamed: dict[int, CallStart] = {}
 
@@ -35,10 +38,14 @@ class ChatReader(Reader):
             if choice["index"] == 0:
                 self._read_delta(choice["delta"], events)
                 if reason := choice.get("finish_reason"):
-                    self.stop = read_stop(reason)
+                    self.stop = read_stop(reason) or Stop.END
                     self.stop_sequence = as_text(choice.get("stop_reason")) or None
                     self._seal_details(events)
+                    events += self._unnamed.values()  # no more of their names will come
+                    self._unnamed.clear()
                     self._read_sources(doc, events)
+            elif choice["delta"].get("content"):
+                self.edits.drop("reply.second_choice")
         return events
 
     def _read_delta(self, delta: Doc, events: list[Event]) -> None:
@@ -49,6 +56,12 @@ class ChatReader(Reader):
             events.append(Reasoning(reasoning))
         self._details += as_objects(delta.get("reasoning_details"))
         text, fragments = as_text(delta.get("content")), delta.get("tool_calls") or ()
+        text = text or as_text(as_object(delta.get("audio")).get("transcript"))
+        if text and is_flagged_thought(delta):
+            self._tagged = text.startswith("<") if self._tagged is None else self._tagged
+            if not self._tagged:
+                events.append(Reasoning(text))
+                text = ""
         if text or fragments:
             self._seal_details(events)
         if opaque := opaque_fields(delta):
@@ -62,7 +75,7 @@ class ChatReader(Reader):
                 span = as_count(cited.get("start_index")), as_count(cited.get("end_index"))
                 title, quote = as_text(cited.get("title")), as_text(cited.get("content"))
                 events.append(Citation(url, title, quote, *span))
-        for field in ("images", "executed_tools", "audio"):
+        for field in ("images", "content_parts", "executed_tools", "audio"):
             if any(as_object(delta.get(field)).values()) or as_objects(delta.get(field)):
                 self.edits.drop(f"reply.{field}")
         for fragment in fragments:
@@ -127,7 +140,7 @@ def read_usage(usage: Doc) -> Usage:
     uncounted = as_count(usage.get("total_tokens")) - as_count(prompt) - output if prompt else 0
     reasoning = as_object(usage.get("completion_tokens_details")).get("reasoning_tokens")
     return Usage(
-        input=None if prompt is None else as_count(prompt),
+        input=as_count(prompt) or None,
         output=output + max(uncounted, 0),
         cached=max(as_count(doc.get(name)) for doc in (details, usage) for name in cache_names),
         cache_written=as_count(

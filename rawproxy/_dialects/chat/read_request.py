@@ -1,5 +1,6 @@
 """Reads a Chat Completions request."""
 
+from itertools import zip_longest
 from typing import Any
 
 from msgspec import Struct
@@ -19,6 +20,7 @@ from ..._model.request import (
     Tool,
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
+from ..media import read_media
 from ..requests import (
     ROLES,
     arguments_text,
@@ -26,9 +28,9 @@ from ..requests import (
     custom_tool,
     extras,
     read_format,
-    read_media,
     read_sampling,
     read_tool_choice,
+    tool_by_shape,
     unknown_roles,
 )
 from .content import opaque_fields, reasoning_of, thinking_text
@@ -111,6 +113,7 @@ class _Body(Struct):
     prompt_cache_key: str | None = None
 
 
+_TEXT_TYPES = ("text", "input_text", "output_text", "refusal")
 _PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
 
 
@@ -149,8 +152,12 @@ def read_request(doc: Doc) -> Request:
 def _message(message: _Message, raw: Doc) -> Message:
     content = message.content
     parts: list[Part] = (
-        [Prose(content)] if isinstance(content, str) else [_part(p) for p in content or ()]
+        [Prose(content)]
+        if isinstance(content, str)
+        else list(map(_part, content or (), raw.get("content") or ()))
     )
+    if message.role != "assistant" and (message.tool_calls or message.refusal):
+        parts.append(Opaque("misplaced", {key: raw.get(key) for key in ("tool_calls", "refusal")}))
     match message.role:
         case "tool" | "function":
             result = Result(message.tool_call_id or "", parts, name=message.name or "")
@@ -168,6 +175,8 @@ def _assistant_parts(message: _Message, raw: Doc, content: list[Part]) -> list[P
             opaque["reasoning_details"] = details
         if (reasoning := reasoning_of(raw)) or opaque:
             parts.append(Thought(reasoning, Seal("chat", {"message": opaque}) if opaque else None))
+        if transcript := as_text(as_object(raw.get("audio")).get("transcript")):
+            parts.append(Prose(transcript))
     parts += content
     if message.refusal:
         parts.append(Prose(message.refusal))
@@ -182,23 +191,23 @@ def _assistant_parts(message: _Message, raw: Doc, content: list[Part]) -> list[P
         elif call.function:
             name, arguments = call.function.name, arguments_text(call.function.arguments)
         else:
-            parts.append(Opaque(f"tool_calls.{call.type}"))
+            parts.append(Opaque(f"tool_calls.{call.type}", raw_call))
             continue
         parts.append(Call(call.id or "", name, arguments, raw=raw_call))
     return parts
 
 
-def _part(part: _Part | str) -> Part:
+def _part(part: _Part | str, raw: Any) -> Part:
     if isinstance(part, str):
         return Prose(part)
     if part.type in ("thinking", "reasoning"):
         return Thought(thinking_text({"thinking": part.thinking, "text": part.text}))
-    if part.text is not None or part.refusal is not None:
-        return Prose(part.text or part.refusal or "", part.cache_control)
-    if media := _media(part):
-        media.cache = part.cache_control
+    if media := None if part.type == "text" and part.text else _media(part):
+        media.cache, media.caption = part.cache_control, part.text or ""
         return media
-    return Opaque(part.type)
+    if part.type in _TEXT_TYPES and (part.text is not None or part.refusal is not None):
+        return Prose(part.text or part.refusal or "", part.cache_control)
+    return Opaque(part.type, raw)
 
 
 def _media(part: _Part) -> Media | None:
@@ -220,13 +229,18 @@ def _media(part: _Part) -> Media | None:
 
 
 def _read_tools(body: _Body, request: Request) -> None:
-    for tool in [*(body.tools or ()), *(_Tool(function=f) for f in body.functions or ())]:
+    specs = request.source.get("tools") or ()
+    for tool, spec in zip_longest(
+        [*(body.tools or ()), *(_Tool(function=f) for f in body.functions or ())], specs
+    ):
         if function := tool.function:
             about, cache = function.description or "", tool.cache_control
             offered = Tool(function.name, about, function.parameters, function.strict, cache)
             request.tools.append(offered)
         elif custom := tool.custom:
             request.tools.append(custom_tool(custom.name, custom.description or "", custom.format))
+        elif shaped := tool_by_shape(spec):
+            request.tools.append(shaped)
         else:
             request.unread.append(f"tools.{tool.type}")
     read_tool_choice(body.tool_choice or body.function_call, request, _chosen_name)

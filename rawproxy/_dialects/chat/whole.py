@@ -35,7 +35,7 @@ def fold(chunks: Iterable[Doc]) -> Doc:
             _merge(choice, {"logprobs": piece.pop("logprobs", None)})
             choice |= {k: v for k, v in piece.items() if v is not None or k not in choice}
     for choice in choices.values():
-        message: Doc = {"content": None, **_join(choice.pop("delta"))}
+        message: Doc = {"content": None, "refusal": None, **_join(choice.pop("delta"))}
         choice["message"] = message
         choice["logprobs"] = _join(choice["logprobs"])
         if message.get("tool_calls"):

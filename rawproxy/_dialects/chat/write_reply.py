@@ -11,6 +11,7 @@ from ..._model.events import (
     Event,
     Finish,
     Reasoning,
+    ReasoningEnd,
     RefusalText,
     Stop,
     Text,
@@ -23,6 +24,7 @@ from ..._wire.json import as_object, dumps
 from ..base import Writer
 from ..errors import openai_error_body
 from ..requests import custom_input
+from ..words import GAP
 from .mend import CHUNK
 
 
@@ -31,6 +33,7 @@ class ChatWriter(Writer):
         super().__init__(request, edits)
         self._start = b""  # of every chunk, up to its choices; set when the reply opens
         self._calls = 0
+        self._gap: str | None = None  # before the next reasoning; None until there is some
         self._in_custom_call = False
         self._legacy = bool(request.source.get("functions"))
         self._annotations: list[Doc] = []
@@ -42,7 +45,10 @@ class ChatWriter(Writer):
             return self._delta(b'{"content":%b}' % dumps(event.text))
         match event:
             case Reasoning(text):
+                text, self._gap = (self._gap or "") + text, ""
                 return self._delta(b'{"reasoning_content":%b}' % dumps(text))
+            case ReasoningEnd() if self._gap is not None:
+                self._gap = GAP
             case Arguments(_, text) if not self._in_custom_call:
                 return self._fragment({"function": {"arguments": text}})
             case RefusalText(text):

@@ -15,15 +15,14 @@ from ..._model.request import (
     text_of,
 )
 from ..._wire.json import as_object
+from ..media import as_prose, media_url
 from ..requests import (
     JSON_ONLY,
     SAMPLING,
-    as_prose,
     as_sent,
     capped,
     effort_of,
     instructed,
-    media_url,
     needs_the_word_json,
     present,
     result_text,

@@ -63,6 +63,7 @@ DIALECT = Dialect(
     write_request=write_request,
     patch_request=patch_request,
     mender=MessagesMender,
+    reply_keys=("type", "content"),
     reader=MessagesReader,
     unfold=unfold,
     fold=fold,

@@ -9,12 +9,15 @@ from ..._model.events import (
     Event,
     Reasoning,
     ReasoningEnd,
+    Stop,
     Text,
     Usage,
 )
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_text
-from ..base import Reader, read_stop
+from ..base import Reader
+from ..endings import read_stop
+from ..words import said_in
 
 
 class MessagesReader(Reader):
@@ -37,13 +40,13 @@ class MessagesReader(Reader):
             case "message_delta":
                 self._count(doc["usage"])
                 if reason := as_text(doc["delta"].get("stop_reason")):
-                    self.stop = read_stop(reason)
+                    self.stop = read_stop(reason) or Stop.END
                     self.stop_sequence = as_text(doc["delta"].get("stop_sequence")) or None
         return []
 
     def _start(self, index: int, block: Doc) -> list[Event]:
         self._blocks[index] = block
-        match block["type"]:
+        match kind := block["type"]:
             case "text":
                 return [Text(block["text"])] if block["text"] else []
             case "thinking":
@@ -52,6 +55,8 @@ class MessagesReader(Reader):
                 return [CallStart(index, block["id"], block["name"])]
             case "redacted_thinking":
                 return [ReasoningEnd(Seal("messages", {"data": block.get("data")}))]
+        if not _is_for_the_model(kind) and (said := said_in(block)):
+            return [Text(said)]
         # Tools that the backend ran itself are not the client's to run.
         self.edits.drop(f"reply.{block['type']}")
         return []
@@ -69,6 +74,8 @@ class MessagesReader(Reader):
                 block["signature"] = delta.get("signature")
             case "citations_delta":
                 self._cite(index, as_object(delta.get("citation")))
+            case _ if not _is_for_the_model(block["type"]) and (said := said_in(delta)):
+                return [Reasoning(said) if block["type"] == "thinking" else Text(said)]
         return []
 
     def _cite(self, index: int, cited: Doc) -> None:
@@ -101,3 +108,7 @@ class MessagesReader(Reader):
                 as_object(counts.get("output_tokens_details")).get("thinking_tokens")
             ),
         )
+
+
+def _is_for_the_model(block_type: str) -> bool:
+    return "tool_" in block_type or block_type == "compaction"

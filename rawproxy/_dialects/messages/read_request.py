@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from ..._model import Doc, invalid
 from ..._model.request import (
+    BILLING_HEADER,
     Call,
     Media,
     Message,
@@ -18,9 +19,11 @@ from ..._model.request import (
     Thought,
     Tool,
 )
-from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
-from ..requests import arguments_text, check, extras, read_sampling, true_type
+from ..._wire.json import as_count, as_object, as_text, dump_text
+from ..media import true_type
+from ..requests import arguments_text, check, extras, read_sampling, tool_by_shape
 from ..seals import unwrap
+from ..words import written_out
 
 # Claude Code opens its system prompt with this line, and changes it from request to request.
 _BILLING_LINE = "x-anthropic-billing-header:"
@@ -135,7 +138,7 @@ def _system(system: str | list[_Block], raw: Any) -> list[Part]:
     first = parts[0]
     if type(first) is Prose and first.text.startswith(_BILLING_LINE):
         line, _, rest = first.text.partition("\n")
-        parts[:1] = [Opaque("billing_header", {"type": "text", "text": line}), Prose(rest)]
+        parts[:1] = [Opaque(BILLING_HEADER, {"type": "text", "text": line}), Prose(rest)]
     return parts
 
 
@@ -154,7 +157,7 @@ def _inner_parts(content: str | list[_Block], raw: Any) -> list[Part]:
 def _part(block: _Block, raw: Doc) -> Part:
     cache = block.cache_control
     match block.type:
-        case "text":
+        case "text" if block.text is not None:
             return Prose(block.text or "", cache, raw)
         case "tool_use":
             return Call(block.id, block.name, arguments_text(block.input), cache, raw)
@@ -186,6 +189,8 @@ def _attachment(block: _Block, raw: Doc) -> Part:
         body = as_text(source.get("data")) or _texts(source.get("content"))
         text = "\n\n".join(filter(None, (block.title, as_text(raw.get("context")), body)))
         return Prose(text, block.cache_control, raw)
+    if not (source.get("data") or source.get("url") or source.get("file_id")):
+        return Opaque(block.type, raw)
     declared = as_text(source.get("media_type"))
     media_type = true_type(as_text(source.get("data")), declared)
     return Media(
@@ -195,15 +200,14 @@ def _attachment(block: _Block, raw: Doc) -> Part:
         url=as_text(source.get("url")),
         file_id=as_text(source.get("file_id")),
         name=block.title or "",
+        caption=as_text(raw.get("context")) or block.text or "",
         cache=block.cache_control,
         raw=raw if media_type == declared else None,
     )
 
 
 def _texts(content: Any) -> str:
-    return as_text(content) or "\n".join(
-        as_text(b.get("text", "[attachment left out]")) for b in as_objects(content)
-    )
+    return "\n".join(written_out(content, "text"))
 
 
 def _read_thinking(thinking: _Thinking | None, request: Request) -> None:
@@ -219,9 +223,12 @@ def _read_thinking(thinking: _Thinking | None, request: Request) -> None:
 def _read_tools(body: _Body, request: Request) -> None:
     tools = body.tools or []
     hidden = _undiscovered(tools, request)
-    for tool in tools:
-        if tool.input_schema is None and tool.type not in (None, "custom"):
-            request.unread.append(f"tools.{tool.type}")  # Anthropic runs or defines it
+    for tool, spec in zip(tools, request.source.get("tools") or (), strict=True):
+        if tool.input_schema is None:
+            if shaped := tool_by_shape(spec):
+                request.tools.append(shaped)
+            else:
+                request.unread.append(f"tools.{tool.type}")  # Anthropic runs or defines it
         elif tool.name not in hidden:
             about, cache = tool.description or "", tool.cache_control
             if tool.input_examples:

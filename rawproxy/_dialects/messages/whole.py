@@ -4,7 +4,9 @@ from collections.abc import Iterable
 
 from ..._model import Doc
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import arguments_object, as_object, as_objects, as_text, dump_text, is_cut
+from ..._wire.json import as_object, as_objects, as_text, dump_text, is_cut
+from ..endings import as_input
+from ..words import said_in
 
 # For each kind of delta: the delta's field, and the block's field that it adds to.
 DELTA_FIELDS = {
@@ -35,10 +37,10 @@ def block_events(index: int, block: Doc) -> list[Doc]:
     if block.get("type") == "text":
         citations = as_objects(block.get("citations"))
         deltas = [{"type": "citations_delta", "citation": citation} for citation in citations]
-        deltas.append({"type": "text_delta", "text": as_text(block.get("text"))})
+        deltas.append({"type": "text_delta", "text": said_in(block)})
         start |= {"text": "", "citations": []} if citations else {"text": ""}
     elif block.get("type") == "thinking":
-        start |= {"thinking": "", "signature": ""}
+        start |= {key: "" for key in ("thinking", "signature") if key in block}
         deltas = [
             {"type": f"{k}_delta", k: as_text(block.get(k))} for k in ("thinking", "signature")
         ]
@@ -80,5 +82,5 @@ def fold(events: Iterable[Doc]) -> Doc:
         elif is_cut(text):
             del blocks[index]  # `input` must be an object, and half a call must never run
         else:
-            blocks[index][field] = arguments_object(text)
+            blocks[index][field] = as_input(text)
     return message | {"content": list(blocks.values())}

@@ -48,6 +48,7 @@ _ERROR_TYPES = {
 
 class MessagesWriter(Writer):
     opens_for_keepalive = True
+    has_blocks = True
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)

@@ -5,7 +5,8 @@ import re
 from ..._model import Doc, Edits, Upstream, digest
 from ..._model.request import Call, Media, Opaque, Part, Prose, Request, Result, Thought, Tool
 from ..._wire.json import arguments_object, as_object
-from ..requests import JSON_ONLY, as_prose, as_sent, capped, present, write_sampling
+from ..media import as_prose
+from ..requests import JSON_ONLY, as_sent, capped, present, write_sampling
 from ..schema import Subset, fit
 from .caching import with_breakpoints, without_cache_control
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking

@@ -40,6 +40,7 @@ DIALECT = Dialect(
     patch_request=patch_request,
     framer=ndjson.NdjsonFramer,
     mender=OllamaMender,
+    reply_keys=("done",),
     reader=OllamaReader,
     unfold=unfold,
     fold=fold,

@@ -1,9 +1,10 @@
 """Reads a mended Ollama stream."""
 
 from ..._model import Doc
-from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Text, Usage
+from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Stop, Text, Usage
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
-from ..base import Reader, read_stop
+from ..base import Reader
+from ..endings import read_stop
 
 
 class OllamaReader(Reader):
@@ -22,8 +23,9 @@ class OllamaReader(Reader):
             events.append(CallStart(key, as_text(call.get("id")), as_text(function.get("name"))))
             events += [Arguments(key, dump_text(function.get("arguments") or {})), CallEnd(key)]
         if doc["done"]:
-            self.stop = read_stop(as_text(doc.get("done_reason")))
+            self.stop = read_stop(as_text(doc.get("done_reason"))) or Stop.END
             prompt = doc.get("prompt_eval_count")
+            cached = as_count(doc.get("prompt_eval_cached_count"))
             output = as_count(doc.get("eval_count"))
-            self.usage = Usage(None if prompt is None else as_count(prompt), output)
+            self.usage = Usage(None if prompt is None else as_count(prompt), output, cached)
         return events

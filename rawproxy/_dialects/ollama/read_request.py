@@ -17,16 +17,8 @@ from ..._model.request import (
     Tool,
 )
 from ..._wire.json import as_count
-from ..requests import (
-    ROLES,
-    SAMPLING,
-    arguments_text,
-    check,
-    extras,
-    read_media,
-    read_sampling,
-    unknown_roles,
-)
+from ..media import read_media
+from ..requests import ROLES, SAMPLING, arguments_text, check, extras, read_sampling, unknown_roles
 
 
 class _Function(Struct):

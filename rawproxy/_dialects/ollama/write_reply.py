@@ -3,14 +3,26 @@
 import time
 
 from ..._model import Doc, Edits, Failure
-from ..._model.events import CallEnd, Citation, Event, Finish, Reasoning, RefusalText, Stop, Text
+from ..._model.events import (
+    CallEnd,
+    Citation,
+    Event,
+    Finish,
+    Reasoning,
+    ReasoningEnd,
+    RefusalText,
+    Stop,
+    Text,
+)
 from ..._model.request import Request
 from ..._wire.frame import Frame
-from ..._wire.json import arguments_object, as_date, dumps
+from ..._wire.json import as_date, dumps
 from ..._wire.ndjson import one_line
 from ..base import Writer
+from ..endings import as_input
 from ..errors import overflow_message
 from ..requests import present
+from ..words import GAP
 from .read_request import BarePrompt
 
 
@@ -20,6 +32,7 @@ class OllamaWriter(Writer):
         self._began = time.monotonic_ns()
         self._first_token = 0
         self._calls = 0
+        self._gap: str | None = None  # before the next reasoning; None until there is some
         self._start = dumps({"model": request.model, "created_at": as_date(time.time())})[:-1]
         chat = b'%b,"message":{"role":"assistant","content":%b%b},%b}\n'
         self._template = b'%b,"response":%b%b,%b}\n' if type(request) is BarePrompt else chat
@@ -31,11 +44,14 @@ class OllamaWriter(Writer):
             case Text(text) | RefusalText(text):
                 return self._line(text)
             case Reasoning(text):
+                text, self._gap = (self._gap or "") + text, ""
                 return self._line(extra=b',"thinking":' + dumps(text))
+            case ReasoningEnd() if self._gap is not None:
+                self._gap = GAP
             case CallEnd(cut=True):
                 self.edits.drop("reply.cut_call")  # arguments must be an object
             case CallEnd(_, call_id, name, text):
-                function = {"index": self._calls, "name": name, "arguments": arguments_object(text)}
+                function = {"index": self._calls, "name": name, "arguments": as_input(text)}
                 self._calls += 1
                 call = dumps([{"id": call_id, "function": function}])
                 return self._line(extra=b',"tool_calls":' + call)
@@ -65,6 +81,7 @@ class OllamaWriter(Writer):
             done_reason="load" if self.request.idle else reason,
             total_duration=now - self._began,
             prompt_eval_count=finish.usage.input,
+            prompt_eval_cached_count=finish.usage.cached or None,
             prompt_eval_duration=self._first_token - self._began,
             eval_count=finish.usage.output,
             eval_duration=now - self._first_token,

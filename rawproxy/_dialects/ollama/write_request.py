@@ -3,9 +3,9 @@
 from ..._model import Doc, Edits, Upstream
 from ..._model.request import Call, Media, Message, Part, Request, Thought, Tool, text_of
 from ..._wire.json import arguments_object, as_object
+from ..media import as_prose
 from ..requests import (
     SAMPLING,
-    as_prose,
     as_sent,
     capped,
     effort_of,

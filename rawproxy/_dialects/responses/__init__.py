@@ -38,6 +38,7 @@ DIALECT = Dialect(
     write_request=write_request,
     patch_request=patch_request,
     mender=ResponsesMender,
+    reply_keys=("type", "output"),
     reader=ResponsesReader,
     unfold=unfold,
     fold=fold,

@@ -1,56 +1,108 @@
-"""The response object, which echoes the request, and the error that a failed one holds."""
+"""The response object, which echoes the request, and the error that a failed one holds.
+
+Both keep to what the Open Responses schema and the openai SDK's models have in common.
+"""
 
 import time
+from typing import Any
 
 from msgspec import Raw
 
 from ..._model import Doc, Failure, fresh_id
 from ..._model.events import Usage
-from ..._wire.json import dumps
+from ..._wire.json import as_object, as_objects, as_text, dumps
 from .read_request import ResponsesRequest
 
-_ECHOED: Doc = {
-    "instructions": None,
-    "metadata": {},
-    "parallel_tool_calls": True,
-    "temperature": 1.0,
-    "tool_choice": "auto",
-    "top_p": 1.0,
-    "max_output_tokens": None,
-    "reasoning": {"effort": None, "summary": None},
-    "store": True,
-    "text": {"format": {"type": "text"}},
-    "truncation": "disabled",
-    "user": None,
+# Echoed fields: the types that each may have, and its value otherwise.
+_NUMBER = (int, float)
+_ECHOED: dict[str, tuple[tuple[type, ...], Any]] = {
+    "instructions": ((str,), None),
+    "metadata": ((dict,), {}),
+    "parallel_tool_calls": ((bool,), True),
+    "temperature": (_NUMBER, 1.0),
+    "top_p": (_NUMBER, 1.0),
+    "presence_penalty": (_NUMBER, 0.0),
+    "frequency_penalty": (_NUMBER, 0.0),
+    "top_logprobs": ((int,), 0),
+    "max_output_tokens": ((int,), None),
+    "max_tool_calls": ((int,), None),
+    "store": ((bool,), True),
+    "user": ((str,), None),
+    "safety_identifier": ((str,), None),
+    "prompt_cache_key": ((str,), None),
 }
+_EFFORTS = ("none", "low", "medium", "high", "xhigh")
 # Codex retries on some codes and gives up on others; only `invalid_prompt` shows the message.
-_CODES = {400: "invalid_prompt", 413: "invalid_prompt", 429: "rate_limit_exceeded"}
+_CODES = {400: "invalid_prompt", 402: "invalid_prompt", 413: "invalid_prompt"}
+_CODES |= {429: "rate_limit_exceeded"}
 
 
 def new_response(request: ResponsesRequest) -> Doc:
     source = request.source
+    reasoning = as_object(source.get("reasoning"))
     return {
         "id": fresh_id("resp_"),
         "object": "response",
         "created_at": int(time.time()),
+        "completed_at": None,
         "status": "in_progress",
         "model": request.model,
         "output": [],
         "usage": None,
         "error": None,
         "incomplete_details": None,
-        "tools": Raw(dumps(source.get("tools") or [])),  # large, and sent at least three times
+        "tools": Raw(dumps(_functions(source))),  # large, and sent at least three times
+        "tool_choice": _tool_choice(request),
+        "text": _text(request),
+        "reasoning": {
+            "effort": _one_of(reasoning.get("effort"), _EFFORTS),
+            "summary": _one_of(reasoning.get("summary"), ("auto", "concise", "detailed")),
+        },
+        "truncation": "auto" if source.get("truncation") == "auto" else "disabled",
+        "background": False,
+        "service_tier": "default",
         **{
-            key: usual if source.get(key) is None else source[key] for key, usual in _ECHOED.items()
+            key: source[key] if type(source.get(key)) in types else usual
+            for key, (types, usual) in _ECHOED.items()
         },
         "previous_response_id": request.previous_id,
     }
 
 
+def _one_of(value: Any, known: tuple[str, ...]) -> str | None:
+    return value if value in known else None
+
+
+def _functions(source: Doc) -> list[Doc]:
+    blank = {"type": "function", "name": "", "description": None, "parameters": None}
+    return [
+        {**blank, "strict": None, **(tool.get("function") or tool)}
+        for tool in as_objects(source.get("tools"))
+        if tool.get("type", "function") == "function"
+    ]
+
+
+def _tool_choice(request: ResponsesRequest) -> Doc | str:
+    given, mode = as_object(request.source.get("tool_choice")), request.tool_choice or "auto"
+    if request.allowed is not None and mode != "none":
+        tools = [tool for tool in as_objects(given.get("tools")) if tool.get("type") == "function"]
+        return {"type": "allowed_tools", "mode": mode, "tools": tools}
+    return given if given.get("type") == "function" and as_text(given.get("name")) else mode
+
+
+def _text(request: ResponsesRequest) -> Doc:
+    given, output = as_object(request.source.get("text")), request.format
+    text: Doc = {"format": {"type": "json_object" if output else "text"}}
+    if output and output.schema:
+        about = {"name": output.name, "description": output.description, "schema": output.schema}
+        text["format"] = {"type": "json_schema", **about, "strict": bool(output.strict)}
+    if verbosity := _one_of(given.get("verbosity"), ("low", "medium", "high")):
+        text["verbosity"] = verbosity
+    return text
+
+
 def usage_object(usage: Usage) -> Doc:
-    cache = {"cached_tokens": usage.cached}
-    if usage.cache_written:
-        cache["cache_write_tokens"] = usage.cache_written
+    cache = {"cached_tokens": usage.cached, "cache_write_tokens": usage.cache_written}
     return {
         "input_tokens": usage.input or 0,
         "input_tokens_details": cache,
@@ -61,6 +113,10 @@ def usage_object(usage: Usage) -> Doc:
 
 
 def error_object(failure: Failure) -> Doc:
-    code = failure.code or _CODES.get(failure.status, "server_error")
-    code = "context_length_exceeded" if failure.is_overflow else code
-    return {"code": code, "message": failure.message}
+    """The SDK allows few codes, so any other goes in `type`. Codex compacts only on the first."""
+    if failure.is_overflow:
+        return {"code": "context_length_exceeded", "message": failure.message}
+    if failure.code and failure.dialect == "responses":
+        return {"code": failure.code, "message": failure.message}
+    error = {"code": _CODES.get(failure.status, "server_error"), "message": failure.message}
+    return error | {"type": failure.code} if failure.code else error

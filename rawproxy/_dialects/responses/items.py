@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._model import Doc
+from ..._model.events import Stop
 from ..._wire.json import as_objects, as_text
 
 
@@ -26,8 +27,12 @@ class Channel(NamedTuple):
         summary = self.part_list == "summary"
         return "response.reasoning_summary_part" if summary else "response.content_part"
 
+    def delta(self, where: Doc, text: str) -> Doc:
+        scores: Doc = {"logprobs": []} if self is TEXT else {}
+        return {"type": f"{self.event}.delta", **where, "delta": text, **scores}
+
     def part(self, text: str) -> Doc:
-        notes: Doc = {"annotations": []} if self is TEXT else {}
+        notes: Doc = {"annotations": [], "logprobs": []} if self is TEXT else {}
         return {"type": self.part_type, self.field: text, **notes}
 
 
@@ -43,6 +48,7 @@ CHANNELS = {channel.event: channel for channel in _ALL} | {"response.reasoning":
 DELTAS = {f"{event}.delta": channel for event, channel in CHANNELS.items()}
 ITEM_PREFIXES = {"message": "msg_", "reasoning": "rs_", "function_call": "fc_"}
 ITEM_PREFIXES |= {"custom_tool_call": "ctc_", "tool_search_call": "tsc_", "compaction": "cmp_"}
+INCOMPLETE = {Stop.LENGTH: "max_output_tokens", Stop.FILTER: "content_filter"}
 TERMINAL = ("response.completed", "response.incomplete")
 
 
@@ -106,6 +112,6 @@ def item_events(output_index: int, item: Doc) -> list[Doc]:
                 {"type": f"{channel.part_event}.added", **where, "part": channel.part("")}
             )
         if text := as_text(holder.get(channel.field)):
-            events.append({"type": f"{channel.event}.delta", **where, "delta": text})
+            events.append(channel.delta(where, text))
         events += closing_events(where, channel, holder)
     return [*events, {"type": "response.output_item.done", **at, "item": item}]

@@ -6,15 +6,18 @@ import msgspec
 from msgspec import Struct
 
 from ..._model import Doc, Edits, Repair, fresh_id
-from ..._model.events import Arguments, Event, Reasoning, Text
+from ..._model.events import Arguments, Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import as_count, as_index, as_object, as_objects, as_text, is_cut
-from ..base import Mender
+from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
+from ..endings import read_stop
 from ..errors import looks_like_error, read_error
-from .items import ARGUMENTS, DELTAS, TERMINAL, TEXT, texts
+from ..mender import Mender
+from .items import ARGUMENTS, DELTAS, INCOMPLETE, TERMINAL, TEXT, texts
 from .mend_items import ItemMender
+from .streamed import Matches, calls_made, matched
 
+_HEARTBEATS = ("keepalive", "keep_alive", "keep-alive", "ping", "heartbeat")
 _OPENING = ("response.created", "response.queued", "response.in_progress")
 
 
@@ -44,7 +47,7 @@ class ResponsesMender(Mender):
         except (ValueError, RecursionError):
             return None
         item, channel = self._items.by_index.get(event.output_index), DELTAS.get(event.type)
-        if not (item and channel and event.delta and self.has_content) or item.done:
+        if not (item and channel and event.delta and self.has_content) or item.watched:
             return None
         if item.id != event.item_id or item.index != event.output_index:
             return None
@@ -68,16 +71,17 @@ class ResponsesMender(Mender):
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         kind = as_text(doc.get("type")) or frame.name.decode("utf-8", "replace")
         self._raise_if_error(kind, doc)
-        if not kind or (kind == "response.created" and self._response is not None):
-            self.edits.repair(Repair.STRAY_FRAME)
-            return []
+        if not kind or kind.rpartition(".")[2] in _HEARTBEATS:
+            return self.stray()  # typed clients abort on an event that they do not know
+        if kind == "response.created" and self._response is not None:
+            return self.second_start(
+                as_object(doc.get("response")).get("id") == self._response["id"]
+            )
         self.ensure(frame, doc, "type", kind, Repair.EVENT_NAME)
         self._check_sequence(frame, doc)
         if not kind.startswith("response."):
             # The openai SDK raises on any event before `response.created`.
-            frames = [frame] if self._response is not None else []
-            if not frames:
-                self.edits.repair(Repair.STRAY_FRAME)
+            frames = [frame] if self._response is not None else self.stray()
         elif kind in _OPENING:
             frames = [*self._open(doc), self._mend_lifecycle(frame, doc)]
         elif kind in TERMINAL or kind == "response.done":
@@ -97,8 +101,7 @@ class ResponsesMender(Mender):
     def close(self) -> list[Frame]:
         self.edits.repair(Repair.MISSING_DONE)
         response = as_object(self._response) | {"status": "completed", "output": []}
-        doc = {"type": "response.completed", "response": response}
-        return self.mend(frame_of(doc), doc)
+        return self.supplied({"type": "response.completed", "response": response})
 
     def mid_call(self) -> bool:
         return any(item.kind.endswith("_call") and not item.done for item in self._items.all)
@@ -144,15 +147,17 @@ class ResponsesMender(Mender):
         if doc["type"] not in TERMINAL:
             self.ensure(frame, doc, "type", TERMINAL[0], Repair.FINISH_REASON)
         response = as_object(self._mend_lifecycle(frame, doc).doc)["response"]
-        frames = self._items.close(as_objects(response["output"]))
-        self._mend_output(frame, response)
-        if response["status"] == "completed" and self._ends_in_cut_call():
-            response["status"] = "incomplete"
-            response["incomplete_details"] = {"reason": "max_output_tokens"}
-        if response["status"] == "incomplete":
-            self.ensure(frame, doc, "type", TERMINAL[1], Repair.FINISH_REASON)
         if usage := as_object(response.get("usage")):
             self._mend_usage(frame, usage)
+        matches = matched(self._items.all, as_objects(response["output"]))
+        stop = self._stop(doc, matches, as_count(usage.get("output_tokens")))
+        frames = self._items.close(matches, whole=stop in (Stop.END, Stop.TOOL_CALLS))
+        self._mend_output(frame, response)
+        if stop in INCOMPLETE and response["status"] != "incomplete":
+            response |= {"status": "incomplete", "incomplete_details": {"reason": INCOMPLETE[stop]}}
+            self.rewrite(frame, Repair.FINISH_REASON)
+        if response["status"] == "incomplete":
+            self.ensure(frame, doc, "type", TERMINAL[1], Repair.FINISH_REASON)
         self.finished = self.ended = True
         return [*frames, frame]
 
@@ -162,9 +167,15 @@ class ResponsesMender(Mender):
             response["output"] = streamed
             self.rewrite(frame, Repair.FINAL_OUTPUT)
 
-    def _ends_in_cut_call(self) -> bool:
-        last = self._items.all[-1].doc if self._items.all else {}
-        return last.get("type") == "function_call" and is_cut(last["arguments"])
+    def _stop(self, doc: Doc, matches: Matches, tokens: int) -> Stop:
+        word = doc["response"]["status"]
+        if word == "incomplete" or doc["type"] == TERMINAL[1]:
+            word = as_text(as_object(doc["response"].get("incomplete_details")).get("reason"))
+            if not word or (self.request.dialect == "responses" and not read_stop(word)):
+                return Stop.LENGTH  # its own client can tell that this is no normal end
+        elif word in ("queued", "in_progress"):
+            word = "completed"  # a background response, or an opening that was copied
+        return self.true_stop(word, calls_made(self._items.all, matches), tokens)
 
     def _mend_usage(self, frame: Frame, usage: Doc) -> None:
         """Codex generates the whole reply again if any of these is missing."""
@@ -189,5 +200,6 @@ def _outline(item: Doc) -> str:
         for channel, _, holder in texts(item)
         if channel.item_type != "reasoning"
     ]
-    filled = item.get("type") == "function_call" and bool(item.get("arguments"))
-    return repr((item.get("type"), item.get("id"), item.get("call_id"), typed, filled))
+    filled = item.get("type") == "function_call" and item.get("arguments") not in (None, "", "{}")
+    summed = item.get("type") == "reasoning" and type(item.get("summary"))
+    return repr((item.get("type"), item.get("id"), item.get("call_id"), typed, filled, summed))

@@ -4,32 +4,13 @@ import weakref
 
 from ..._model import Doc, Repair, fresh_id
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import as_index, as_object, as_objects, as_text, dump_text
-from ..base import Mender
+from ..._wire.json import as_index, as_object, as_objects, as_text, is_cut
+from ..endings import cut
+from ..mender import Mender
+from ..words import said_in
 from . import items
-from .items import ARGUMENTS, TEXT, Channel
-
-
-class Item:
-    def __init__(self, index: int, doc: Doc) -> None:
-        self.index = index
-        self.doc = doc
-        self.id: str = doc["id"]
-        self.kind: str = doc["type"]
-        self.done = False
-        self.announced_parts = 0
-        self.streams: dict[tuple[Channel, int], list[str]] = {}
-
-    def as_streamed(self) -> Doc:
-        """The finished item, from its deltas alone."""
-        doc = self.doc | ({"status": "completed"} if "status" in self.doc else {})
-        for (channel, _), pieces in self.streams.items():
-            if channel.part_list:
-                earlier = as_objects(doc.get(channel.part_list))
-                doc[channel.part_list] = [*earlier, channel.part("".join(pieces))]
-            else:
-                doc[channel.field] = "".join(pieces)
-        return doc
+from .items import TEXT, Channel
+from .streamed import Item, Matches, stated_arguments
 
 
 class ItemMender:
@@ -38,6 +19,7 @@ class ItemMender:
         self.all: list[Item] = []
         self.by_index: dict[int, Item] = {}  # the backend's index
         self._by_id: dict[str, Item] = {}
+        self._closing = False
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         event, _, stage = doc["type"].rpartition(".")
@@ -59,33 +41,23 @@ class ItemMender:
         self._mender.has_content |= not event.startswith(("response.reason", "response.content"))
         return [frame]
 
-    def close(self, final: list[Doc]) -> list[Frame]:
+    def close(self, matches: Matches, whole: bool) -> list[Frame]:
         """Finish what is still open, and play the items that only the final output holds."""
         frames: list[Frame] = []
-        matched = self._match(final)
+        listed = {owner: doc for doc, owner in matches if owner}
+        self._closing = True
         for item in self.all:
             if not item.done:
                 self._mender.edits.repair(Repair.BLOCK_EVENTS)
-                doc = next((doc for doc, owner in matched if owner is item), item.as_streamed())
-                done = {"type": "response.output_item.done", "item": doc | {"id": item.id}}
+                doc = (listed.get(item) or item.early_end or item.as_streamed()) | {"id": item.id}
+                if not whole and item.kind == "function_call" and self._lacks_parts(item, doc):
+                    doc["status"] = "incomplete"
+                done = {"type": "response.output_item.done", "item": doc}
                 frames += self._done(frame_of(done), done, item)
-        for doc, owner in matched:
+        for doc, owner in matches:
             if owner is None:
                 frames += self._play(doc)
         return frames
-
-    def _match(self, final: list[Doc]) -> list[tuple[Doc, Item | None]]:
-        """Pair final items with streamed ones, by id or else by order, since ids may rotate."""
-        named = [self._by_id.get(as_text(doc.get("id"))) for doc in final]
-        taken = set(named)
-        spare: dict[str, list[Item]] = {}
-        for item in reversed(self.all):
-            if item not in taken:
-                spare.setdefault(item.kind, []).append(item)
-        return [
-            (doc, item or (left.pop() if (left := spare.get(as_text(doc.get("type")))) else None))
-            for doc, item in zip(final, named, strict=True)
-        ]
 
     def _supplied(self, *docs: Doc) -> list[Frame]:
         return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
@@ -115,19 +87,31 @@ class ItemMender:
             new_id = fresh_id(items.ITEM_PREFIXES.get(doc["type"], "item_"))
             self._mender.ensure(frame, doc, "id", new_id, Repair.ITEM_ID)
         if doc["type"] == "message":
-            self._mender.supply(frame, doc, {"role": "assistant", "content": []})
+            said = "" if type(doc.get("content")) is list else said_in(doc)
+            content = [TEXT.part(said)] if said else []
+            self._mender.supply(frame, doc, {"role": "assistant", "content": content})
+        elif doc["type"] == "reasoning":
+            self._mender.supply(frame, doc, {"summary": []})
         elif doc["type"] == "function_call":
-            if type(arguments := doc.get("arguments")) is not str:
-                text = dump_text(arguments) if arguments else ""
-                self._mender.ensure(frame, doc, "arguments", text, Repair.TOOL_ARGUMENTS)
+            self._mender.ensure(
+                frame, doc, "arguments", stated_arguments(doc), Repair.TOOL_ARGUMENTS
+            )
             if not as_text(doc.get("call_id")):
                 self._mender.ensure(frame, doc, "call_id", doc["id"], Repair.TOOL_ID)
 
     def _added(self, frame: Frame, doc: Doc) -> list[Frame]:
         given = as_index(doc.get("output_index"))
+        if known := self._by_id.get(as_text(doc["item"].get("id"))):
+            if self._mender.restarted:
+                return self._mender.second_start(same_id=False)
+            if known.index == given and known.doc.get("call_id") == doc["item"].get("call_id"):
+                return self._mender.stray()
         self._identify(frame, doc["item"])
+        if doc["item"]["type"] == "function_call":
+            self._mender.ensure_new_id(frame, doc["item"], "call_id", "call_")
         fresh = given is not None and given not in self.by_index
         item = Item(given if given is not None and fresh else self._next_index(), doc["item"])
+        item.watched = item.doc.get("phase") == "commentary" and bool(self._mender.request.format)
         item.announced_parts = len(as_objects(item.doc.get("content")))
         self.all.append(item)
         self._by_id[item.id] = self.by_index[item.index] = item
@@ -144,10 +128,16 @@ class ItemMender:
         if item is None:
             return self._play(finished)
         if item.done:
-            self._mender.edits.repair(Repair.STRAY_FRAME)
-            return []
+            return self._mender.stray()
         self._mender.ensure(frame, finished, "id", item.id, Repair.ITEM_ID)
+        for key in ("call_id", "name"):
+            if item.doc.get(key) and (key == "call_id" or not finished.get(key)):
+                self._mender.ensure(frame, finished, key, item.doc[key], Repair.TOOL_ID)
         if item.kind == "function_call":
+            ends = self._closing or finished.get("status") == "incomplete"
+            if not ends and self._lacks_parts(item, finished):
+                item.early_end = finished  # clients run a call as soon as it is done
+                return []
             self._finish_call(frame, finished, item)
         self._identify(frame, finished)
         self._mender.ensure(frame, doc, "output_index", item.index, Repair.BLOCK_INDEX)
@@ -155,23 +145,30 @@ class ItemMender:
         for channel, index, holder in items.texts(finished):
             self._mend_part(frame, holder)
             frames += self._catch_up(item, channel, index, as_text(holder.get(channel.field)))
-        item.doc, item.done = finished, True
-        self._mender.has_content = True
+        item.doc, item.done, item.watched = finished, True, True
+        self._mender.has_content |= bool(finished.get("encrypted_content"))
         return [*frames, frame]
 
+    def _lacks_parts(self, item: Item, finished: Doc) -> bool:
+        name, text = as_text(finished.get("name")), item.arguments(finished)
+        if self._closing and not text:
+            return True
+        hollow = text in ("", "{}") and not item.streams and self._mender.needs_arguments(name)
+        return not name or hollow or is_cut(text)
+
     def _finish_call(self, frame: Frame, finished: Doc, item: Item) -> None:
-        self._mender.ensure(frame, finished, "call_id", item.doc["call_id"], Repair.TOOL_ID)
-        if not finished.get("arguments") and finished.get("status") != "incomplete":
-            text = "".join(item.streams.get((ARGUMENTS, 0), ())) or item.doc["arguments"] or "{}"
-            self._mender.ensure(frame, finished, "arguments", text, Repair.TOOL_ARGUMENTS)
+        text = item.arguments(finished) or ("" if finished.get("status") == "incomplete" else "{}")
+        self._mender.ensure(frame, finished, "arguments", text, Repair.TOOL_ARGUMENTS)
 
     def _text(self, frame: Frame, doc: Doc, channel: Channel, stage: str) -> list[Frame]:
         item, frames = self._find(doc), []
         if item is None or item.kind != channel.item_type or (item.done and stage == "delta"):
+            ran_empty = item and item.done and item.doc.get("arguments") == "{}"
+            if ran_empty and as_text(doc.get("delta")).strip() not in ("", "{}"):
+                raise cut("sent more arguments for a call that was over")
             if not channel.part_list or stage != "delta":
                 # The finished item will bring the text, and a call's name with it.
-                self._mender.edits.repair(Repair.STRAY_FRAME)
-                return []
+                return self._mender.stray()
             frames = self._open_for(doc, channel)
             item = self.all[-1]
         index_key = channel.index_key if channel.part_list else ""
@@ -200,8 +197,7 @@ class ItemMender:
             return []  # it came under another index or channel
         self._mender.edits.repair(Repair.BLOCK_EVENTS)
         where = items.place(item.doc, item.index, channel, index)
-        delta = whole[len(streamed) :]
-        return self._supplied({"type": f"{channel.event}.delta", **where, "delta": delta})
+        return self._supplied(channel.delta(where, whole[len(streamed) :]))
 
     def _open_for(self, doc: Doc, channel: Channel) -> list[Frame]:
         self._mender.edits.repair(Repair.BLOCK_EVENTS)

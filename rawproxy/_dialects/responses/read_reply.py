@@ -17,6 +17,8 @@ from ..._model.events import (
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
+from ..endings import read_stop
+from ..words import GAP, said_in
 from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, texts
 
 
@@ -25,12 +27,19 @@ class ResponsesReader(Reader):
         super().__init__(request, edits)
         self._started_calls: set[int] = set()
         self._reasoning_channel: dict[int, Channel] = {}
+        self._asides: set[int] = set()  # commentary that would spoil structured output
+        self._last_message: int | None = None
+        self._last_thought = (-1, 0)  # its item and its part
         self._text_size = 0
 
     def read(self, doc: Doc) -> list[Event]:
         kind, item = doc["type"], as_object(doc.get("item"))
         if channel := DELTAS.get(kind):
-            return self._delta(channel, doc["output_index"], doc["delta"]) if doc["delta"] else []
+            return self._delta(channel, doc) if doc["delta"] else []
+        if item.get("phase"):
+            self.habits = ("phases",)
+            if item["phase"] == "commentary" and self.request.format:
+                self._asides.add(doc.get("output_index", 0))
         if kind == "response.output_item.added" and item.get("type") == "function_call":
             return self._start_call(doc["output_index"], item) if item.get("name") else []
         if kind == "response.output_item.done" and item:
@@ -39,17 +48,27 @@ class ResponsesReader(Reader):
             self._end(doc["response"])
         return []
 
-    def _delta(self, channel: Channel, index: int, text: str) -> list[Event]:
+    def _delta(self, channel: Channel, doc: Doc) -> list[Event]:
+        """The first delta of each part comes here, even where the rest are skimmed."""
+        index, text = doc["output_index"], doc["delta"]
         if channel is TEXT:
-            return [Text(text)]
+            return [Reasoning(text) if index in self._asides else self._text(index, text)]
         if channel is REFUSAL:
             return [RefusalText(text)]
         if channel is ARGUMENTS:
             return [Arguments(index, text)] if index in self._started_calls else []
         # An item may hold both its reasoning and a summary of it. The first to come counts.
         if channel is not INPUT and self._reasoning_channel.setdefault(index, channel) is channel:
-            return [Reasoning(text)]
+            last, here = self._last_thought, (index, doc[channel.index_key])
+            self._last_thought = here
+            return [Reasoning(GAP + text if last[0] == index and last != here else text)]
         return []
+
+    def _text(self, index: int, text: str) -> Text:
+        gap = "" if self._last_message in (None, index) else GAP
+        self._last_message = index
+        self._text_size += len(gap)
+        return Text(gap + text)
 
     def _start_call(self, index: int, item: Doc) -> list[Event]:
         self._started_calls.add(index)
@@ -58,17 +77,20 @@ class ResponsesReader(Reader):
     def _done(self, index: int, item: Doc) -> list[Event]:
         match item["type"]:
             case "message":
-                return self._citations(item)
+                return [ReasoningEnd()] if index in self._asides else self._citations(item)
             case "reasoning":
                 state = {key: item.get(key) for key in ("id", "encrypted_content")}
                 return [ReasoningEnd(Seal("responses", state) if all(state.values()) else None)]
             case "function_call" if index in self._started_calls:
-                return [CallEnd(index)]
+                return [CallEnd(index, arguments=item["arguments"])]
             case "function_call" | "custom_tool_call" if self._is_for_client(item):
-                arguments = as_text(item.get("arguments")) or dump_text(
-                    {"input": item.get("input")}
-                )
+                arguments = as_text(item.get("arguments"))
+                if item["type"] != "function_call":
+                    arguments = dump_text({"input": item.get("input")})
+                    arguments = arguments[:-2] if item.get("status") == "incomplete" else arguments
                 return [*self._start_call(index, item), Arguments(index, arguments), CallEnd(index)]
+            case kind if "_call" not in kind and (said := said_in(item)):
+                return [self._text(index, said)]
         # Tools that the backend ran itself, or that this client never offered.
         self.edits.drop(f"reply.{item['type']}")
         return []
@@ -94,7 +116,7 @@ class ResponsesReader(Reader):
     def _end(self, response: Doc) -> None:
         if response["status"] == "incomplete":
             reason = as_object(response.get("incomplete_details")).get("reason")
-            self.stop = Stop.FILTER if reason == "content_filter" else Stop.LENGTH
+            self.stop = Stop.FILTER if read_stop(as_text(reason)) is Stop.FILTER else Stop.LENGTH
         if usage := as_object(response.get("usage")):
             cache = as_object(usage.get("input_tokens_details"))
             thought = as_object(usage.get("output_tokens_details")).get("reasoning_tokens")

@@ -1,5 +1,6 @@
 """Reads a Responses request. Each input item becomes one message."""
 
+import re
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -17,21 +18,17 @@ from ..._model.request import (
     Thought,
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
-from ..requests import (
-    MediaKind,
-    arguments_text,
-    check,
-    extras,
-    read_format,
-    read_media,
-    read_sampling,
-    read_tool_choice,
-)
+from ..media import MediaKind, read_media
+from ..requests import arguments_text, check, extras, read_format, read_sampling, read_tool_choice
 from ..seals import unwrap
+from ..words import GAP, said_in, written_out
 from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, is_client_search
 
 # State that only an OpenAI server holds.
 _SERVER_STATE = ("conversation", "prompt", "background")
+_OF_VENDOR_TOOLS = re.compile("_call|_output$|^mcp_|^program").search
+_CALL_FIELDS = ("type", "id", "call_id", "name", "namespace", "status", "execution", "arguments")
+_TEXT_TYPES = ("input_text", "output_text", "text", "refusal")
 _SUMMARISE = (
     "Summarise this conversation so that another model can carry on the work from the summary "
     "alone. Keep the task, the decisions, the files touched and what remains to do."
@@ -148,15 +145,15 @@ def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     kind = item.type
     if kind == "message" and item.role:
         role = "system" if item.role == "developer" else item.role
-        return Message(role, _parts(item.content), raw)
+        return Message(role, _parts(item.content, raw.get("content")), raw)
     if kind == "function_call" and item.call_id and item.name:
         name = flat_name(item.namespace, item.name)
         return Message("assistant", [Call(item.call_id, name, arguments_text(item.arguments))], raw)
     if kind == "function_call_output" and item.call_id and type(item.output) is str:
         return Message("user", [Result(item.call_id, [Prose(item.output)])], raw)
     if kind == "reasoning":
-        text = "".join(part.text or "" for part in item.summary or ())
-        text = text or "".join(p.text for p in _parts(item.content) if type(p) is Prose)
+        text = GAP.join(part.text for part in item.summary or () if part.text)
+        text = text or said_in(raw.get("content"))
         sealed = item.encrypted_content or ""
         seal = unwrap(sealed, "responses", {"id": item.id, "encrypted_content": sealed})
         return Message("assistant", [Thought(text, seal)], raw)
@@ -170,7 +167,11 @@ def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
         output = item.output
         if isinstance(output, dict) or kind == "shell_call_output":
             output = dump_text(raw.get("output"))
-        return Message("user", [Result(item.call_id or item.id or "", _parts(output))], raw)
+        elif output is None:
+            output = "\n".join(written_out(raw))
+        return Message(
+            "user", [Result(item.call_id or item.id or "", _parts(output, raw.get("output")))], raw
+        )
     if item.execution != "server" and kind.endswith("_call") and item.call_id:
         return Message("assistant", [_call(item, raw)], raw)
     return _special(item, raw, request)
@@ -181,7 +182,9 @@ def _call(item: _Item, raw: Doc) -> Call:
     if item.type == "custom_tool_call":
         arguments = dump_text({"input": item.input})
     else:
-        arguments = arguments_text(item.arguments or raw.get("action") or raw.get("operation"))
+        given = item.arguments or raw.get("action") or raw.get("operation")
+        rest = {key: raw[key] for key in raw if key not in _CALL_FIELDS}
+        arguments = arguments_text(given or rest)
     return Call(item.call_id or "", SEARCH_TOOL if "search" in item.type else name, arguments)
 
 
@@ -197,21 +200,33 @@ def _special(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
         request.essential.append("input.compaction")
     elif item.type in ("item_reference", "message"):  # a reference may leave out its type
         request.essential.append("input.item_reference")
-    return Message("assistant", [Opaque(item.type)], raw)
+    if item.role:
+        return Message(
+            "system" if item.role == "developer" else item.role, [Opaque(item.type, raw)], raw
+        )
+    # Among calls, or named as the vendor's tools are, it is part of the model's own turn.
+    last = request.messages[-1].parts if request.messages else []
+    own = Call in map(type, last) or _OF_VENDOR_TOOLS(item.type)
+    return Message("assistant" if own else "user", [Opaque(item.type, raw)], raw)
 
 
-def _parts(content: str | list[_Part] | None) -> list[Part]:
-    return [Prose(content)] if isinstance(content, str) else [_part(p) for p in content or ()]
+def _parts(content: str | list[_Part] | None, raw: Any) -> list[Part]:
+    return (
+        [Prose(content)] if isinstance(content, str) else list(map(_part, content or (), raw or ()))
+    )
 
 
-def _part(part: _Part) -> Part:
-    if part.text is not None or part.refusal is not None:
+def _part(part: _Part, raw: Doc) -> Part:
+    if part.type in _TEXT_TYPES and (part.text is not None or part.refusal is not None):
         return Prose(part.text or part.refusal or "")
-    if part.type not in ("input_image", "input_file"):
-        return Opaque(part.type)
-    kind: MediaKind = "image" if part.type == "input_image" else "document"
+    if part.type not in ("input_image", "input_file", "image_url"):
+        return Opaque(part.type, raw)
+    kind: MediaKind = "document" if part.type == "input_file" else "image"
     image = as_text(part.image_url) or as_text(as_object(part.image_url).get("url"))
     if source := image or part.file_data or part.file_url:
         detail = part.detail if part.detail in ("low", "high", "auto") else None
-        return read_media(kind, source, part.filename or "", detail)
-    return Media(kind, file_id=part.file_id or "", name=part.filename or "")
+        media = read_media(kind, source, part.filename or "", detail)
+    else:
+        media = Media(kind, file_id=part.file_id or "", name=part.filename or "")
+    media.caption = part.text or ""
+    return media

@@ -17,6 +17,7 @@ class ToolSpec(Struct):
     name: str = ""
     description: str | None = None
     parameters: Doc | None = None
+    input_schema: Doc | None = None
     strict: bool | None = None
     format: Any = None
     execution: str | None = None
@@ -53,12 +54,13 @@ def is_client_search(spec: ToolSpec) -> bool:
 
 def _tool(spec: ToolSpec, namespace: str) -> Tool | None:
     name, description = flat_name(namespace, spec.name), spec.description or ""
+    schema = spec.input_schema if spec.parameters is None else spec.parameters
     if is_client_search(spec):
         return Tool(SEARCH_TOOL, description, spec.parameters, kind="search")
     if spec.type == "custom":
         tool = custom_tool(name, description, spec.format)
-    elif spec.type == "function":
-        tool = Tool(name, description, spec.parameters, spec.strict)
+    elif spec.type == "function" or (spec.name and (description or schema)):
+        tool = Tool(name, description, schema, spec.strict)
     else:
         return None
     tool.namespace, tool.own_name = namespace, spec.name

@@ -2,7 +2,7 @@
 
 from ..._model import Doc, Headers, invalid
 from ..._model.request import Request
-from ..._wire.json import as_object, load_object
+from ..._wire.json import as_object, as_text, load_object
 from ..record import Socket
 from .read_request import read_request
 
@@ -22,9 +22,19 @@ def _read(doc: Doc) -> Request:
 def _error(status: int, headers: Headers, body: bytes) -> Doc:
     error = as_object(as_object(load_object(body)).get("error"))
     error = error or {"message": body.decode("utf-8", "replace")}
+    fallback = "server_error" if status >= 500 else "invalid_request_error"
+    kind = as_text(error.get("type")) or fallback
+    code = str(error.get("code") or kind)  # Open Responses requires one
+    error |= {"type": kind, "code": code, "param": as_text(error.get("param")) or None}
     waits = {n.decode(): value.decode("latin-1") for n, value in headers if n == b"retry-after"}
     # Without a status, Codex waits out its idle limit.
-    return {"type": "error", "status": status, "error": error, "headers": waits}
+    return {
+        "type": "error",
+        "sequence_number": 0,
+        "status": status,
+        "error": error,
+        "headers": waits,
+    }
 
 
 SOCKET = Socket(_read, _error)

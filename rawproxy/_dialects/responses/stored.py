@@ -24,6 +24,7 @@ _LONGEST_CHAIN = 10_000
 class _Turn(msgspec.Struct):
     previous: str | None
     blocks: list[str]
+    socket: str = ""  # with `store: false`, only this one may continue it
 
 
 class StoredResponses(StoredTurns):
@@ -60,7 +61,8 @@ class StoredResponses(StoredTurns):
         starts = range(0, len(items), _BLOCK_ITEMS)
         blocks = [dumps(items[start : start + _BLOCK_ITEMS]) for start in starts]
         names = [hashlib.sha256(block).hexdigest()[:40] for block in blocks]
-        turn = dumps(_Turn(request.previous_id, names))
+        socket = self.socket if request.as_sent.get("store") is False else ""
+        turn = dumps(_Turn(request.previous_id, names, socket))
         keys = [self._key("items", name) for name in names]
         return dict(zip(keys, blocks, strict=True)) | {self._key("response", response["id"]): turn}
 
@@ -79,6 +81,8 @@ class StoredResponses(StoredTurns):
                 return None
             seen.add(next_id)
             turns.append(msgspec.json.decode(found[key], type=_Turn))
+            if len(turns) == 1 and turns[0].socket not in ("", self.socket):
+                return None
             next_id = turns[-1].previous if whole_chain else None
         keys = [self._key("items", name) for turn in reversed(turns) for name in turn.blocks]
         blocks = await self.store.get(keys)

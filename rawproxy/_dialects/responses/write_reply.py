@@ -1,5 +1,7 @@
 """Writes events as a Responses stream."""
 
+import time
+
 import msgspec
 
 from ..._model import Doc, Edits, Failure
@@ -13,22 +15,20 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     RefusalText,
-    Stop,
     Text,
 )
 from ..._model.request import Request, Seal
 from ..._wire import sse
 from ..._wire.frame import Frame
-from ..._wire.json import arguments_object, as_index, as_object, dumps, load_object
+from ..._wire.json import as_index, as_object, dumps, load_object
 from ..base import Writer
+from ..endings import as_input
 from ..requests import custom_input
 from ..seals import wrap
 from . import items
 from .envelope import error_object, new_response, usage_object
 from .items import ARGUMENTS, REFUSAL, SUMMARY, TEXT, Channel
 from .read_request import ResponsesRequest
-
-_INCOMPLETE = {Stop.LENGTH: "max_output_tokens", Stop.FILTER: "content_filter"}
 
 
 class _Numbered(msgspec.Struct, gc=False):
@@ -40,6 +40,7 @@ _decode_number = msgspec.json.Decoder(_Numbered).decode
 
 class ResponsesWriter(Writer):
     opens_for_keepalive = True
+    has_blocks = True
     request: ResponsesRequest
 
     def __init__(self, request: Request, edits: Edits) -> None:
@@ -230,7 +231,7 @@ class ResponsesWriter(Writer):
         if kind == "custom":
             text = custom_input(call.arguments)
             return self._whole(self._new_item("custom_tool_call", **fields, input=text))
-        search = {"call_id": call.id, "arguments": arguments_object(call.arguments)}
+        search = {"call_id": call.id, "arguments": as_input(call.arguments)}
         return self._whole(self._new_item("tool_search_call", execution="client", **search))
 
     def _annotate(self, citation: Citation) -> bytes:
@@ -244,7 +245,7 @@ class ResponsesWriter(Writer):
         )
 
     def _finish(self, finish: Finish) -> bytes:
-        reason = _INCOMPLETE.get(finish.stop)
+        reason = items.INCOMPLETE.get(finish.stop)
         status = "incomplete" if reason else "completed"
         closing = self._close(status)
         if self.request.compacts:
@@ -252,6 +253,7 @@ class ResponsesWriter(Writer):
             closing += self._whole(self._new_item("compaction", encrypted_content=summary))
         self.final = as_object(self._response) | {
             "status": status,
+            "completed_at": None if reason else int(time.time()),
             "incomplete_details": {"reason": reason} if reason else None,
             "output": self._output,
             "usage": usage_object(finish.usage),

@@ -16,14 +16,13 @@ from ..._model.request import (
     Tool,
     text_of,
 )
+from ..media import as_prose, media_url
 from ..requests import (
     JSON_ONLY,
-    as_prose,
     as_sent,
     capped,
     effort_of,
     marked_error,
-    media_url,
     needs_the_word_json,
     present,
     short_id,
@@ -41,7 +40,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     doc = present(
         model=request.model or None,
         instructions=text_of(system) or None,
-        input=_input(request, edits),
+        input=_with_phases(_input(request, edits)) if upstream.phases else _input(request, edits),
         stream=request.stream,
         # The whole history goes with every request, so reasoning has to travel with it.
         store=False,
@@ -87,6 +86,17 @@ def _input(request: Request, edits: Edits) -> list[Doc]:
                 call_types[call.id] = raw["type"]
         elif message.role != "system":
             items += _items(message, call_types, edits)
+    return items
+
+
+def _with_phases(items: list[Doc]) -> list[Doc]:
+    """Other dialects lose the mark. What the model said before it went on was commentary."""
+    phase = "final_answer"
+    for item in reversed(items):
+        if item.get("role") == "assistant":
+            item["phase"], phase = phase, "commentary"
+        elif item["type"] != "reasoning":
+            phase = "commentary" if item["type"] == "function_call" else "final_answer"
     return items
 
 

@@ -1,5 +1,6 @@
 """The reply filter that turns markup into calls."""
 
+from ..._dialects.requests import legal_name
 from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import (
     Arguments,
@@ -15,7 +16,6 @@ from ..._model.events import (
 from ..._model.request import Request
 from ..._wire.json import arguments_object, dump_text
 from ..base import Filter
-from ..names import legal_name
 from .channels import Channel
 from .scanner import Found, Piece, Scanner
 from .values import Schema

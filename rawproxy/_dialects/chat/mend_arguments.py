@@ -1,0 +1,107 @@
+"""Makes the pieces of a Chat call's arguments add up to what the model wrote, once."""
+
+import weakref
+
+from ..._model import Doc, Repair
+from ..._wire.frame import Frame
+from ..._wire.json import (
+    GrowingJson,
+    dump_text,
+    load_object,
+    loads,
+)
+from ..mender import Mender
+
+
+class StreamedCall:
+    def __init__(self, position: int, first: Doc) -> None:
+        self.position = position
+        self.first = first  # the fragment that announces it
+        self.given_id = first.get("id")
+        self.first_frame: Frame | None = None
+        self.name = ""
+        self.arguments = GrowingJson()
+        self.cumulative = False  # each fragment repeats all before it
+        self.successor: GrowingJson | None = None  # a further object, begun after the arguments
+        # Fragments in frames that are held until later ones show what these mean.
+        self.doubtful: list[tuple[Frame, Doc]] = []
+        self.placeholder: tuple[Frame, Doc] | None = None
+
+    def repeated_by(self, text: str) -> bool:
+        return 0 < self.arguments.size <= len(text) and text.startswith(self.arguments.text())
+
+
+class ArgumentMender:
+    def __init__(self, mender: Mender) -> None:
+        self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
+
+    def text_of(self, frame: Frame, function: Doc) -> str:
+        value = function.get("arguments", "")
+        text = value if type(value) is str else "" if value is None else dump_text(value)
+        if text is not value:
+            self._mender.ensure(frame, function, "arguments", text, Repair.TOOL_ARGUMENTS)
+        return text
+
+    def add(self, frame: Frame, call: StreamedCall, function: Doc, text: str) -> str:
+        """Returns what belongs to a further object."""
+        if call.successor:
+            function["arguments"], frame.raw = "", None
+            return text
+        if call.placeholder and text.lstrip().startswith("{"):
+            # `{}` came first only to fill the field.
+            self._resent(*call.placeholder, "")
+            call.arguments = GrowingJson()
+        call.placeholder = None
+        if not call.arguments.size:
+            text = _unwrapped(text)
+            self._mender.ensure(frame, function, "arguments", text, Repair.TOOL_ARGUMENTS)
+            if text == "{}":
+                call.placeholder = (frame, function)
+        elif call.doubtful or (call.repeated_by(text) and self._could_nest(call)):
+            call.doubtful.append((frame, function))
+            return ""
+        else:
+            text = self._new_part(frame, call, function)
+        text, surplus = call.arguments.take(text)
+        if surplus:
+            function["arguments"], frame.raw = text, None
+        self._mender.ensure(frame, function, "arguments", text, Repair.TOOL_ARGUMENTS)
+        return surplus
+
+    def _new_part(self, frame: Frame, call: StreamedCall, function: Doc) -> str:
+        text: str = function["arguments"]
+        if call.repeated_by(text):
+            call.cumulative = True
+            return self._resent(frame, function, text[call.arguments.size :])
+        return text
+
+    def _resent(self, frame: Frame, function: Doc, remainder: str) -> str:
+        function["arguments"] = remainder
+        self._mender.rewrite(frame, Repair.TOOL_ARGUMENTS_RESENT)
+        return remainder
+
+    def _could_nest(self, call: StreamedCall) -> bool:
+        """`{"x":` then `{"x":1}` may be a repeat, or an honest object inside an object."""
+        return not call.cumulative and call.arguments.text().rstrip()[-1:] in ":[,"
+
+    def settle(self, call: StreamedCall) -> None:
+        pieces = [function["arguments"] for _, function in call.doubtful]
+        honest = load_object(call.arguments.text() + "".join(pieces)) is not None
+        for (frame, function), piece in zip(call.doubtful, pieces, strict=True):
+            call.arguments.add(piece if honest else self._new_part(frame, call, function))
+        call.doubtful.clear()
+
+
+def _unwrapped(text: str) -> str:
+    """A first fragment that is `null`, or an object encoded twice, as the object it stands for."""
+    if text == "null":
+        return "{}"
+    if text.startswith("{}{"):
+        return text[2:]  # `{}` only filled the field
+    if text.startswith('"{'):
+        try:
+            inner = loads(text)
+        except ValueError:
+            return text
+        return inner if load_object(inner) is not None else text
+    return text

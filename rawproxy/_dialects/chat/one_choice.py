@@ -1,0 +1,69 @@
+"""Where one choice was asked for, puts together what a backend has spread over several."""
+
+from ..._model import Doc, Edits, Repair
+from ..._wire.frame import Frame
+from ..._wire.json import as_index, as_object, as_objects, as_text
+from ..endings import is_bad_news
+
+
+class OneChoice:
+    def __init__(self, edits: Edits) -> None:
+        self._edits = edits
+        self._first: int | None = None
+        self._first_is_over = False  # it has finished, or moved on to calls
+        self._speakers: set[int] = set()  # the choices that have brought text
+        self._adopted: set[int] = set()
+        self._call_numbers: dict[tuple[int, int], int] = {}
+
+    def merge(self, frame: Frame, choices: list[Doc]) -> list[Doc]:
+        merged: list[Doc] = []
+        rivals: list[Doc] = []
+        for position, choice in enumerate(choices):
+            index = as_index(choice.get("index"))
+            index = position if index is None else index
+            self._first = index if self._first is None else self._first
+            delta = as_object(choice.get("delta"))
+            if not self._belongs(index, choice, delta):
+                rivals.append(choice)
+                continue
+            if index != self._first:
+                self._renumber(index, as_objects(delta.get("tool_calls")))
+            if index or merged:
+                choice["index"], frame.raw = 0, None
+                self._edits.repair(Repair.EXTRA_CHOICE)
+            if merged:
+                _absorb(merged[0], choice)
+            else:
+                merged.append(choice)
+        return merged + rivals
+
+    def _belongs(self, index: int, choice: Doc, delta: Doc) -> bool:
+        """Whether it is a part of the one answer, and not a second answer."""
+        calls = delta.get("tool_calls") and index not in self._speakers
+        only_text = delta.get("content") and self._first_is_over and not self._speakers
+        # Choices that do not start at 0 are misnumbered.
+        if calls or only_text or self._first or index == 0:
+            self._adopted.add(index)
+        if delta.get("content"):
+            self._speakers.add(index)
+        if index == self._first and (choice.get("finish_reason") or delta.get("tool_calls")):
+            self._first_is_over = True
+        return index in self._adopted
+
+    def _renumber(self, choice: int, fragments: list[Doc]) -> None:
+        """Each choice counts its calls from 0. Negative numbers keep them apart."""
+        numbers = self._call_numbers
+        for fragment in fragments:
+            key = choice, as_index(fragment.get("index")) or 0
+            fragment["index"] = numbers.setdefault(key, -1 - len(numbers))
+
+
+def _absorb(choice: Doc, other: Doc) -> None:
+    delta = choice["delta"] = as_object(choice.get("delta"))
+    for key, value in as_object(other.get("delta")).items():
+        joins = key != "role" and type(value) in (str, list) and type(delta.get(key)) is type(value)
+        delta[key] = delta[key] + value if joins else delta.get(key) or value
+    if other.get("finish_reason") and not is_bad_news(as_text(choice.get("finish_reason"))):
+        choice["finish_reason"] = other["finish_reason"]
+    if other.get("error"):
+        choice["error"] = other["error"]

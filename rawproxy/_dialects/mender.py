@@ -1,0 +1,157 @@
+"""What the menders of all dialects share: the rules on endings and calls, and ways to rewrite."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+from .._model import Doc, Edits, Failure, Repair, fresh_id
+from .._model.events import Event, Stop
+from .._model.request import Request
+from .._wire.frame import Frame, frame_of
+from .._wire.json import as_object, as_text, is_cut
+from .endings import cut, read_stop
+from .requests import legal_name
+
+
+class Mender(ABC):
+    """Turns a backend's frames into a healthy stream, touching only the defective ones.
+
+    Relay and translation both run behind it, so a defect is handled in one place.
+    """
+
+    underway = False  # a block or item is open: another backend could not take over
+    has_content = False
+    restarted = False  # it repeated its start, so it may be about to repeat its content
+    finished = False  # the backend has said why it stopped
+    ended = False  # its terminal event has passed
+    cut: Failure | None = None  # the latest frame has shown that the reply is not whole
+    limit: object = None  # on output tokens, as the backend was told
+
+    def __init__(self, request: Request, edits: Edits) -> None:
+        self.request = request
+        self.edits = edits
+
+    @abstractmethod
+    def skim(self, frame: Frame) -> Event | None:
+        """The event in a healthy frame that holds one plain delta. This is the per-token path.
+
+        None sends the frame to `mend`.
+        """
+
+    @abstractmethod
+    def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
+        """The frames to pass on in place of this one. Raises Failure if it reports an error."""
+
+    @abstractmethod
+    def close(self) -> list[Frame]:
+        """Whatever a normal ending still lacks."""
+
+    @abstractmethod
+    def mid_call(self) -> bool:
+        """Whether a tool call's arguments are unfinished."""
+
+    def sentinel(self, frame: Frame) -> list[Frame]:
+        """Handle `[DONE]`, which only Chat has a use for."""
+        return self.stray()
+
+    def bypass(self, frame: Frame) -> list[Frame]:
+        """Handle a comment or a frame that does not parse."""
+        return [frame]
+
+    def release(self) -> list[Frame]:
+        """Give up any frames held back for a decision."""
+        return []
+
+    # The rules
+
+    def true_stop(self, word: str, calls: Sequence[tuple[str, str]], tokens: int = 0) -> Stop:
+        """Why the reply stopped, by its own word, its calls' names and arguments, and its size."""
+        claimed = read_stop(word)
+        if claimed is None:
+            self.cut_off(f"stopped for the reason {word[:100]!r}")
+        if claimed in (Stop.LENGTH, Stop.FILTER):
+            return claimed
+        if self.is_at_limit(tokens):
+            return Stop.LENGTH
+        if claimed is Stop.TOOL_CALLS and not self.has_content:
+            raise cut("said that it called a tool, but sent no call")
+        for position, (name, arguments) in enumerate(calls, 1):
+            self.check_call(name, arguments)
+            if is_cut(arguments):
+                if position == len(calls):
+                    return Stop.LENGTH
+                raise cut(f"left the arguments for {name[:100]!r} unfinished")
+        return Stop.TOOL_CALLS if calls else Stop.END
+
+    def check_call(self, name: str, arguments: str) -> None:
+        if not name:
+            raise cut("sent a tool call without a name")
+        if not arguments.strip() and self.needs_arguments(name):
+            raise cut(f"called {name[:100]!r}, but never sent the arguments")
+
+    def is_at_limit(self, output_tokens: int) -> bool:
+        """Some servers report a normal end when the limit stops them."""
+        return output_tokens > 0 and output_tokens == self.limit
+
+    def needs_arguments(self, name: str) -> bool:
+        """If not, a call that brings none stands for `{}`."""
+        tools = (t for t in self.request.tools if name in (t.name, t.own_name, legal_name(t.name)))
+        return any(as_object(tool.schema).get("required") for tool in tools)
+
+    def cut_off(self, problem: str) -> None:
+        """Leaves it to `on_cut`, unless half a call rules out any normal ending."""
+        if self.mid_call():
+            raise cut(problem)
+        self.cut = cut(problem)
+
+    def second_start(self, same_id: bool) -> list[Frame]:
+        """Gateways that retry splice a new generation into the old one's stream."""
+        if self.has_content and not same_id:
+            self.cut_off("started a second reply in the middle of the first")
+            return []
+        self.restarted = self.has_content
+        return self.stray()
+
+    def ensure_new_id(self, frame: Frame, call: Doc, key: str, prefix: str) -> None:
+        """Clients erase or skip a call whose id was used before."""
+        if as_text(call.get(key)) in self._used_ids:
+            self.ensure(frame, call, key, fresh_id(prefix), Repair.TOOL_ID)
+        self._used_ids.add(call[key])
+
+    @cached_property
+    def _used_ids(self) -> set[str]:
+        return {"", *(call.id for call in self.request.calls())}
+
+    # Ways to rewrite
+
+    def supplied(self, *docs: Doc) -> list[Frame]:
+        """Frames that the backend left out, mended as if it had sent them."""
+        return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
+
+    def stray(self) -> list[Frame]:
+        self.edits.repair(Repair.STRAY_FRAME)
+        return []
+
+    def rewrite(self, frame: Frame, repair: Repair) -> None:
+        frame.raw = None
+        self.edits.repair(repair)
+
+    def ensure(self, frame: Frame, doc: Doc, key: str, value: object, repair: Repair) -> None:
+        """Make `doc[key]`, somewhere inside `frame`, equal to `value`."""
+        if doc.get(key) != value or type(doc.get(key)) is not type(value):
+            doc[key] = value
+            self.rewrite(frame, repair)
+
+    def supply(self, frame: Frame, doc: Doc, defaults: Doc) -> None:
+        """Fill in the required fields that `doc` lacks, or has with the wrong type."""
+        for key, value in defaults.items():
+            if type(doc.get(key)) is not type(value):
+                doc[key] = value
+                self.rewrite(frame, Repair.REPLY_FIELDS)
+
+    def ensure_name(self, frame: Frame, kind: str) -> None:
+        """Give the frame an `event:` line that agrees with its type."""
+        if kind.isprintable() and frame.name != (name := kind.encode()):
+            frame.name = name
+            if frame.data:
+                self.rewrite(frame, Repair.EVENT_NAME)

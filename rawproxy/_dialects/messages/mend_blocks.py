@@ -1,0 +1,149 @@
+"""Makes every content block of a Messages stream start, get its deltas, and stop."""
+
+import weakref
+
+from ..._model import Doc, Repair
+from ..._wire.frame import Frame, frame_of
+from ..._wire.json import (
+    GrowingJson,
+    as_index,
+    as_object,
+    as_text,
+    dump_text,
+    is_cut,
+    same_json,
+)
+from ..endings import cut
+from ..mender import Mender
+from ..words import said_in
+from .whole import DELTA_FIELDS
+
+_BLOCK_FOR_DELTA = {"text_delta": "text", "thinking_delta": "thinking"}
+_EMPTY_BLOCKS = {"text": {"text": ""}, "thinking": {"thinking": "", "signature": ""}}
+
+
+class Block:
+    def __init__(self, index: int, kind: str) -> None:
+        self.index = index
+        self.kind = kind
+        self.name = ""
+        self.arguments = GrowingJson()
+        self.early_stop: Frame | None = None  # held, since clients run a call when its block stops
+        self.early_input = ""  # came in the start event; stands unless deltas follow
+
+    def input(self) -> str:
+        """A delta with nothing in it is how the dialect says that the input is empty."""
+        return self.arguments.text() or self.early_input or ("{}" if self.arguments.pieces else "")
+
+
+class BlockMender:
+    def __init__(self, mender: Mender) -> None:
+        self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
+        self.all: list[Block] = []
+        self.open: dict[int | None, Block] = {}  # by the backend's index
+        self._indexes: set[int | None] = set()  # all that the backend has used
+
+    def start(self, frame: Frame, doc: Doc) -> list[Frame]:
+        given = as_index(doc.get("index"))
+        if self._mender.restarted and given in self._indexes:
+            return self._mender.second_start(same_id=False)
+        self._indexes.add(given)
+        if (earlier := self.open.get(given)) and self._lacks_input(earlier):
+            raise cut(f"left the arguments for {earlier.name[:100]!r} unfinished")
+        self._mender.finished = False  # if a finish has come, it came too soon
+        frames = self.close([given] if given in self.open else [])
+        self._mender.supply(frame, doc, {"content_block": {}})
+        content = doc["content_block"]
+        self._mender.supply(frame, content, {"type": "text"})
+        block = self.open[given] = Block(len(self.all), content["type"])
+        self.all.append(block)
+        self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
+        if block.kind in _EMPTY_BLOCKS and type(content.get(block.kind)) is not str:
+            self._mender.supply(frame, content, {block.kind: said_in(content)})
+        self._mender.supply(frame, content, _EMPTY_BLOCKS.get(block.kind, {}))
+        if block.kind == "tool_use":
+            self._start_call(frame, content, block)
+        self._mender.underway = True
+        self._mender.has_content |= block.kind not in _EMPTY_BLOCKS or bool(content[block.kind])
+        return [*frames, frame]
+
+    def _start_call(self, frame: Frame, content: Doc, block: Block) -> None:
+        block.name = as_text(content.get("name"))
+        self._mender.check_call(block.name, "{}")
+        self._mender.ensure_new_id(frame, content, "id", "toolu_")
+        if early := content.get("input"):
+            block.early_input = as_text(early) or dump_text(early)
+            self._mender.ensure(frame, content, "input", {}, Repair.CONTENT_IN_START)
+        self._mender.supply(frame, content, {"input": {}})
+
+    def delta(self, frame: Frame, doc: Doc) -> list[Frame]:
+        given, delta = as_index(doc.get("index")), as_object(doc.get("delta"))
+        implied = (kind for kind, (field, _) in DELTA_FIELDS.items() if field in delta)
+        kind = as_text(delta.get("type")) or next(implied, "")
+        if given is None and self.open:
+            given = next(reversed(self.open))
+        block, needed = self.open.get(given), _BLOCK_FOR_DELTA.get(kind)
+        frames = []
+        if needed and (block is None or block.kind != needed):
+            self._mender.edits.repair(Repair.BLOCK_EVENTS)
+            content = {"type": needed, **_EMPTY_BLOCKS[needed]}
+            start = {"type": "content_block_start", "index": given, "content_block": content}
+            frames = self._mender.supplied(start)
+            block = self.open[given]
+        if delta.get("partial_json") and (block is None or block.kind in _EMPTY_BLOCKS):
+            raise cut("sent a tool's input outside its block")
+        if block is None or not kind:
+            return self._mender.stray()
+        self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
+        self._mender.ensure(frame, delta, "type", kind, Repair.REPLY_FIELDS)
+        if needed:
+            self._mender.supply(frame, delta, {needed: said_in(delta)})
+        elif kind == "input_json_delta":
+            self._add_input(frame, delta, block)
+        self._mender.has_content |= not needed or bool(delta[needed])
+        return [*frames, frame]
+
+    def _add_input(self, frame: Frame, delta: Doc, block: Block) -> None:
+        value = delta.get("partial_json")
+        text, surplus = block.arguments.take(
+            dump_text(value) if type(value) is dict else as_text(value)
+        )
+        if surplus and not same_json(block.arguments.text(), surplus):
+            raise cut(f"sent two inputs for one call to {block.name[:100]!r}")
+        self._mender.ensure(frame, delta, "partial_json", text, Repair.TOOL_ARGUMENTS)
+
+    def _lacks_input(self, block: Block) -> bool:
+        if block.kind != "tool_use":
+            return False
+        return is_cut(text) if (text := block.input()) else self._mender.needs_arguments(block.name)
+
+    def stop(self, frame: Frame, doc: Doc, last: bool = False) -> list[Frame]:
+        given = as_index(doc.get("index"))
+        if given is None and self.open:
+            given = next(reversed(self.open))
+        block = self.open.get(given)
+        if block is None:
+            return self._mender.stray()
+        if not last and self._lacks_input(block):
+            block.early_stop = frame
+            return []
+        frames = []
+        if block.early_input and not block.arguments.size:
+            delta = {"type": "input_json_delta", "partial_json": block.early_input}
+            frames = self._mender.supplied(
+                {"type": "content_block_delta", "index": given, "delta": delta}
+            )
+        del self.open[given]
+        self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
+        return [*frames, frame]
+
+    def close(self, indexes: list[int | None]) -> list[Frame]:
+        frames = []
+        for index in indexes:
+            doc = {"type": "content_block_stop", "index": index}
+            frame = self.open[index].early_stop or frame_of(doc)
+            if frame.doc is doc:
+                self._mender.edits.repair(Repair.BLOCK_EVENTS)
+                self._mender.ensure_name(frame, "content_block_stop")
+            frames += self.stop(frame, frame.doc or doc, last=True)
+        return frames

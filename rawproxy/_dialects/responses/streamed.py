@@ -1,0 +1,80 @@
+"""What a Responses stream has said of its items, set beside what its final output says."""
+
+from typing import TypeAlias
+
+from ..._model import Doc
+from ..._wire.json import as_objects, as_text, load_object
+from ..endings import cut
+from ..requests import arguments_text
+from .items import ARGUMENTS, Channel
+
+
+class Item:
+    def __init__(self, index: int, doc: Doc) -> None:
+        self.index = index
+        self.doc = doc
+        self.id: str = doc["id"]
+        self.kind: str = doc["type"]
+        self.done = False
+        self.watched = False  # its deltas cannot be skimmed
+        self.early_end: Doc | None = None  # a call as it was said to be done, before it was whole
+        self.announced_parts = 0
+        self.streams: dict[tuple[Channel, int], list[str]] = {}
+
+    def arguments(self, finished: Doc) -> str:
+        """A call's arguments. Some servers blank them when it is done."""
+        text = stated_arguments(finished)
+        streamed = "".join(self.streams.get((ARGUMENTS, 0), ())) or self.doc["arguments"]
+        return streamed or text if text in ("", "{}") else text
+
+    def as_call(self, listed: Doc | None) -> tuple[str, str]:
+        """Its name and its arguments, given its entry in the final output."""
+        last = listed or self.early_end or {}
+        name, text = as_text(self.doc.get("name") or last.get("name")), self.arguments(last)
+        if not self.done:
+            # One that was only announced must not run, even if its tool takes no arguments.
+            return name, text if text or last else "{"
+        if self.doc["arguments"] in ("", "{}") and load_object(text):
+            raise cut(f"sent the arguments for {name[:100]!r} after the call was done")
+        return name, self.doc["arguments"]
+
+    def as_streamed(self) -> Doc:
+        """The finished item, from its deltas alone."""
+        doc = self.doc | ({"status": "completed"} if "status" in self.doc else {})
+        for (channel, _), pieces in self.streams.items():
+            if channel.part_list:
+                earlier = as_objects(doc.get(channel.part_list))
+                doc[channel.part_list] = [*earlier, channel.part("".join(pieces))]
+            else:
+                doc[channel.field] = "".join(pieces)
+        return doc
+
+
+Matches: TypeAlias = list[tuple[Doc, Item | None]]
+
+
+def matched(streamed: list[Item], final: list[Doc]) -> Matches:
+    """Pair final items with streamed ones, by id or else by order, since ids may rotate."""
+    by_id = {item.id: item for item in streamed}
+    named = [by_id.get(as_text(doc.get("id"))) for doc in final]
+    taken = set(named)
+    spare: dict[str, list[Item]] = {}
+    for item in reversed(streamed):
+        if item not in taken:
+            spare.setdefault(item.kind, []).append(item)
+    return [
+        (doc, item or (left.pop() if (left := spare.get(as_text(doc.get("type")))) else None))
+        for doc, item in zip(final, named, strict=True)
+    ]
+
+
+def calls_made(streamed: list[Item], matches: Matches) -> list[tuple[str, str]]:
+    """The name and the arguments of each call."""
+    listed = {item: doc for doc, item in matches if item}
+    calls = [item.as_call(listed.get(item)) for item in streamed if item.kind == "function_call"]
+    unseen = [doc for doc, item in matches if not item and doc.get("type") == "function_call"]
+    return calls + [(as_text(doc.get("name")), stated_arguments(doc)) for doc in unseen]
+
+
+def stated_arguments(call: Doc) -> str:
+    return "" if call.get("arguments") is None else arguments_text(call["arguments"])

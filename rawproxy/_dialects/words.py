@@ -1,0 +1,40 @@
+"""Finds the words in JSON of a kind that no reader knows, so that they are not lost."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from .._wire.json import as_object, as_text, dump_text
+
+GAP = "\n\n"  # between two items that become one text
+_TEXT_FIELDS = ("text", "content", "refusal", "transcript")
+_BOOKKEEPING = re.compile(
+    r"(.*_)?(ids?|type|signature|index)|role|status|phase|execution|cache_control|encrypted_.*"
+).fullmatch
+_BYTES = re.compile(r"data:[\w/+.-]*;base64,|[\w+/=-]{512}", re.ASCII).match
+
+
+def said_in(value: Any) -> str:
+    """For a reply: the text that it holds under one of the usual names."""
+    if type(value) is list:
+        return "".join(map(said_in, value))
+    held = (said_in(value[key]) for key in _TEXT_FIELDS if key in as_object(value))
+    return as_text(value) or next(filter(None, held), "")
+
+
+def written_out(value: Any, key: str = "") -> Iterator[str]:
+    """For a request: a line for everything in it that a model could read."""
+    if type(value) is dict:
+        for name, inner in value.items():
+            # Inside a call's own arguments, even an id is content.
+            if name in ("input", "arguments") and type(inner) is dict:
+                yield f"{name}: {dump_text(inner)}"
+            elif not _BOOKKEEPING(name):
+                yield from written_out(inner, name)
+    elif type(value) is list:
+        for inner in value:
+            yield from written_out(inner, key)
+    elif type(value) is str and _BYTES(value):
+        yield f"{key}: (not available to this model)"
+    elif value not in (None, ""):
+        yield str(value) if key in _TEXT_FIELDS else f"{key}: {value}"
