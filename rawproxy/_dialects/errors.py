@@ -19,8 +19,9 @@ _IMPLIED_STATUS = (
     (re.compile(r"invalid.?(request|prompt|argument)|bad.?request", re.I), 400),
 )
 _MESSAGE_FIELDS = ("error_msg", "message", "error", "detail", "msg", "Message", "status_msg")
-# Fields that hold a reply's content. An error in one of these is a tool's, or is read elsewhere.
-_CONTENT = ("item", "part", "delta", "content_block", "message", "response", "metadata", "usage")
+# The dialects' own fields. An error in one of these is a tool's, or is read elsewhere.
+_OWN_FIELDS = {"item", "part", "delta", "content_block", "message", "response"}
+_OWN_FIELDS |= {"metadata", "usage", "error", "id", "object", "created", "model", "choices"}
 _WRAPPERS = ("data", "result", "body")
 _OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _EXCERPT = 500
@@ -90,8 +91,8 @@ def _failed_envelope(doc: Doc) -> Doc:
     """Some vendors put a status in every reply, beside the fields of the dialect."""
     if doc.get("success") is False or doc.get("error_msg"):
         return next(iter(as_objects(doc.get("errors"))), doc)
-    for key, field in doc.items():
-        if type(field) is not dict or key in (*_CONTENT, "error"):
+    for key in doc.keys() - _OWN_FIELDS:
+        if type(field := doc[key]) is not dict:
             continue
         if field.get("error") or field.get("status_code") not in (None, 0, 200, "0", "200"):
             return as_object(field.get("error")) or field

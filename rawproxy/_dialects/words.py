@@ -14,12 +14,14 @@ _BOOKKEEPING = re.compile(
 _BYTES = re.compile(r"data:[\w/+.-]*;base64,|[\w+/=-]{512}", re.ASCII).match
 
 
-def said_in(value: Any) -> str:
+def said_in(value: Any, depth: int = 8) -> str:
     """For a reply: the text that it holds under one of the usual names."""
+    if type(value) is str or not depth:
+        return as_text(value)
     if type(value) is list:
-        return "".join(map(said_in, value))
-    held = (said_in(value[key]) for key in _TEXT_FIELDS if key in as_object(value))
-    return as_text(value) or next(filter(None, held), "")
+        return "".join(said_in(inner, depth - 1) for inner in value)
+    held = (said_in(value[key], depth - 1) for key in _TEXT_FIELDS if key in as_object(value))
+    return next(filter(None, held), "")
 
 
 def written_out(value: Any, key: str = "") -> Iterator[str]:

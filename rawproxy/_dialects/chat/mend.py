@@ -71,6 +71,7 @@ class ChatMender(Mender):
         self._sound_chunks = 0  # in a row, with the reply's id and all its required fields
         self._usage: Doc | None = None
         self._usage_is_last = False
+        self._tokens = 0  # of output, by that usage
 
     def skim(self, frame: Frame) -> Event | None:
         if self._steady_id is None:
@@ -105,7 +106,7 @@ class ChatMender(Mender):
         self._lift_usage(frame, doc, choices)
         if not choices and not doc.get("usage"):
             return self._unless_held(self._mend_bare(frame, doc))
-        if self._starts_again(doc, choices):
+        if self._sound_chunks > 1 and self._starts_again(doc, choices):
             return self.second_start(same_id=False)
         self._mend_envelope(frame, doc)
         self.ensure(frame, doc, "choices", choices, Repair.REPLY_FIELDS)
@@ -115,7 +116,7 @@ class ChatMender(Mender):
         for position, choice in enumerate(choices):
             before += self._mend_choice(frame, choice, position)
         if self._usage_is_last and 0 in self._choices:
-            self._choices[0].reconsider(self._tokens())
+            self._choices[0].reconsider(self._tokens)
         self.finished = bool(self._choices) and all(c.finished for c in self._choices.values())
         return self._unless_held([*before, frame])
 
@@ -147,13 +148,9 @@ class ChatMender(Mender):
             call.successor or not (call.name and call.arguments.is_closed()) for call in calls
         )
 
-    def _tokens(self) -> int:
-        return as_count(as_object(self._usage).get("completion_tokens"))
-
     def _starts_again(self, doc: Doc, choices: list[Doc]) -> bool:
         """Chat has no start event, but a reply opens with a role, and most keep one id."""
-        reply_id = as_text(doc.get("id"))
-        if self._sound_chunks < 2 or not self.has_content or reply_id in ("", self._envelope["id"]):
+        if doc.get("id") in (self._envelope["id"], "", None) or not self.has_content:
             return False
         delta = as_object(choices[0].get("delta")) if choices else {}
         goes_on = doc.get("usage") or (delta.get("tool_calls") and not self.mid_call())
@@ -186,14 +183,18 @@ class ChatMender(Mender):
             "created": as_count(doc.get("created")) or int(time.time()),
             "model": as_text(doc.get("model")) or self.request.model,
         }
-        sound = doc.get("id") == envelope["id"] and type(doc.get("created")) is int
-        self._sound_chunks = self._sound_chunks + 1 if sound and "model" in doc else 0
-        self.ensure(frame, doc, "id", envelope["id"], Repair.REPLY_ID)
-        self.ensure(frame, doc, "object", CHUNK, Repair.REPLY_FIELDS)
-        self.supply(frame, doc, envelope)
+        if doc.items() >= envelope.items():
+            self._sound_chunks += 1
+        else:
+            # The time may move on, and a router may name the model that it chose.
+            sound = doc.get("id") == envelope["id"] and doc.keys() >= envelope.keys()
+            self._sound_chunks = self._sound_chunks + 1 if sound else 0
+            self.ensure(frame, doc, "id", envelope["id"], Repair.REPLY_ID)
+            self.ensure(frame, doc, "object", CHUNK, Repair.REPLY_FIELDS)
+            self.supply(frame, doc, envelope)
         self._usage_is_last = bool(as_object(doc.get("usage")))
         if self._usage_is_last:
-            self._usage = doc["usage"]
+            self._usage, self._tokens = doc["usage"], doc["usage"]["completion_tokens"]
 
     def _lift_usage(self, frame: Frame, doc: Doc, choices: list[Doc]) -> None:
         """Usage may go by other names, or hide in a choice or in a field of the vendor's own."""
@@ -206,6 +207,8 @@ class ChatMender(Mender):
         if earlier and not any(map(as_count, usage.values())):
             self.ensure(frame, doc, "usage", usage := earlier, Repair.USAGE)  # only a placeholder
         for own, foreign in _FOREIGN_COUNTS.items():
+            if as_index(usage.get(own)):
+                continue
             found = (usage.get(own), usage.get(foreign), earlier.get(own))
             self.ensure(
                 frame, usage, own, next(filter(None, map(as_count, found)), 0), Repair.USAGE
@@ -219,7 +222,7 @@ class ChatMender(Mender):
             self.ensure(frame, doc, "index", index := position, Repair.BLOCK_INDEX)
         if index not in self._choices:
             self._choices[index] = ChoiceMender(self)
-        return self._calls_chunk(index, self._choices[index].mend(frame, doc, self._tokens()))
+        return self._calls_chunk(index, self._choices[index].mend(frame, doc, self._tokens))
 
     def _calls_chunk(self, index: int, fragments: list[Doc]) -> list[Frame]:
         return [self._chunk(index, {"tool_calls": fragments})] if fragments else []
@@ -233,7 +236,7 @@ class ChatMender(Mender):
         for index, choice in self._choices.items():
             if not choice.finished:
                 self.edits.repair(Repair.MISSING_FINISH)
-                reason, fragments = choice.finish("stop", self._tokens())
+                reason, fragments = choice.finish("stop", self._tokens)
                 frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
                 self._usage_is_last = False
         if self._usage and not self._usage_is_last:

@@ -155,7 +155,9 @@ class ChoiceMender:
 
 def _claimed(choice: Doc) -> str:
     """Routers say `stop` for whatever they do not know, and keep the true word beside it."""
-    beside = (as_text(word) for key, word in choice.items() if key.endswith("_finish_reason"))
     given = choice["finish_reason"]
     claimed = given if type(given) is str else str(given or "")
-    return claimed if is_bad_news(claimed) else next(filter(is_bad_news, beside), claimed)
+    for key, word in choice.items():
+        if key.endswith("_finish_reason") and is_bad_news(as_text(word)):
+            return claimed if is_bad_news(claimed) else word
+    return claimed

@@ -16,6 +16,10 @@ class OneChoice:
         self._call_numbers: dict[tuple[int, int], int] = {}
 
     def merge(self, frame: Frame, choices: list[Doc]) -> list[Doc]:
+        if len(choices) == 1 and choices[0].get("index") == 0:
+            self._first = self._first or 0
+            self._note(0, choices[0])
+            return choices
         merged: list[Doc] = []
         rivals: list[Doc] = []
         for position, choice in enumerate(choices):
@@ -44,11 +48,15 @@ class OneChoice:
         # Choices that do not start at 0 are misnumbered.
         if calls or only_text or self._first or index == 0:
             self._adopted.add(index)
+        self._note(index, choice)
+        return index in self._adopted
+
+    def _note(self, index: int, choice: Doc) -> None:
+        delta = as_object(choice.get("delta"))
         if delta.get("content"):
             self._speakers.add(index)
         if index == self._first and (choice.get("finish_reason") or delta.get("tool_calls")):
             self._first_is_over = True
-        return index in self._adopted
 
     def _renumber(self, choice: int, fragments: list[Doc]) -> None:
         """Each choice counts its calls from 0. Negative numbers keep them apart."""
