@@ -21,6 +21,9 @@ THINK_TAGS = {
     "<|START_THINKING|>": "<|END_THINKING|>",  # Command
     "<|inner_prefix|>": "<|inner_suffix|>",  # Apertus
     "<|think:start|>": "<|think:end|>",  # Solar
+    "<|plamo:begin_think:plamo|>": "<|plamo:end_think:plamo|>",
+    # K2 Horizon, by effort
+    **{f"<ifm|think{pace}>": f"</ifm|think{pace}>" for pace in ("", "_fast", "_faster")},
 }
 # A reply starts with a closing tag when the template opened reasoning and the model had none.
 _TAGS = (*THINK_TAGS, *THINK_TAGS.values())

@@ -48,6 +48,10 @@ def glm(name="{}", after_name="\n"):
     return tag(name.format("tool_call"), f"do-it{after_name}{inner}")
 
 
+def plamo(name, inner):
+    return f"<|plamo:begin_{name}:plamo|>{inner}<|plamo:end_{name}:plamo|>"
+
+
 QWEN = "<function=do-it>\n" + pairs("<parameter={key}>\n{value}\n</parameter>\n") + "</function>"
 KIMI = f"<|tool_call_begin|>functions.do-it:0<|tool_call_argument_begin|>{JSON}<|tool_call_end|>"
 DSML = f"{BAR}DSML{BAR}"
@@ -75,6 +79,9 @@ COMMON = {
 }
 MARKED = COMMON | {
     "apertus": f'<|tools_prefix|>[{{"do-it": {JSON}}}]<|tools_suffix|>',
+    "beam": "<|start|>assistant to=do-it<|channel|>analysis <|constrain|>xml<|message|>"
+    + pairs('<rfl:parameter name="{key}">\n{value}\n</rfl:parameter>')
+    + "<|call|>",
     "command": '<|START_ACTION|>[{"tool_call_id": "0", "tool_name": "do-it", '
     f'"parameters": {JSON}}}]<|END_ACTION|>',
     "deepseek v4.1": tag(f"{DSML} calls", dsml(f"{DSML} ")),
@@ -114,6 +121,14 @@ MARKED = COMMON | {
     "muse": tag("atem:function_calls", invoke("atem:")),
     "nemotron": tag("TOOLCALL", f"[{OBJECT}]"),
     "olmo": tag("function_calls", PYTHON),
+    "plamo": plamo(
+        "tool_requests",
+        plamo(
+            "tool_request",
+            plamo("tool_name", "do-it")
+            + plamo("tool_arguments", f"<|plamo:constrain|>json<|plamo:msg|>{JSON}"),
+        ),
+    ),
     "seed": tag("seed:tool_call", f"\n{QWEN}\n"),
     "solar": "<|tool_call:start|>do-it\n"
     + pairs("<|tool_arg:start|>{key}<|tool_arg:value|>{value}<|tool_arg:end|>\n")

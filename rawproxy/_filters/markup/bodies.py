@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from ..._model import Doc
 from ..._wire.json import as_object, as_text, load_object
-from .calls import Context, Written
+from .calls import Beyond, Context, Written
 from .cursor import Cursor, MalformedError, Step
 from .literals import GEMMA, JSON, PYTHON, Syntax
 
@@ -26,6 +26,11 @@ def bracketed(cursor: Cursor, syntax: Syntax = JSON, bracket: str = "{") -> Step
 def json_calls(cursor: Cursor, context: Context) -> Step[list[Written]]:
     """`{"name": "f", "arguments": {...}}`, one or several."""
     return _several(_json_call, cursor, context)
+
+
+def typed_json_calls(cursor: Cursor, context: Context) -> Step[list[Written]]:
+    """The same, from a family that may quote a value of any type."""
+    return [_retyped(call, context) for call in (yield from json_calls(cursor, context))]
 
 
 def keyed_calls(cursor: Cursor, context: Context) -> Step[list[Written]]:
@@ -51,11 +56,18 @@ def named_tokens(cursor: Cursor, context: Context) -> Step[list[Written]]:
     """`f{key:<quote>value<quote>}`, where numbers may be quoted too."""
     name = yield from cursor.name()
     arguments = yield from bracketed(cursor, GEMMA)
-    for key, value in (arguments or {}).items():
-        field = context.schema(name).field(key)
-        if arguments and type(value) is str and "string" not in field.types:
-            arguments[key] = field.read(value)
-    return [Written(name, arguments, cursor.offset)]
+    return [_retyped(Written(name, arguments, cursor.offset), context)]
+
+
+def _retyped(call: Written, context: Context) -> Written:
+    """Where quotes say nothing about a value's type, the schema does."""
+    for key, value in as_object(call.arguments).items():
+        field = context.schema(call.name).field(key)
+        if type(value) is str and "string" not in field.types:
+            call.arguments[key] = field.read(value)
+        elif type(value) is int and field.types - {"null"} == {"string"}:
+            call.arguments[key] = str(value)  # a fraction would not keep its spelling
+    return call
 
 
 def _several(item: _Item, cursor: Cursor, context: Context) -> Step[list[Written]]:
@@ -66,10 +78,15 @@ def _several(item: _Item, cursor: Cursor, context: Context) -> Step[list[Written
         yield from cursor.accept(",", ";")
     if not calls:
         raise MalformedError
-    if is_list:
-        yield from cursor.expect("]")
-    else:
-        cursor.seek(calls[-1].end)  # a last comma belongs to the sentence that goes on
+    if is_list and (yield from cursor.accept("]")):
+        return calls
+    read = cursor.offset
+    cursor.seek(calls[-1].end)  # a last comma belongs to the sentence that goes on
+    if is_list and not (
+        context.form.opening and (yield from context.beyond_closings(cursor)) is Beyond.STOP
+    ):
+        cursor.seek(read)
+        raise MalformedError
     return calls
 
 

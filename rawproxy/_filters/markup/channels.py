@@ -4,9 +4,9 @@ import re
 from enum import Enum, auto
 
 from .bodies import bracketed
-from .calls import Written
+from .calls import Context, Form, Tools, Written
 from .cursor import Cursor, MalformedError, Step
-from .pairs import LONGEST_HEADER
+from .pairs import LONGEST_HEADER, Pairs
 
 
 class Channel(Enum):
@@ -26,7 +26,8 @@ CHANNEL_TOKENS = {
     **dict.fromkeys(("<|END_RESPONSE|>", "<|END_TEXT|>"), Channel.END),
     # Inkling
     "<|content_thinking|>": Channel.REASONING,
-    "<|content_text|>": Channel.ANSWER,
+    **dict.fromkeys(("<|content_text|>", "<|content_tool_error|>"), Channel.ANSWER),
+    "<|content_invoke_tool_text|>": Channel.ANSWER,
     **dict.fromkeys(("<|end_message|>", "<|message_model|>"), Channel.END),
     "<|content_model_end_sampling|>": Channel.END,
     # Kimi K3
@@ -35,9 +36,12 @@ CHANNEL_TOKENS = {
 }
 _NAMES = {"analysis": Channel.REASONING, "commentary": Channel.ANSWER, "final": Channel.ANSWER}
 _RECIPIENTS = {"self": Channel.REASONING, "user": Channel.ANSWER}  # Muse has no channel names
+# Beam names the tool as harmony does, and then writes keys and bare values.
+_BEAM = Pairs("", "<rfl:parameter name=", ">", "", "</rfl:parameter>", padded=True)
+_MESSAGE = Form("<|start|>", "<|call|>")
 
 
-def read_channel(token: str, cursor: Cursor) -> Step[list[Written] | Channel]:
+def read_channel(token: str, cursor: Cursor, tools: Tools) -> Step[list[Written] | Channel]:
     if channel := CHANNEL_TOKENS[token]:
         return channel
     header, _ = yield from cursor.until("<|message|>", limit=LONGEST_HEADER)
@@ -46,7 +50,18 @@ def read_channel(token: str, cursor: Cursor) -> Step[list[Written] | Channel]:
             return _RECIPIENTS[recipient[1]]
         if (yield from cursor.sees("<atem:")):  # markup that names the tool again
             return Channel.ANSWER
-        return [Written(recipient[1], (yield from bracketed(cursor)), cursor.offset)]
+        return [(yield from _call(recipient[1], cursor, tools))]
     if name := next((word for word in re.findall(r"\w+", header) if word in _NAMES), None):
         return _NAMES[name]
     raise MalformedError
+
+
+def _call(name: str, cursor: Cursor, tools: Tools) -> Step[Written]:
+    if not (yield from cursor.sees(_BEAM.key_start)):
+        return Written(name, (yield from bracketed(cursor)), cursor.offset)
+    context = Context(tools, _MESSAGE, (_MESSAGE.opening,), (_MESSAGE.closing, "<|end|>"))
+    arguments = yield from _BEAM.arguments(cursor, context, context.schema(name))
+    # Only the end of the message shows that no more arguments were to come.
+    if not (yield from cursor.sees(*context.closings)):
+        raise MalformedError
+    return Written(name, arguments, cursor.offset)

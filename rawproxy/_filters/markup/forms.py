@@ -5,8 +5,15 @@ The sources are the models' chat templates and the parsers of vLLM and SGLang.
 
 from functools import partial
 
-from .bodies import json_calls, keyed_calls, named_json, named_tokens, python_calls
-from .calls import Form
+from .bodies import (
+    json_calls,
+    keyed_calls,
+    named_json,
+    named_tokens,
+    python_calls,
+    typed_json_calls,
+)
+from .calls import Form, Grammar
 from .channels import CHANNEL_TOKENS
 from .elements import Elements
 from .pairs import Pairs
@@ -21,16 +28,14 @@ def _tag(name: str) -> tuple[str, str]:
     return f"<{name}>", f"</{name}>"
 
 
-def _tool_call(prefix: str = "", suffix: str = "") -> list[Form]:
+def _tool_call(prefix: str = "", suffix: str = "", json: Grammar = json_calls) -> list[Form]:
     """Hermes's JSON or GLM's keys and values, in tags that many families rename."""
-    call, calls, key, value, separator = (
+    call, calls, key, kind, value, separator = (
         _tag(prefix + name + suffix)
-        for name in ("tool_call", "tool_calls", "arg_key", "arg_value", "tool_sep")
+        for name in ("tool_call", "tool_calls", "arg_key", "arg_type", "arg_value", "tool_sep")
     )
-    return [
-        Form(*call, (json_calls, Pairs("", *key, *value), python_calls), (separator[0],)),
-        Form(*calls, (json_calls,)),
-    ]
+    pairs = Pairs("", *key, *value, type_tags=kind)
+    return [Form(*call, (json, pairs, python_calls), (separator[0],)), Form(*calls, (json,))]
 
 
 def _invoke(prefix: str, *wrappers: str) -> list[Form]:
@@ -56,8 +61,15 @@ def _call_tokens(bar: str, gap: str) -> list[Form]:
     ]
 
 
+def _plamo(name: str) -> tuple[str, str]:
+    return f"<|plamo:begin_{name}:plamo|>", f"<|plamo:end_{name}:plamo|>"
+
+
+_PLAMO = (*_plamo("tool_name"), *_plamo("tool_arguments"), "<|plamo:constrain|>json<|plamo:msg|>")
+_DSML_WRAPPERS = ("tool_calls", "function_calls", "toolcalls", "tool")  # two are misspellings
 _QWEN = Pairs(">", "<parameter=", ">", "", "</parameter>", padded=True)
 _MINICPM = Pairs(">", "<param name=", ">", "", "</param>", cdata=True)
+_MINICPM_GLUED = Pairs(">", "<paramname=", ">", "", "</param>", cdata=True)
 _SOLAR = Pairs("", "<|tool_arg:start|>", "<|tool_arg:value|>", "", "<|tool_arg:end|>")
 _K3 = Pairs("<|sep|>", "<|open|>argument key=", "<|sep|>", "", "<|close|>argument<|sep|>")
 _MISTRAL = (json_calls, partial(named_json, id_mark="[CALL_ID]"))
@@ -72,11 +84,12 @@ _ROWS = [
     *_tool_call(),
     *_tool_call(suffix=":opensource"),  # Hunyuan
     *_tool_call("longcat_"),
-    *_tool_call("ifm|"),  # K2 Horizon
+    *_tool_call("ifm|", json=typed_json_calls),  # K2 Horizon
     # Qwen3-Coder, Nemotron 3, Seed; with JSON inside, Llama 3.1
     Form("<function=", "</function>", (_QWEN,)),
     Form(*_tag("seed:tool_call")),
     Form("<function name=", "</function>", (_MINICPM,)),
+    Form("<functionname=", "</function>", (_MINICPM_GLUED,)),
     Form("<|tool_call:start|>", "<|tool_call:end|>", (_SOLAR,)),
     # MiniMax M2, dots
     *_invoke("", "minimax:tool_call"),
@@ -90,15 +103,15 @@ _ROWS = [
     Form("<|tool_call_section_begin|>", "<|tool_call_section_end|>"),
     *_invoke("steptml:"),
     # DeepSeek V3.2 and V4; V4.1
-    *(form for bar in _BARS for form in _invoke(f"{bar}DSML{bar}", "tool_calls", "function_calls")),
+    *(form for bar in _BARS for form in _invoke(f"{bar}DSML{bar}", *_DSML_WRAPPERS)),
     *(form for bar in _BARS for form in _invoke(f"{bar}DSML{bar} ", "calls")),
     *_invoke("atem:", "function_calls"),  # Muse
     # Kimi K3
     Form("<|open|>tools<|sep|>", "<|close|>tools<|sep|>"),
     Form("<|open|>call tool=", "<|close|>call<|sep|>", (_K3,)),
-    Form("[TOOL_CALLS]", "", _MISTRAL, ("[ARGS]",)),
+    Form("[TOOL_CALLS]", "", _MISTRAL, ("[ARGS]", "[TOOL_CALLS]")),
     # Gemma 4, FunctionGemma
-    Form("<|tool_call>", "<tool_call|>", (named_tokens,), ("call:",)),
+    Form("<|tool_call>", "<tool_call|>", (named_tokens,), ("call:", ":")),
     Form("<start_function_call>", "<end_function_call>", (named_tokens,), ("call:",)),
     # Llama 3, Llama 4
     Form("<|python_tag|>", "", _JSON_OR_PYTHON),
@@ -112,6 +125,8 @@ _ROWS = [
     Form("<|START_ACTION|>", "<|END_ACTION|>", (json_calls,)),  # Command
     Form("<|tools_prefix|>", "<|tools_suffix|>", (keyed_calls,)),  # Apertus
     Form("<|content_invoke_tool_json|>", "<|end_message|>", (json_calls,)),  # Inkling
+    Form(*_plamo("tool_requests")),
+    Form(*_plamo("tool_request"), (named_json,), _PLAMO),
     # GigaChat 3, 3.1 and 3.5
     Form("<|message_sep|>", "", (json_calls,), ("function call<|role_sep|>",)),
     Form("<|function_call|>", "", (json_calls,)),
@@ -125,9 +140,11 @@ UNMARKED = Form("", "", _JSON_OR_PYTHON, ("functools",))
 _TRAILERS = [
     *("<|call|>", "<|end|>", "<|eom_id|>", "<|eot_id|>", "<|eom|>", "<|eot|>", "</s>"),
     *("<|/tool_call|>", "</function_call>", "<|close|>message<|sep|>", f"<{_BAR}tool_sep{_BAR}>"),
+    *("<|message_model|>", "<|content_model_end_sampling|>", "<|plamo:tag|>"),
 ]
 
 FORMS = {form.opening: form for form in _ROWS}
 OPENINGS = tuple(FORMS)
 CLOSINGS = (*{form.closing: None for form in _ROWS if form.closing}, *_TRAILERS)
+WRAPPER_ENDS = tuple(form.closing for form in _ROWS if not form.grammars)
 MARKERS = (*OPENINGS, *CHANNEL_TOKENS)

@@ -47,8 +47,9 @@ class Syntax:
 class Loose(Syntax):
     """Also takes bare keys, Python's constants, tuples and keyword arguments, and a last comma."""
 
-    def __init__(self, *quotes: str) -> None:
+    def __init__(self, *quotes: str, sets: bool = False) -> None:
         super().__init__(*quotes)
+        self._sequences = {"[": "]", "(": ")"} | ({"{": "}"} if sets else {})
         strings = list(map(_string_pattern, quotes))
         # A quote that never closes takes the rest with it, so that no later one searches again.
         self._tokens = re.compile(
@@ -76,11 +77,10 @@ class Loose(Syntax):
     def _value(self, tokens: deque[str], depth: int) -> Any:
         _require(depth < _DEEPEST)
         token = tokens.popleft()
-        if token == "{":
+        if token == "{" and (tokens[0] == "}" or tokens[1] == ":"):
             return self._members(tokens, ":", "}", depth + 1)
-        if token in ("[", "("):
+        if closing := self._sequences.get(token):
             items: list[Any] = []
-            closing = "]" if token == "[" else ")"
             while _goes_on(tokens, closing, bool(items)):
                 items.append(self._value(tokens, depth + 1))
                 if len(items) == 1 and closing == tokens[0] == ")":  # no comma, so no tuple
@@ -145,5 +145,5 @@ def _require(condition: bool) -> None:
 
 
 JSON = Syntax('"')
-PYTHON = Loose('"""', "'''", '"', "'")
+PYTHON = Loose('"""', "'''", '"', "'", sets=True)
 GEMMA = Loose('<|"|>', "<escape>", '"', "'")

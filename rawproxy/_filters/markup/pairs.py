@@ -33,6 +33,7 @@ class Pairs(Struct, frozen=True):
     value_end: str
     padded: bool = False  # the template puts a line break on each side of a value
     cdata: bool = False
+    type_tags: tuple[str, ...] = ()  # around a type that may be named between key and value
 
     def __call__(self, cursor: Cursor, context: Context) -> Step[list[Written]]:
         if self.name_end:
@@ -42,14 +43,14 @@ class Pairs(Struct, frozen=True):
         yield from cursor.skip(*context.form.filler)
         if (yield from cursor.peek()) == "{":
             return [Written(name, (yield from bracketed(cursor)), cursor.offset)]
-        arguments = yield from self._arguments(cursor, context, context.schema(name))
+        arguments = yield from self.arguments(cursor, context, context.schema(name))
         # Only a closing tag shows that no more arguments were to come. An outer one will do.
         closings = context.closings if arguments else (context.form.closing,)
         if not (yield from cursor.sees(*closings)):
             raise MalformedError
         return [Written(name, arguments, cursor.offset)]
 
-    def _arguments(self, cursor: Cursor, context: Context, schema: Schema) -> Step[Doc]:
+    def arguments(self, cursor: Cursor, context: Context, schema: Schema) -> Step[Doc]:
         arguments: Doc = {}
         closed, declared = True, schema.names()
         while (yield from cursor.accept(self.key_start)):
@@ -57,6 +58,9 @@ class Pairs(Struct, frozen=True):
             # After an unclosed value, an unknown key may as well be part of that value.
             if key in arguments or not (closed or key in declared):
                 raise MalformedError
+            if self.type_tags and (yield from cursor.accept(self.type_tags[0])):
+                kind, _ = yield from header(cursor, self.type_tags[1])
+                attributes = f'type="{kind}"'
             if self.value_start:
                 yield from cursor.expect(self.value_start)
             text, closed = yield from self._value(cursor, context)

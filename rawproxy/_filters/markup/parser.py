@@ -3,7 +3,7 @@
 from .bodies import ARGUMENT_KEYS, NAME_KEYS
 from .calls import Beyond, Context, Form, Tools, Written
 from .cursor import Cursor, MalformedError, Step
-from .forms import CLOSINGS, FORMS, OPENINGS, UNMARKED
+from .forms import CLOSINGS, FORMS, OPENINGS, UNMARKED, WRAPPER_ENDS
 
 
 def read_form(form: Form, cursor: Cursor, tools: Tools) -> Step[list[Written]]:
@@ -14,8 +14,8 @@ def read_form(form: Form, cursor: Cursor, tools: Tools) -> Step[list[Written]]:
         context = context._replace(form=form)
     if form.closing:
         yield from cursor.skip(*form.filler)
-        closed = yield from cursor.accept(form.closing)
-        # Without its closing tag, a call that prose follows may be only a mention.
+        closed = (yield from cursor.accept(form.closing)) or (yield from cursor.sees(*WRAPPER_ENDS))
+        # Without its closing tag or an outer one, a call that prose follows may be only a mention.
         if not closed and (yield from context.beyond_closings(cursor)) is Beyond.TEXT:
             raise MalformedError
     return calls

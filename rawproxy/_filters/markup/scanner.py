@@ -134,7 +134,7 @@ class Scanner:
     def _markup(self, marker: str) -> Step[str]:
         """Reads what a marker begins. Returns the marker of a call that follows at once."""
         cursor, result = self._cursor, (yield from self._parse(marker))
-        if isinstance(result, Channel) and (self._channel or result is not Channel.END):
+        if isinstance(result, Channel):
             cursor.take()
             self._channel, self._fences, self.may_be_reasoning = result, Fences(), False
             self._add(result)
@@ -154,8 +154,12 @@ class Scanner:
     def _parse(self, marker: str) -> Step[list[Written] | Channel | None]:
         self.mid_call = True
         try:
+            # A template may have opened the channel. Only the markup that follows can show it.
+            while CHANNEL_TOKENS.get(marker) is Channel.END and not self._channel:
+                if not (marker := (yield from self._cursor.accept_here(*MARKERS))):
+                    return None
             if marker in CHANNEL_TOKENS:
-                return (yield from read_channel(marker, self._cursor))
+                return (yield from read_channel(marker, self._cursor, self._tools))
             if marker:
                 return (yield from read_form(FORMS[marker], self._cursor, self._tools))
             return (yield from read_unmarked(self._cursor, self._tools))
