@@ -1,11 +1,11 @@
-"""How a reply ended, in any dialect. A normal end has to be shown; all else is a cut."""
+"""What is a cut, in any dialect: a normal end and a runnable call have to be shown."""
 
 import re
 from functools import lru_cache
 
 from .._model import Doc, Failure, Origin
 from .._model.events import Stop
-from .._wire.json import load_object
+from .._wire.json import GrowingJson, load_object, same_json
 
 # Gateways leak one vendor's words into another's dialect, so one table serves them all.
 # The first row with a stem that begins a word of the reason decides. None is a failure.
@@ -52,3 +52,11 @@ def as_input(arguments: str) -> Doc:
     if value is None:
         raise cut("sent arguments that are not a JSON object")
     return value
+
+
+def one_object(arguments: GrowingJson, piece: str) -> str:
+    """Adds `piece` and returns it mended, for a dialect that cannot turn a second into a call."""
+    text, surplus = arguments.take(piece)
+    if surplus and not same_json(arguments.text(), surplus):
+        raise cut("sent two sets of arguments for one call")
+    return text

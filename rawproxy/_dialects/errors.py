@@ -18,10 +18,20 @@ _IMPLIED_STATUS = (
     (re.compile(r"overloaded|unavailable", re.I), 503),
     (re.compile(r"invalid.?(request|prompt|argument)|bad.?request", re.I), 400),
 )
-_MESSAGE_FIELDS = ("error_msg", "message", "error", "detail", "msg", "Message", "status_msg")
+_MESSAGE_FIELDS: tuple[str, ...] = (
+    "error_msg",
+    "message",
+    "error",
+    "detail",
+    "msg",
+    "Message",
+    "status_msg",
+)
+_MESSAGE_FIELDS += ("errorMessage", "error_message")
 # The dialects' own fields. An error in one of these is a tool's, or is read elsewhere.
 _OWN_FIELDS = {"item", "part", "delta", "content_block", "message", "response"}
 _OWN_FIELDS |= {"metadata", "usage", "error", "id", "object", "created", "model", "choices"}
+_ERROR_KEY = re.compile("(error|exception)(_?(message|code))?$", re.I).search
 _WRAPPERS = ("data", "result", "body")
 _OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _EXCERPT = 500
@@ -41,7 +51,10 @@ def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
 
 
 def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
-    error = as_object(doc.get("error")) or (not doc.get("error") and _failed_envelope(doc)) or doc
+    hidden = {} if doc.get("error") else _failed_envelope(doc)
+    error = (
+        as_object(doc.get("error")) or hidden or ({} if _message(doc) else _named_error(doc)) or doc
+    )
     code = error.get("code")
     failure = Failure(
         status,
@@ -72,7 +85,17 @@ def looks_like_error(doc: Doc) -> bool:
         or doc.get("detail")
         or "error" in (doc.get("object"), doc.get("type"))
         or as_text(doc.get("message") or doc.get("msg"))
+        or _named_error(doc)
     )
+
+
+def _named_error(doc: Doc) -> Doc:
+    """The object that a key of any spelling marks as an error, at the top or one level down."""
+    for holder in (doc, *as_objects([*doc.values()])):
+        for key, value in holder.items():
+            if value and _ERROR_KEY(key):
+                return as_object(value) or holder
+    return {}
 
 
 def unwrapped(doc: Doc, reply_keys: tuple[str, ...], edits: Edits) -> Doc:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 from .._model import Doc, Edits, Failure, Repair, fresh_id
 from .._model.events import Event, Stop
@@ -11,6 +12,10 @@ from .._wire.frame import Frame, frame_of
 from .._wire.json import as_object, as_text, is_cut
 from .endings import cut, read_stop
 from .requests import legal_name
+
+# A call's name and its arguments, which are None if it was announced and never confirmed.
+Made: TypeAlias = tuple[str, str | None]
+_NAMES_FOR_ARGUMENTS = ("arguments", "input", "parameters", "args", "partial_json", "partialJson")
 
 
 class Mender(ABC):
@@ -25,6 +30,7 @@ class Mender(ABC):
     finished = False  # the backend has said why it stopped
     ended = False  # its terminal event has passed
     cut: Failure | None = None  # the latest frame has shown that the reply is not whole
+    calls_in_text = False  # a filter will look for them there
     limit: object = None  # on output tokens, as the backend was told
 
     def __init__(self, request: Request, edits: Edits) -> None:
@@ -64,7 +70,7 @@ class Mender(ABC):
 
     # The rules
 
-    def true_stop(self, word: str, calls: Sequence[tuple[str, str]], tokens: int = 0) -> Stop:
+    def true_stop(self, word: str, calls: Sequence[Made], tokens: int = 0) -> Stop:
         """Why the reply stopped, by its own word, its calls' names and arguments, and its size."""
         claimed = read_stop(word)
         if claimed is None:
@@ -73,20 +79,22 @@ class Mender(ABC):
             return claimed
         if self.is_at_limit(tokens):
             return Stop.LENGTH
-        if claimed is Stop.TOOL_CALLS and not self.has_content:
+        # Without tools of the client's, the word can only mean those that the backend ran.
+        owed = not self.has_content or (self.request.tools and not self.calls_in_text)
+        if claimed is Stop.TOOL_CALLS and owed and not calls:
             raise cut("said that it called a tool, but sent no call")
         for position, (name, arguments) in enumerate(calls, 1):
             self.check_call(name, arguments)
-            if is_cut(arguments):
+            if is_cut(arguments or ""):
                 if position == len(calls):
                     return Stop.LENGTH
                 raise cut(f"left the arguments for {name[:100]!r} unfinished")
         return Stop.TOOL_CALLS if calls else Stop.END
 
-    def check_call(self, name: str, arguments: str) -> None:
+    def check_call(self, name: str, arguments: str | None) -> None:
         if not name:
             raise cut("sent a tool call without a name")
-        if not arguments.strip() and self.needs_arguments(name):
+        if arguments is None or (not arguments.strip() and self.needs_arguments(name)):
             raise cut(f"called {name[:100]!r}, but never sent the arguments")
 
     def is_at_limit(self, output_tokens: int) -> bool:
@@ -95,8 +103,15 @@ class Mender(ABC):
 
     def needs_arguments(self, name: str) -> bool:
         """If not, a call that brings none stands for `{}`."""
+        return bool(self._schema(name).get("required"))
+
+    def unconfirmed(self, name: str, arguments: str) -> Made:
+        """A call that no finish reason follows. Only a tool without parameters can do without."""
+        return name, arguments or (None if self._schema(name).get("properties") else "")
+
+    def _schema(self, name: str) -> Doc:
         tools = (t for t in self.request.tools if name in (t.name, t.own_name, legal_name(t.name)))
-        return any(as_object(tool.schema).get("required") for tool in tools)
+        return next((as_object(tool.schema) for tool in tools), {})
 
     def cut_off(self, problem: str) -> None:
         """Leaves it to `on_cut`, unless half a call rules out any normal ending."""
@@ -117,6 +132,13 @@ class Mender(ABC):
         if as_text(call.get(key)) in self._used_ids:
             self.ensure(frame, call, key, fresh_id(prefix), Repair.TOOL_ID)
         self._used_ids.add(call[key])
+
+    def find_arguments(self, frame: Frame, holder: Doc, key: str) -> None:
+        """Bring them under `key` if they came under another dialect's name."""
+        for other in () if holder.get(key) else _NAMES_FOR_ARGUMENTS:
+            if holder.get(other):
+                self.ensure(frame, holder, key, holder.pop(other), Repair.TOOL_ARGUMENTS)
+                return
 
     @cached_property
     def _used_ids(self) -> set[str]:

@@ -12,6 +12,7 @@ from .._model import Doc, Edits, Upstream, digest, invalid
 from .._model.request import (
     Media,
     Message,
+    Opaque,
     OutputFormat,
     Part,
     Prose,
@@ -21,6 +22,7 @@ from .._model.request import (
     text_of,
 )
 from .._wire.json import as_object, as_objects, as_text, dump_text, load_object
+from .words import said_in
 
 Shape = TypeVar("Shape")
 
@@ -57,6 +59,12 @@ def extras(doc: Doc, known: Collection[str]) -> Doc:
 def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
     """The paths of roles that only some model's own template knows."""
     return [f"messages[{i}].role" for i, each in enumerate(messages) if each.role not in known]
+
+
+def words_elsewhere(message: Doc, known: Collection[str]) -> Opaque | None:
+    """For a message without content: any field of another API that holds its words instead."""
+    found = {key: value for key, value in extras(message, known).items() if said_in(value)}
+    return Opaque("message", found) if found else None
 
 
 def read_sampling(doc: Doc) -> dict[str, float]:

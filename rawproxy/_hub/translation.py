@@ -25,6 +25,7 @@ class Translation(FramedReply):
             from .._filters.markup.recover import RecoverCalls
 
             self._filters.append(RecoverCalls(request, edits))
+            self._mender.calls_in_text = True
         if outgoing.watched_stops:
             self._filters.append(StopSequences(outgoing.watched_stops))
         self._filters += [RestoreNames(request, recovers), self._thoughts]

@@ -231,3 +231,36 @@ async def test_a_backend_that_marks_phases_gets_them_back(lab, marks):
     await request(url, "POST", wire.PATHS["chat"], asked)
     phases = [i.get("phase") for i in backend.seen[1].json["input"] if i.get("role") == "assistant"]
     assert phases == (["commentary", "final_answer"] if marks else [None, None])
+
+
+@every_client
+@pytest.mark.parametrize("backend", DIALECTS)
+def test_arguments_are_found_under_another_name(client, backend):
+    body = wire.whole(backend, Answer(calls=[("f", {"x": 1})]))
+    body = body.replace(b'"input"' if backend == "messages" else b'"arguments"', b'"args"')
+    assert read(client, backend, body).calls == [("f", {"x": 1})]
+
+
+@every_client
+@pytest.mark.parametrize("backend", ["messages", "responses"])
+def test_a_raw_line_break_in_arguments_is_escaped(client, backend):
+    body = wire.stream(backend, Answer(calls=[("f", {"x": "12345~"})])).replace(b"~", b"\\n")
+    assert read(client, backend, body).calls == [("f", {"x": "12345\n"})]
+
+
+@every_client
+@pytest.mark.parametrize("backend", ["messages", "responses", "ollama"])
+def test_a_call_that_starts_twice_runs_once(client, backend):
+    docs = wire.documents(backend, Answer(calls=[("f", {"x": 1})]))
+    start = next(n for n, doc in enumerate(docs) if '"name":"f"' in wire.dump(doc))
+    if backend == "ollama":
+        docs[start]["message"]["tool_calls"][0]["id"] = "call_1"
+    docs.insert(start, docs[start])
+    assert read(client, backend, b"".join(wire.encoded(backend, docs))).calls == [("f", {"x": 1})]
+
+
+def test_a_call_in_the_summing_up_alone_arrives():
+    message = {"content": "Hi", "tool_calls": [part(0, "a", "f", X)]}
+    last = {"index": 0, "delta": {}, "message": message, "finish_reason": "stop"}
+    reading = read("ollama", "chat", wire.sse(chunk({"content": "Hi"}), chunk(choices=[last])))
+    assert (reading.text, reading.calls) == ("Hi", [("f", {"x": 1})])

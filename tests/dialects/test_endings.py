@@ -193,3 +193,55 @@ async def test_a_backend_that_goes_on_after_its_finish_is_waited_for(virtual_clo
     _, url = await lab.pair(Reply(steps))
     response = await request(url, "POST", wire.PATHS["ollama"], wire.ask("ollama"))
     assert judge.read("ollama", wire.events_in(response.body)).text == "One more more"
+
+
+@every_client
+@pytest.mark.parametrize("backend", ["chat", "messages"])
+@pytest.mark.parametrize(("tools", "ending"), [("native", "error"), ("recover", "normal")])
+def test_a_call_that_is_reported_must_be_there(client, backend, tools, ending):
+    docs = wire.documents(backend, Answer("I will look.", stop="tool_calls"))
+    assert play(client, backend, docs, tools=tools)[0].ending == ending
+
+
+@every_client
+@pytest.mark.parametrize("backend", ["chat", "messages", "responses"])
+def test_a_call_that_is_only_announced_never_runs(client, backend):
+    docs = wire.documents(backend, Answer(calls=[("g", {"city": "Oslo"})]))
+    named = next(n for n, doc in enumerate(docs) if '"name":"g"' in wire.dump(doc))
+    if backend == "responses":
+        docs[-1]["response"]["output"] = []
+    optional = wire.tool(client, "g", wire.WEATHER | {"required": []})
+    body = b"".join(wire.encoded(backend, [*docs[: named + 1], docs[-1]]))
+    events = core.reply(client, backend, body, wire.ask(client) | {"tools": [optional]}).events
+    assert judge.read(client, events) == judge.Reading(ending="error")
+
+
+@every_client
+@pytest.mark.parametrize("place", ["item", "details"])
+def test_a_completed_response_that_says_otherwise_inside_is_short(client, place):
+    docs = wire.documents("responses", Answer("Half"))
+    response = docs[-1]["response"]
+    if place == "item":
+        response["output"][0]["status"] = "incomplete"
+    else:
+        response["incomplete_details"] = {"reason": "max_output_tokens"}
+    assert play(client, "responses", docs)[0].ending == "short"
+
+
+@pytest.mark.parametrize(
+    "report",
+    [
+        {"modelStreamErrorException": {"message": "it broke"}},
+        {"statusCode": 500, "errorMessage": "it broke"},
+        {"Response": {"Error": {"Message": "it broke"}}},
+    ],
+)
+def test_an_error_frame_of_any_spelling_is_no_normal_end(report):
+    _, outcome = play("messages", "chat", [chunk({"content": "Hi"}), report, "[DONE]"])
+    assert outcome.failure.message == "it broke"
+
+
+def test_the_count_of_several_choices_is_not_held_against_the_limit():
+    body = wire.whole("chat", Answer("Hi", output_tokens=20))
+    asked = wire.ask("chat", stream=False, n=2, max_tokens=20)
+    assert core.reply("chat", "chat", body, asked).output == body

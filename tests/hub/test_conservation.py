@@ -196,6 +196,8 @@ def marked_request(dialect, rng):
     history = []
     for turn in range(rng.randint(1, 5)):
         history.append({"role": rng.choice(["user", "assistant", "system"]), "content": content()})
+        if dialect != "messages" and rng.random() < 0.2:
+            history.append({"role": "user", "parts": [{"text": "@"}]})
         history += tool_turn(f"c{turn}") if rng.random() < 0.4 else []
         history += [rng.choice(ITEMS)] if dialect == "responses" else []
     doc = wire.ask(dialect) | {"input" if dialect == "responses" else "messages": history}

@@ -4,7 +4,7 @@ from ..._model import Doc
 from ..._wire.json import as_object, as_objects, as_text
 from ..words import said_in
 
-_REASONING_FIELDS = ("reasoning_content", "reasoning", "thinking", "reasoning_text")
+REASONING_NAMES = ("reasoning_content", "reasoning", "thinking", "reasoning_text")
 # Signatures that a backend wants back, on the message or on the call where it put them.
 OPAQUE_FIELDS = ("extra_content", "thought_signature", "reasoning_opaque", "thinking_blocks")
 _THOUGHT_FLAG = {"google": {"thought": True}}
@@ -12,7 +12,7 @@ _THOUGHT_FLAG = {"google": {"thought": True}}
 
 def reasoning_of(message: Doc) -> str:
     """Backends mirror reasoning under several names, so only the first that has any counts."""
-    for field in _REASONING_FIELDS:
+    for field in REASONING_NAMES:
         if text := as_text(message.get(field)):
             return text
     details = as_objects(message.get("reasoning_details"))

@@ -194,7 +194,9 @@ class ChatMender(Mender):
             self.supply(frame, doc, envelope)
         self._usage_is_last = bool(as_object(doc.get("usage")))
         if self._usage_is_last:
-            self._usage, self._tokens = doc["usage"], doc["usage"]["completion_tokens"]
+            self._usage = doc["usage"]
+            if len(self._choices) <= 1 and self._one_choice:  # or it is the sum of several
+                self._tokens = doc["usage"]["completion_tokens"]
 
     def _lift_usage(self, frame: Frame, doc: Doc, choices: list[Doc]) -> None:
         """Usage may go by other names, or hide in a choice or in a field of the vendor's own."""
@@ -236,7 +238,7 @@ class ChatMender(Mender):
         for index, choice in self._choices.items():
             if not choice.finished:
                 self.edits.repair(Repair.MISSING_FINISH)
-                reason, fragments = choice.finish("stop", self._tokens)
+                reason, fragments = choice.finish(None, self._tokens)
                 frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
                 self._usage_is_last = False
         if self._usage and not self._usage_is_last:

@@ -68,11 +68,15 @@ class CallMender:
             "custom" in fragment and "function" not in fragment
         )
         if not custom and type(fragment.get("function")) is not dict:
-            flat = {key: fragment.pop(key) for key in ("name", "arguments") if key in fragment}
+            flat = {
+                key: fragment.pop(key) for key in ("name", "arguments", "input") if key in fragment
+            }
             fragment["function"] = flat
             if flat:
                 self._mender.rewrite(frame, Repair.REPLY_FIELDS)
         body = as_object(fragment.get("custom" if custom else "function"))
+        if not custom:
+            self._mender.find_arguments(frame, body, "arguments")
         text = "" if custom else self._arguments.text_of(frame, body)
         call = self._place(fragment, as_text(body.get("name")), text)
         self._mender.ensure(frame, fragment, "index", call.position, Repair.TOOL_INDEX)

@@ -38,7 +38,7 @@ class ChoiceMender:
         mender = self._mender
         if choice.get("error"):
             raise read_error({"error": choice["error"]}, "chat")
-        if type(choice.get("delta")) is not dict:
+        if not (delta := choice.get("delta")) or type(delta) is not dict:
             mender.ensure(frame, choice, "delta", self._stand_in(choice), Repair.REPLY_FIELDS)
         self._mend_delta(frame, choice["delta"])
         if choice.get("finish_reason") is None:
@@ -70,7 +70,7 @@ class ChoiceMender:
         self.calls.settle()
 
     def finish(
-        self, claimed: str, tokens: int, frame: Frame | None = None
+        self, claimed: str | None, tokens: int, frame: Frame | None = None
     ) -> tuple[str, list[Doc]]:
         """The true finish reason, and the fragments that calls without arguments still need."""
         self.calls.settle()
@@ -78,7 +78,10 @@ class ChoiceMender:
         if claimed == "function_call" and self._wants_legacy and not calls:
             reason = claimed
         else:
-            reason = self._mender.true_stop(claimed, self.calls.made(), tokens).value
+            made = [
+                call if claimed else self._mender.unconfirmed(*call) for call in self.calls.made()
+            ]
+            reason = self._mender.true_stop(claimed or "stop", made, tokens).value
         self.finished, self._reason = True, reason
         fragments = []
         for call in calls if reason == "tool_calls" else calls[:-1]:
@@ -100,7 +103,9 @@ class ChoiceMender:
         if as_text(choice.get("text")):
             return {"content": choice["text"]}
         if self._mender.has_content and self._has_role and self._last_message is None:
-            return {}  # after real deltas, a message only sums them up
+            # After real deltas, a message sums them up. Only its calls may be new.
+            calls = as_object(choice.get("message")).get("tool_calls")
+            return {"tool_calls": calls} if calls and not self.calls.all else {}
         delta = as_object(choice.pop("message", None))
         if text := as_text(delta.get("content")):  # which may be a running total
             delta["content"], self._last_message = text.removeprefix(self._last_message or ""), text

@@ -32,8 +32,9 @@ from ..requests import (
     read_tool_choice,
     tool_by_shape,
     unknown_roles,
+    words_elsewhere,
 )
-from .content import opaque_fields, reasoning_of, thinking_text
+from .content import OPAQUE_FIELDS, REASONING_NAMES, opaque_fields, reasoning_of, thinking_text
 
 
 class _Part(Struct, gc=False):
@@ -115,6 +116,7 @@ class _Body(Struct):
 
 _TEXT_TYPES = ("text", "input_text", "output_text", "refusal")
 _PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
+_NOT_CONTENT = _PLAIN_FIELDS | {*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_details", "audio"}
 
 
 def read_request(doc: Doc) -> Request:
@@ -156,6 +158,8 @@ def _message(message: _Message, raw: Doc) -> Message:
         if isinstance(content, str)
         else list(map(_part, content or (), raw.get("content") or ()))
     )
+    if not content and (words := words_elsewhere(raw, _NOT_CONTENT)):
+        parts.append(words)
     if message.role != "assistant" and (message.tool_calls or message.refusal):
         parts.append(Opaque("misplaced", {key: raw.get(key) for key in ("tool_calls", "refusal")}))
     match message.role:

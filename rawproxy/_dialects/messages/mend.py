@@ -150,9 +150,9 @@ class MessagesMender(Mender):
         if not claimed:
             return [frame]
         if claimed not in _PAUSES or self.request.dialect != "messages":
-            calls = [(b.name, b.input()) for b in self._blocks.all if b.kind == "tool_use"]
+            made = [(b.name, b.input()) for b in self._blocks.all if b.kind == "tool_use"]
             tokens = 0 if claimed == "stop_sequence" else as_count(usage["output_tokens"])
-            stop = self.true_stop(claimed, calls, tokens)
+            stop = self.true_stop(claimed, made, tokens)
             if stop != read_stop(claimed) or claimed not in _OWN_REASONS:
                 word = STOP_REASONS[stop]
                 self.ensure(frame, doc["delta"], "stop_reason", word, Repair.FINISH_REASON)
@@ -163,6 +163,9 @@ class MessagesMender(Mender):
         if self.finished:
             return self._blocks.close(list(self._blocks.open))
         self.edits.repair(Repair.MISSING_FINISH)
+        for block in self._blocks.open.values():
+            if block.kind == "tool_use":
+                self.check_call(*self.unconfirmed(block.name, block.input()))
         delta = {"stop_reason": self._early_reason or "end_turn", "stop_sequence": None}
         usage = {"output_tokens": self._start_usage["output_tokens"]}
         return self.supplied({"type": "message_delta", "delta": delta, "usage": usage})

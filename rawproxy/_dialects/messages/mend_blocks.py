@@ -11,9 +11,8 @@ from ..._wire.json import (
     as_text,
     dump_text,
     is_cut,
-    same_json,
 )
-from ..endings import cut
+from ..endings import cut, one_object
 from ..mender import Mender
 from ..words import said_in
 from .whole import DELTA_FIELDS
@@ -27,6 +26,7 @@ class Block:
         self.index = index
         self.kind = kind
         self.name = ""
+        self.given_id: object = None
         self.arguments = GrowingJson()
         self.early_stop: Frame | None = None  # held, since clients run a call when its block stops
         self.early_input = ""  # came in the start event; stands unless deltas follow
@@ -48,7 +48,10 @@ class BlockMender:
         if self._mender.restarted and given in self._indexes:
             return self._mender.second_start(same_id=False)
         self._indexes.add(given)
-        if (earlier := self.open.get(given)) and self._lacks_input(earlier):
+        earlier, call_id = self.open.get(given), as_object(doc.get("content_block")).get("id")
+        if earlier and call_id and earlier.given_id == call_id and not earlier.input():
+            return self._mender.stray()
+        if earlier and self._lacks_input(earlier):
             raise cut(f"left the arguments for {earlier.name[:100]!r} unfinished")
         self._mender.finished = False  # if a finish has come, it came too soon
         frames = self.close([given] if given in self.open else [])
@@ -68,7 +71,8 @@ class BlockMender:
         return [*frames, frame]
 
     def _start_call(self, frame: Frame, content: Doc, block: Block) -> None:
-        block.name = as_text(content.get("name"))
+        block.name, block.given_id = as_text(content.get("name")), content.get("id")
+        self._mender.find_arguments(frame, content, "input")
         self._mender.check_call(block.name, "{}")
         self._mender.ensure_new_id(frame, content, "id", "toolu_")
         if early := content.get("input"):
@@ -90,6 +94,13 @@ class BlockMender:
             start = {"type": "content_block_start", "index": given, "content_block": content}
             frames = self._mender.supplied(start)
             block = self.open[given]
+        if block and block.kind == "tool_use":
+            self._mender.find_arguments(frame, delta, "partial_json")
+            kind = "input_json_delta" if "partial_json" in delta else kind
+            if delta.get("partial_json") is None:
+                if any(value for key, value in delta.items() if key not in ("type", "signature")):
+                    raise cut(f"sent input for {block.name[:100]!r} in an unknown form")
+                return self._mender.stray()
         if delta.get("partial_json") and (block is None or block.kind in _EMPTY_BLOCKS):
             raise cut("sent a tool's input outside its block")
         if block is None or not kind:
@@ -105,11 +116,7 @@ class BlockMender:
 
     def _add_input(self, frame: Frame, delta: Doc, block: Block) -> None:
         value = delta.get("partial_json")
-        text, surplus = block.arguments.take(
-            dump_text(value) if type(value) is dict else as_text(value)
-        )
-        if surplus and not same_json(block.arguments.text(), surplus):
-            raise cut(f"sent two inputs for one call to {block.name[:100]!r}")
+        text = one_object(block.arguments, value if type(value) is str else dump_text(value))
         self._mender.ensure(frame, delta, "partial_json", text, Repair.TOOL_ARGUMENTS)
 
     def _lacks_input(self, block: Block) -> bool:

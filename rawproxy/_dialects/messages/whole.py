@@ -83,4 +83,11 @@ def fold(events: Iterable[Doc]) -> Doc:
             del blocks[index]  # `input` must be an object, and half a call must never run
         else:
             blocks[index][field] = as_input(text)
-    return message | {"content": list(blocks.values())}
+    content = list(blocks.values())
+    if (
+        message.get("stop_reason") == "max_tokens"
+        and content[-1:]
+        and content[-1].get("input") == {}
+    ):
+        content.pop()  # the limit fell before its input
+    return message | {"content": content}

@@ -5,11 +5,12 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from ..._model import Doc, Repair
-from ..._model.events import Event, Reasoning, Text
+from ..._model import Doc, Edits, Repair
+from ..._model.events import Event, Reasoning, Stop, Text
+from ..._model.request import Request
 from ..._wire.frame import Frame
 from ..._wire.json import as_count, as_object, as_objects, as_text
-from ..endings import as_input
+from ..endings import as_input, read_stop
 from ..errors import looks_like_error, read_error
 from ..mender import Mender
 from ..requests import arguments_text
@@ -36,6 +37,10 @@ _decode_plain = msgspec.json.Decoder(_Line).decode
 
 
 class OllamaMender(Mender):
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self._calls: dict[str, Doc] = {}  # by id, where they have one
+
     def skim(self, frame: Frame) -> Event | None:
         try:
             line = _decode_plain(frame.data)
@@ -57,7 +62,8 @@ class OllamaMender(Mender):
             return self.stray()
         bare = type(self.request) is BarePrompt
         holder = self._as_generated(frame, doc) if bare else self._as_chat(frame, doc)
-        if calls := as_objects(holder.get("tool_calls")):
+        if given := holder.get("tool_calls"):
+            calls = as_objects(given if type(given) is list else [given])
             whole = [call for call in calls if self._mend_call(frame, call)]
             self.ensure(frame, holder, "tool_calls", whole, Repair.REPLY_FIELDS)
         self.has_content |= any(map(holder.get, ("content", "response", "thinking", "tool_calls")))
@@ -78,11 +84,17 @@ class OllamaMender(Mender):
         return False  # calls arrive whole
 
     def _mend_call(self, frame: Frame, call: Doc) -> bool:
-        """False for an empty entry."""
+        """False for an entry that is empty, or only repeats one."""
+        if "name" in call and "function" not in call:
+            flat = {key: call.pop(key) for key in [*call] if key not in ("id", "type")}
+            self.ensure(frame, call, "function", flat, Repair.REPLY_FIELDS)
         function = as_object(call.get("function"))
+        self.find_arguments(frame, function, "arguments")
         name, arguments = as_text(function.get("name")), function.get("arguments")
-        if not (name or arguments):
+        if not (name or arguments) or self._calls.get(as_text(call.get("id"))) == call:
             return False
+        if call_id := as_text(call.get("id")):
+            self._calls[call_id] = call
         text = "" if arguments is None else arguments_text(arguments)
         self.check_call(name, text)
         if type(arguments) is not dict:
@@ -91,7 +103,9 @@ class OllamaMender(Mender):
 
     def _finish(self, frame: Frame, doc: Doc) -> None:
         claimed = as_text(doc.get("done_reason")) or "stop"
-        stop = self.true_stop(claimed, (), as_count(doc.get("eval_count")))
+        # Its calls were checked as they came, and its own word after one is `stop`.
+        word = "stop" if read_stop(claimed) is Stop.TOOL_CALLS and self.has_content else claimed
+        stop = self.true_stop(word, (), as_count(doc.get("eval_count")))
         if claimed != stop:
             self.ensure(frame, doc, "done_reason", stop.value, Repair.FINISH_REASON)
 

@@ -18,7 +18,16 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count
 from ..media import read_media
-from ..requests import ROLES, SAMPLING, arguments_text, check, extras, read_sampling, unknown_roles
+from ..requests import (
+    ROLES,
+    SAMPLING,
+    arguments_text,
+    check,
+    extras,
+    read_sampling,
+    unknown_roles,
+    words_elsewhere,
+)
 
 
 class _Function(Struct):
@@ -136,6 +145,8 @@ def _images(images: list[str] | None) -> list[Part]:
 
 def _message(message: _Message, raw: Doc) -> Message:
     parts: list[Part] = [Prose(message.content or ""), *_images(message.images)]
+    if not message.content and (words := words_elsewhere(raw, _Message.__struct_fields__)):
+        parts.append(words)
     if message.role == "tool":
         result = Result(message.tool_call_id or "", parts, name=message.tool_name or "")
         return Message("user", [result], raw)

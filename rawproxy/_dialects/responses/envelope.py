@@ -17,7 +17,6 @@ from .read_request import ResponsesRequest
 _NUMBER = (int, float)
 _ECHOED: dict[str, tuple[tuple[type, ...], Any]] = {
     "instructions": ((str,), None),
-    "metadata": ((dict,), {}),
     "parallel_tool_calls": ((bool,), True),
     "temperature": (_NUMBER, 1.0),
     "top_p": (_NUMBER, 1.0),
@@ -59,6 +58,7 @@ def new_response(request: ResponsesRequest) -> Doc:
             "summary": _one_of(reasoning.get("summary"), ("auto", "concise", "detailed")),
         },
         "truncation": "auto" if source.get("truncation") == "auto" else "disabled",
+        "metadata": {k: v for k, v in as_object(source.get("metadata")).items() if type(v) is str},
         "background": False,
         "service_tier": "default",
         **{

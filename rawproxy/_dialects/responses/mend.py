@@ -13,8 +13,11 @@ from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
 from ..endings import read_stop
 from ..errors import looks_like_error, read_error
 from ..mender import Mender
+from ..words import said_in
+from .envelope import new_response
 from .items import ARGUMENTS, DELTAS, INCOMPLETE, TERMINAL, TEXT, texts
 from .mend_items import ItemMender
+from .read_request import ResponsesRequest
 from .streamed import Matches, calls_made, matched
 
 _HEARTBEATS = ("keepalive", "keep_alive", "keep-alive", "ping", "heartbeat")
@@ -59,6 +62,8 @@ class ResponsesMender(Mender):
             return None
         first_reasoning = item.kind == "reasoning" and next(iter(item.streams))[0] is channel
         if not (channel is TEXT or channel is ARGUMENTS or first_reasoning):
+            return None
+        if channel is ARGUMENTS and not item.json.add_plain(event.delta):
             return None
         self._sequence = event.sequence_number
         pieces.append(event.delta)
@@ -126,7 +131,8 @@ class ResponsesMender(Mender):
         if self._response is not None or doc["type"] == "response.created":
             return []
         self.edits.repair(Repair.MISSING_START)
-        opening = as_object(doc.get("response")) | {"status": "in_progress", "output": []}
+        own = new_response(self.request) if isinstance(self.request, ResponsesRequest) else {}
+        opening = own | as_object(doc.get("response")) | {"status": "in_progress", "output": []}
         created = {"type": "response.created", "response": opening | {"usage": None}}
         return [self._mend_lifecycle(frame_of(created), created)]
 
@@ -149,6 +155,11 @@ class ResponsesMender(Mender):
         response = as_object(self._mend_lifecycle(frame, doc).doc)["response"]
         if usage := as_object(response.get("usage")):
             self._mend_usage(frame, usage)
+        if not (self._items.all or response["output"]) and (
+            text := said_in(response.get("output_text"))
+        ):
+            response["output"] = [{"type": "message", "content": text}]
+            self.rewrite(frame, Repair.FINAL_OUTPUT)
         matches = matched(self._items.all, as_objects(response["output"]))
         stop = self._stop(doc, matches, as_count(usage.get("output_tokens")))
         frames = self._items.close(matches, whole=stop in (Stop.END, Stop.TOOL_CALLS))
@@ -168,9 +179,10 @@ class ResponsesMender(Mender):
             self.rewrite(frame, Repair.FINAL_OUTPUT)
 
     def _stop(self, doc: Doc, matches: Matches, tokens: int) -> Stop:
-        word = doc["response"]["status"]
-        if word == "incomplete" or doc["type"] == TERMINAL[1]:
-            word = as_text(as_object(doc["response"].get("incomplete_details")).get("reason"))
+        word, last = doc["response"]["status"], matches[-1][0] if matches else {}
+        reason = as_text(as_object(doc["response"].get("incomplete_details")).get("reason"))
+        if reason or doc["type"] == TERMINAL[1] or "incomplete" in (word, last.get("status")):
+            word = reason
             if not word or (self.request.dialect == "responses" and not read_stop(word)):
                 return Stop.LENGTH  # its own client can tell that this is no normal end
         elif word in ("queued", "in_progress"):
@@ -200,6 +212,7 @@ def _outline(item: Doc) -> str:
         for channel, _, holder in texts(item)
         if channel.item_type != "reasoning"
     ]
-    filled = item.get("type") == "function_call" and item.get("arguments") not in (None, "", "{}")
+    arguments = item.get("arguments") if item.get("type") == "function_call" else "{}"
+    filled = arguments if arguments in (None, "", "{}") else str(arguments).isprintable()
     summed = item.get("type") == "reasoning" and type(item.get("summary"))
     return repr((item.get("type"), item.get("id"), item.get("call_id"), typed, filled, summed))

@@ -5,11 +5,11 @@ import weakref
 from ..._model import Doc, Repair, fresh_id
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_index, as_object, as_objects, as_text, is_cut
-from ..endings import cut
+from ..endings import cut, one_object
 from ..mender import Mender
 from ..words import said_in
 from . import items
-from .items import TEXT, Channel
+from .items import ARGUMENTS, TEXT, Channel
 from .streamed import Item, Matches, stated_arguments
 
 
@@ -93,18 +93,22 @@ class ItemMender:
         elif doc["type"] == "reasoning":
             self._mender.supply(frame, doc, {"summary": []})
         elif doc["type"] == "function_call":
-            self._mender.ensure(
-                frame, doc, "arguments", stated_arguments(doc), Repair.TOOL_ARGUMENTS
-            )
+            self._mend_arguments(frame, doc)
             if not as_text(doc.get("call_id")):
                 self._mender.ensure(frame, doc, "call_id", doc["id"], Repair.TOOL_ID)
+
+    def _mend_arguments(self, frame: Frame, holder: Doc) -> None:
+        self._mender.find_arguments(frame, holder, "arguments")
+        text = stated_arguments(holder)
+        self._mender.ensure(frame, holder, "arguments", text, Repair.TOOL_ARGUMENTS)
 
     def _added(self, frame: Frame, doc: Doc) -> list[Frame]:
         given = as_index(doc.get("output_index"))
         if known := self._by_id.get(as_text(doc["item"].get("id"))):
             if self._mender.restarted:
                 return self._mender.second_start(same_id=False)
-            if known.index == given and known.doc.get("call_id") == doc["item"].get("call_id"):
+            call_id = doc["item"].get("call_id")
+            if known.doc.get("call_id") == call_id and (known.index == given or call_id):
                 return self._mender.stray()
         self._identify(frame, doc["item"])
         if doc["item"]["type"] == "function_call":
@@ -134,6 +138,7 @@ class ItemMender:
             if item.doc.get(key) and (key == "call_id" or not finished.get(key)):
                 self._mender.ensure(frame, finished, key, item.doc[key], Repair.TOOL_ID)
         if item.kind == "function_call":
+            self._mender.find_arguments(frame, finished, "arguments")
             ends = self._closing or finished.get("status") == "incomplete"
             if not ends and self._lacks_parts(item, finished):
                 item.early_end = finished  # clients run a call as soon as it is done
@@ -182,9 +187,14 @@ class ItemMender:
         index = doc.get(index_key, 0)
         if stage == "delta":
             self._mender.supply(frame, doc, {"delta": ""})
+            if channel is ARGUMENTS:
+                text = one_object(item.json, doc["delta"])
+                self._mender.ensure(frame, doc, "delta", text, Repair.TOOL_ARGUMENTS)
             item.streams.setdefault((channel, index), []).append(doc["delta"])
             self._mender.has_content |= bool(doc["delta"])
         elif not item.done:
+            if channel is ARGUMENTS:
+                self._mend_arguments(frame, doc)
             frames += self._catch_up(item, channel, index, as_text(doc.get(channel.field)))
         return [*frames, frame]
 

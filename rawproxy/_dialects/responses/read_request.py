@@ -19,7 +19,15 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import MediaKind, read_media
-from ..requests import arguments_text, check, extras, read_format, read_sampling, read_tool_choice
+from ..requests import (
+    arguments_text,
+    check,
+    extras,
+    read_format,
+    read_sampling,
+    read_tool_choice,
+    words_elsewhere,
+)
 from ..seals import unwrap
 from ..words import GAP, said_in, written_out
 from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, is_client_search
@@ -145,7 +153,12 @@ def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     kind = item.type
     if kind == "message" and item.role:
         role = "system" if item.role == "developer" else item.role
-        return Message(role, _parts(item.content, raw.get("content")), raw)
+        words = (
+            None
+            if item.content
+            else words_elsewhere(raw, ("type", "id", "role", "status", "phase"))
+        )
+        return Message(role, [words] if words else _parts(item.content, raw.get("content")), raw)
     if kind == "function_call" and item.call_id and item.name:
         name = flat_name(item.namespace, item.name)
         return Message("assistant", [Call(item.call_id, name, arguments_text(item.arguments))], raw)

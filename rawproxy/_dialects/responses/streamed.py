@@ -3,8 +3,9 @@
 from typing import TypeAlias
 
 from ..._model import Doc
-from ..._wire.json import as_objects, as_text, load_object
-from ..endings import cut
+from ..._wire.json import GrowingJson, as_objects, as_text, load_object
+from ..endings import cut, one_object
+from ..mender import Made
 from ..requests import arguments_text
 from .items import ARGUMENTS, Channel
 
@@ -19,6 +20,7 @@ class Item:
         self.watched = False  # its deltas cannot be skimmed
         self.early_end: Doc | None = None  # a call as it was said to be done, before it was whole
         self.announced_parts = 0
+        self.json = GrowingJson()  # a call's deltas
         self.streams: dict[tuple[Channel, int], list[str]] = {}
 
     def arguments(self, finished: Doc) -> str:
@@ -27,13 +29,12 @@ class Item:
         streamed = "".join(self.streams.get((ARGUMENTS, 0), ())) or self.doc["arguments"]
         return streamed or text if text in ("", "{}") else text
 
-    def as_call(self, listed: Doc | None) -> tuple[str, str]:
+    def as_call(self, listed: Doc | None) -> Made:
         """Its name and its arguments, given its entry in the final output."""
         last = listed or self.early_end or {}
         name, text = as_text(self.doc.get("name") or last.get("name")), self.arguments(last)
         if not self.done:
-            # One that was only announced must not run, even if its tool takes no arguments.
-            return name, text if text or last else "{"
+            return name, text if text or last else None
         if self.doc["arguments"] in ("", "{}") and load_object(text):
             raise cut(f"sent the arguments for {name[:100]!r} after the call was done")
         return name, self.doc["arguments"]
@@ -68,7 +69,7 @@ def matched(streamed: list[Item], final: list[Doc]) -> Matches:
     ]
 
 
-def calls_made(streamed: list[Item], matches: Matches) -> list[tuple[str, str]]:
+def calls_made(streamed: list[Item], matches: Matches) -> list[Made]:
     """The name and the arguments of each call."""
     listed = {item: doc for doc, item in matches if item}
     calls = [item.as_call(listed.get(item)) for item in streamed if item.kind == "function_call"]
@@ -77,4 +78,5 @@ def calls_made(streamed: list[Item], matches: Matches) -> list[tuple[str, str]]:
 
 
 def stated_arguments(call: Doc) -> str:
-    return "" if call.get("arguments") is None else arguments_text(call["arguments"])
+    text = "" if call.get("arguments") is None else arguments_text(call["arguments"])
+    return text if text.isprintable() and text.count("{") < 2 else one_object(GrowingJson(), text)

@@ -117,7 +117,7 @@ class ResponsesWriter(Writer):
     def fail(self, failure: Failure) -> bytes:
         opening = self._open() if self._response is None else b""
         ending = {"status": "failed", "error": error_object(failure), "output": self._output}
-        response = as_object(self._response) | ending
+        response = new_response(self.request) | as_object(self._response) | ending
         return opening + self._event({"type": "response.failed", "response": response})
 
     def _adopt(self, frame: Frame, kind: str, response: Doc) -> None:
