@@ -18,16 +18,8 @@ _IMPLIED_STATUS = (
     (re.compile(r"overloaded|unavailable", re.I), 503),
     (re.compile(r"invalid.?(request|prompt|argument)|bad.?request", re.I), 400),
 )
-_MESSAGE_FIELDS: tuple[str, ...] = (
-    "error_msg",
-    "message",
-    "error",
-    "detail",
-    "msg",
-    "Message",
-    "status_msg",
-)
-_MESSAGE_FIELDS += ("errorMessage", "error_message")
+_MESSAGE_FIELDS = ["error_msg", "message", "error", "detail", "msg", "Message", "status_msg"]
+_MESSAGE_FIELDS += ["errorMessage", "error_message"]
 # The dialects' own fields. An error in one of these is a tool's, or is read elsewhere.
 _OWN_FIELDS = {"item", "part", "delta", "content_block", "message", "response"}
 _OWN_FIELDS |= {"metadata", "usage", "error", "id", "object", "created", "model", "choices"}
@@ -51,10 +43,9 @@ def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
 
 
 def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
-    hidden = {} if doc.get("error") else _failed_envelope(doc)
-    error = (
-        as_object(doc.get("error")) or hidden or ({} if _message(doc) else _named_error(doc)) or doc
-    )
+    error = as_object(doc.get("error")) or _failed_envelope(doc) or doc
+    if not _message(error):
+        error = error if doc.get("error") else _named_error(doc) or error
     code = error.get("code")
     failure = Failure(
         status,

@@ -264,3 +264,8 @@ def test_a_call_in_the_summing_up_alone_arrives():
     last = {"index": 0, "delta": {}, "message": message, "finish_reason": "stop"}
     reading = read("ollama", "chat", wire.sse(chunk({"content": "Hi"}), chunk(choices=[last])))
     assert (reading.text, reading.calls) == ("Hi", [("f", {"x": 1})])
+
+
+def test_objects_without_end_are_a_cut():
+    outcome = core.reply("chat", "chat", calling(part(0, "a", "f", X + Y * 100_000)))
+    assert "more than 64 objects" in outcome.failure.message

@@ -194,3 +194,12 @@ def test_the_client_gets_the_form_that_it_asked_for(backend, proxy, logged, dial
     if stream and dialect == "ollama":
         named = {"content-type", "blank-line"}  # a whole reply is a stream of one line
     assert logged()[0]["repairs"].keys() == named
+
+
+def test_a_block_without_an_index_is_closed_beside_those_that_have_one():
+    docs = without("content_block_stop")(wire.documents("messages", ANSWER))
+    for doc in docs:
+        if doc.get("index") == 0:
+            del doc["index"]
+    events = core.reply("messages", "messages", wire.sse(*docs, named=True)).events
+    assert [e["index"] for e in events if e["type"] == "content_block_stop"] == [0, 1, 2]

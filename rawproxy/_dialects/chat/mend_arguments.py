@@ -23,6 +23,7 @@ class StreamedCall:
         self.arguments = GrowingJson()
         self.cumulative = False  # each fragment repeats all before it
         self.successor: GrowingJson | None = None  # a further object, begun after the arguments
+        self.objects = 1
         # Fragments in frames that are held until later ones show what these mean.
         self.doubtful: list[tuple[Frame, Doc]] = []
         self.placeholder: tuple[Frame, Doc] | None = None

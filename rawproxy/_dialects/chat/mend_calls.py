@@ -11,8 +11,11 @@ from ..._wire.json import (
     as_text,
     same_json,
 )
+from ..endings import cut
 from ..mender import Mender
 from .mend_arguments import ArgumentMender, StreamedCall
+
+_MOST_OBJECTS = 64  # in one call; more is a model in a loop
 
 
 class CallMender:
@@ -99,6 +102,9 @@ class CallMender:
             _, surplus = successor.take(surplus)
             if not successor.is_closed():
                 break
+            call.objects += 1
+            if call.objects > _MOST_OBJECTS:
+                raise cut(f"put more than {_MOST_OBJECTS} objects in one call")
             text, call.successor = successor.text().strip(), None
             if same_json(call.arguments.text(), text):
                 self._mender.rewrite(frame, Repair.TOOL_ARGUMENTS_RESENT)

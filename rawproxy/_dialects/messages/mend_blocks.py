@@ -3,7 +3,7 @@
 import weakref
 
 from ..._model import Doc, Repair
-from ..._wire.frame import Frame, frame_of
+from ..._wire.frame import Frame
 from ..._wire.json import (
     GrowingJson,
     as_index,
@@ -81,11 +81,9 @@ class BlockMender:
         self._mender.supply(frame, content, {"input": {}})
 
     def delta(self, frame: Frame, doc: Doc) -> list[Frame]:
-        given, delta = as_index(doc.get("index")), as_object(doc.get("delta"))
+        given, delta = self._index_of(doc), as_object(doc.get("delta"))
         implied = (kind for kind, (field, _) in DELTA_FIELDS.items() if field in delta)
         kind = as_text(delta.get("type")) or next(implied, "")
-        if given is None and self.open:
-            given = next(reversed(self.open))
         block, needed = self.open.get(given), _BLOCK_FOR_DELTA.get(kind)
         frames = []
         if needed and (block is None or block.kind != needed):
@@ -124,33 +122,36 @@ class BlockMender:
             return False
         return is_cut(text) if (text := block.input()) else self._mender.needs_arguments(block.name)
 
-    def stop(self, frame: Frame, doc: Doc, last: bool = False) -> list[Frame]:
-        given = as_index(doc.get("index"))
-        if given is None and self.open:
-            given = next(reversed(self.open))
-        block = self.open.get(given)
-        if block is None:
+    def stop(self, frame: Frame, doc: Doc) -> list[Frame]:
+        given = self._index_of(doc)
+        if given not in self.open:
             return self._mender.stray()
-        if not last and self._lacks_input(block):
-            block.early_stop = frame
+        if self._lacks_input(self.open[given]):
+            self.open[given].early_stop = frame
             return []
-        frames = []
-        if block.early_input and not block.arguments.size:
-            delta = {"type": "input_json_delta", "partial_json": block.early_input}
-            frames = self._mender.supplied(
-                {"type": "content_block_delta", "index": given, "delta": delta}
-            )
-        del self.open[given]
-        self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
-        return [*frames, frame]
+        return self._end(self.open.pop(given), frame)
 
     def close(self, indexes: list[int | None]) -> list[Frame]:
         frames = []
-        for index in indexes:
-            doc = {"type": "content_block_stop", "index": index}
-            frame = self.open[index].early_stop or frame_of(doc)
-            if frame.doc is doc:
+        for block in map(self.open.pop, indexes):
+            if not block.early_stop:
                 self._mender.edits.repair(Repair.BLOCK_EVENTS)
-                self._mender.ensure_name(frame, "content_block_stop")
-            frames += self.stop(frame, frame.doc or doc, last=True)
+            frames += self._end(block, block.early_stop or _event("content_block_stop", block))
         return frames
+
+    def _end(self, block: Block, stop: Frame) -> list[Frame]:
+        self._mender.ensure(stop, as_object(stop.doc), "index", block.index, Repair.BLOCK_INDEX)
+        if block.arguments.size or not block.early_input:
+            return [stop]
+        text = one_object(block.arguments, block.early_input)
+        delta = {"type": "input_json_delta", "partial_json": text}
+        return [_event("content_block_delta", block, delta=delta), stop]
+
+    def _index_of(self, doc: Doc) -> int | None:
+        """An event without one is about the latest block."""
+        given = as_index(doc.get("index"))
+        return next(reversed(self.open), None) if given is None else given
+
+
+def _event(kind: str, block: Block, **fields: Doc) -> Frame:
+    return Frame(b"", name=kind.encode(), doc={"type": kind, "index": block.index, **fields})
