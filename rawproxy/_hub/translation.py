@@ -1,5 +1,7 @@
 """Different dialects, or a text filter: frames become events, and events are written afresh."""
 
+from operator import attrgetter
+
 from .._dialects.base import Writer
 from .._filters.base import Filter
 from .._filters.names import RestoreNames
@@ -13,6 +15,8 @@ from .._model.events import Event, Finish, Stop, Text
 from .._wire.frame import Frame
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
+
+_passes_text = attrgetter("passes_text")
 
 
 class Translation(FramedReply):
@@ -32,7 +36,7 @@ class Translation(FramedReply):
         if writer.has_blocks:
             self._filters.append(UnbrokenText(edits))
         self._filters.append(Sequencer())
-        self._text_filters = self._filters  # those that a Text event cannot skip
+        self._text_passes = False  # no filter would change a Text event
 
     def fail(self, failure: Failure) -> bytes:
         if self.progress is COMMITTED:
@@ -48,9 +52,13 @@ class Translation(FramedReply):
         return super()._can_finish_cut() and not any(stage.mid_call for stage in self._filters)
 
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
-        if type(event) is Text and not self._text_filters:
+        if type(event) is not Text:
+            return self._write([event], self._filters)
+        if self._text_passes:
             return self.writer.write(event)
-        return self._write([event], self._filters)
+        data = self._write([event], self._filters)
+        self._text_passes = all(map(_passes_text, self._filters))
+        return data
 
     def _give(self, frames: list[Frame], events: list[Event]) -> None:
         if self._mender.ended and self.progress is not ENDED:
@@ -75,5 +83,5 @@ class Translation(FramedReply):
         data = b"".join(map(self.writer.write, events))
         if data:
             self._commit()
-        self._text_filters = [stage for stage in self._filters if not stage.passes_text]
+        self._text_passes = False
         return data
