@@ -8,13 +8,13 @@ from .._model.request import Request
 from .._wire.frame import Frame
 
 
-class _ForOneReply:
+class ForOneReply:
     def __init__(self, request: Request, edits: Edits) -> None:
         self.request = request
         self.edits = edits
 
 
-class Reader(_ForOneReply, ABC):
+class Reader(ForOneReply, ABC):
     """Reads mended frames as events. Deltas that were skimmed never come here."""
 
     stop = Stop.END
@@ -26,7 +26,7 @@ class Reader(_ForOneReply, ABC):
     def read(self, doc: Doc) -> list[Event]: ...
 
 
-class Writer(_ForOneReply, ABC):
+class Writer(ForOneReply, ABC):
     """Writes one reply to the client. It outlives attempts, so the reply opens only once."""
 
     # Whether a keepalive must come after the stream's opening event.

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TypeAlias
 
-from .._model import Doc, Edits, Failure, Repair, fresh_id
+from .._model import Doc, Failure, Repair, fresh_id
 from .._model.events import Event, Stop
-from .._model.request import Request
 from .._wire.frame import Frame, frame_of
 from .._wire.json import as_object, as_text, is_cut
+from .base import ForOneReply
 from .endings import cut, read_stop
 from .requests import legal_name
 
@@ -18,7 +18,7 @@ Made: TypeAlias = tuple[str, str | None]
 _NAMES_FOR_ARGUMENTS = ("arguments", "input", "parameters", "args", "partial_json", "partialJson")
 
 
-class Mender(ABC):
+class Mender(ForOneReply, ABC):
     """Turns a backend's frames into a healthy stream, touching only the defective ones.
 
     Relay and translation both run behind it, so a defect is handled in one place.
@@ -32,10 +32,6 @@ class Mender(ABC):
     cut: Failure | None = None  # the latest frame has shown that the reply is not whole
     calls_in_text = False  # a filter will look for them there
     limit: object = None  # on output tokens, as the backend was told
-
-    def __init__(self, request: Request, edits: Edits) -> None:
-        self.request = request
-        self.edits = edits
 
     @abstractmethod
     def skim(self, frame: Frame) -> Event | None:

@@ -27,6 +27,7 @@ from .words import said_in
 Shape = TypeVar("Shape")
 
 ROLES = ("system", "developer", "user", "assistant", "tool")
+TEXT_PARTS = ("text", "input_text", "output_text", "refusal")  # in either of OpenAI's APIs
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")
 OPENAI_HINTS: tuple[str, ...] = ("user", "metadata", "safety_identifier", "stream_options")
 OPENAI_HINTS += ("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options")

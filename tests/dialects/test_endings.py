@@ -245,3 +245,13 @@ def test_the_count_of_several_choices_is_not_held_against_the_limit():
     body = wire.whole("chat", Answer("Hi", output_tokens=20))
     asked = wire.ask("chat", stream=False, n=2, max_tokens=20)
     assert core.reply("chat", "chat", body, asked).output == body
+
+
+@pytest.mark.parametrize(
+    ("status", "arguments"), [("completed", {"input": "abc"}), ("incomplete", None)]
+)
+def test_free_text_that_the_limit_has_cut_cannot_run(status, arguments):
+    call = {"type": "custom_tool_call", "call_id": "c", "name": "f", "input": "abc"}
+    body = wire.dump({"status": status, "output": [call | {"status": status}]}).encode()
+    outcome = core.reply("messages", "responses", body, wire.ask("messages", tools=["f"]))
+    assert judge.read("messages", outcome.events).calls == [("f", arguments)]

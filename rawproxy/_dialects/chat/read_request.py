@@ -23,6 +23,7 @@ from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import read_media
 from ..requests import (
     ROLES,
+    TEXT_PARTS,
     arguments_text,
     check,
     custom_tool,
@@ -114,7 +115,6 @@ class _Body(Struct):
     prompt_cache_key: str | None = None
 
 
-_TEXT_TYPES = ("text", "input_text", "output_text", "refusal")
 _PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
 _NOT_CONTENT = _PLAIN_FIELDS | {*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_details", "audio"}
 
@@ -209,7 +209,7 @@ def _part(part: _Part | str, raw: Any) -> Part:
     if media := None if part.type == "text" and part.text else _media(part):
         media.cache, media.caption = part.cache_control, part.text or ""
         return media
-    if part.type in _TEXT_TYPES and (part.text is not None or part.refusal is not None):
+    if part.type in TEXT_PARTS and (part.text is not None or part.refusal is not None):
         return Prose(part.text or part.refusal or "", part.cache_control)
     return Opaque(part.type, raw)
 

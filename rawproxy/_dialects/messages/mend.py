@@ -9,12 +9,7 @@ from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame
-from ..._wire.json import (
-    as_count,
-    as_object,
-    as_objects,
-    as_text,
-)
+from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..endings import read_stop
 from ..errors import looks_like_error, read_error
 from ..mender import Mender

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..._model import Doc
 from ..._model.events import Stop
+from ..._model.request import Request
 from ..._wire.json import as_objects, as_text
 
 
@@ -73,6 +74,11 @@ def texts(item: Doc) -> Iterator[tuple[Channel, int, Doc]]:
             options = [channel for channel in channels if channel.part_list == part_list]
             chosen = next((c for c in options if c.part_type == part.get("type")), options[0])
             yield chosen, index, part
+
+
+def is_aside(item: Doc, request: Request) -> bool:
+    """Whether it is commentary, which would spoil the structured output that was asked for."""
+    return item.get("phase") == "commentary" and request.format is not None
 
 
 def emptied(item: Doc) -> Doc:

@@ -115,7 +115,7 @@ class ItemMender:
             self._mender.ensure_new_id(frame, doc["item"], "call_id", "call_")
         fresh = given is not None and given not in self.by_index
         item = Item(given if given is not None and fresh else self._next_index(), doc["item"])
-        item.watched = item.doc.get("phase") == "commentary" and bool(self._mender.request.format)
+        item.watched = items.is_aside(item.doc, self._mender.request)
         item.announced_parts = len(as_objects(item.doc.get("content")))
         self.all.append(item)
         self._by_id[item.id] = self.by_index[item.index] = item

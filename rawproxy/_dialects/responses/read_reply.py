@@ -19,7 +19,7 @@ from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
 from ..endings import read_stop
 from ..words import GAP, said_in
-from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, texts
+from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, is_aside, texts
 
 
 class ResponsesReader(Reader):
@@ -27,7 +27,7 @@ class ResponsesReader(Reader):
         super().__init__(request, edits)
         self._started_calls: set[int] = set()
         self._reasoning_channel: dict[int, Channel] = {}
-        self._asides: set[int] = set()  # commentary that would spoil structured output
+        self._asides: set[int] = set()
         self._last_message: int | None = None
         self._last_thought = (-1, 0)  # its item and its part
         self._text_size = 0
@@ -38,7 +38,7 @@ class ResponsesReader(Reader):
             return self._delta(channel, doc) if doc["delta"] else []
         if item.get("phase"):
             self.habits = ("phases",)
-            if item["phase"] == "commentary" and self.request.format:
+            if is_aside(item, self.request):
                 self._asides.add(doc.get("output_index", 0))
         if kind == "response.output_item.added" and item.get("type") == "function_call":
             return self._start_call(doc["output_index"], item) if item.get("name") else []
@@ -87,6 +87,7 @@ class ResponsesReader(Reader):
                 arguments = as_text(item.get("arguments"))
                 if item["type"] != "function_call":
                     arguments = dump_text({"input": item.get("input")})
+                    # Free text shows no cut, so the object around it is left open.
                     arguments = arguments[:-2] if item.get("status") == "incomplete" else arguments
                 return [*self._start_call(index, item), Arguments(index, arguments), CallEnd(index)]
             case kind if "_call" not in kind and (said := said_in(item)):

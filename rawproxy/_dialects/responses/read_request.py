@@ -20,6 +20,7 @@ from ..._model.request import (
 from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import MediaKind, read_media
 from ..requests import (
+    TEXT_PARTS,
     arguments_text,
     check,
     extras,
@@ -36,7 +37,6 @@ from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, 
 _SERVER_STATE = ("conversation", "prompt", "background")
 _OF_VENDOR_TOOLS = re.compile("_call|_output$|^mcp_|^program").search
 _CALL_FIELDS = ("type", "id", "call_id", "name", "namespace", "status", "execution", "arguments")
-_TEXT_TYPES = ("input_text", "output_text", "text", "refusal")
 _SUMMARISE = (
     "Summarise this conversation so that another model can carry on the work from the summary "
     "alone. Keep the task, the decisions, the files touched and what remains to do."
@@ -230,7 +230,7 @@ def _parts(content: str | list[_Part] | None, raw: Any) -> list[Part]:
 
 
 def _part(part: _Part, raw: Doc) -> Part:
-    if part.type in _TEXT_TYPES and (part.text is not None or part.refusal is not None):
+    if part.type in TEXT_PARTS and (part.text is not None or part.refusal is not None):
         return Prose(part.text or part.refusal or "")
     if part.type not in ("input_image", "input_file", "image_url"):
         return Opaque(part.type, raw)

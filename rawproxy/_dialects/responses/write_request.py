@@ -37,10 +37,11 @@ _SMALLEST_LIMIT = 16
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     system = [part for m in request.messages if m.role == "system" for part in m.parts]
     limit = capped(request.max_tokens, upstream, edits)
+    items = _input(request, edits)
     doc = present(
         model=request.model or None,
         instructions=text_of(system) or None,
-        input=_with_phases(_input(request, edits)) if upstream.phases else _input(request, edits),
+        input=_with_phases(items) if upstream.phases else items,
         stream=request.stream,
         # The whole history goes with every request, so reasoning has to travel with it.
         store=False,

@@ -15,7 +15,7 @@ Grammar: TypeAlias = Callable[[Cursor, "Context"], Step[list["Written"]]]
 # Kimi and harmony put tools in a namespace, and Kimi numbers its calls.
 _DECORATION = re.compile(r"^functions\.|:[0-9]+$")
 _ENVELOPES = ("arguments", "input", "parameters", "args", "properties")
-_ANY_OBJECT = Schema({"type": "object"})
+ANY_OBJECT = Schema({"type": "object"})
 
 
 class Form(NamedTuple):
@@ -52,7 +52,7 @@ class Context(NamedTuple):
     closings: tuple[str, ...]
 
     def schema(self, name: str) -> Schema:
-        return self.tools.get(name) or _ANY_OBJECT
+        return self.tools.get(name) or ANY_OBJECT
 
     def beyond_closings(self, cursor: Cursor) -> Step[Beyond]:
         """Looks ahead, past any closing tags."""
@@ -75,5 +75,5 @@ def _without_envelope(arguments: Doc, schema: Schema) -> Doc:
     names, value = schema.names(), arguments[key]
     if key in names or schema.field(key).types:
         return arguments
-    inner = _ANY_OBJECT.read(value) if type(value) is str else value
+    inner = ANY_OBJECT.read(value) if type(value) is str else value
     return inner if type(inner) is dict and inner.keys() <= names else arguments

@@ -3,17 +3,15 @@
 It only looks like XML: no entity or DTD is ever expanded.
 """
 
-import re
 from typing import Any, NamedTuple
 
 from ..._model import Doc
 from .bodies import bracketed
-from .calls import Context, Written
+from .calls import ANY_OBJECT, Context, Written
 from .cursor import Cursor, MalformedError, Step, finish
-from .pairs import header
+from .pairs import CDATA, header
 from .values import Schema
 
-_CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
 _DEEPEST = 32
 
 
@@ -86,7 +84,7 @@ class Elements(NamedTuple):
         if has_tags:
             raise MalformedError
         text = content if self.prefix else _without_cdata(content)
-        return (Schema({"type": "object"}) if is_object else schema).read(text)
+        return (ANY_OBJECT if is_object else schema).read(text)
 
     def _object(self, children: list[tuple[str, str]], schema: Schema, depth: int) -> Doc:
         grouped: dict[str, list[str]] = {}
@@ -106,6 +104,6 @@ class Elements(NamedTuple):
 
 def _without_cdata(content: str) -> str:
     # `_content` has seen each CDATA section close, so this search stays linear.
-    pieces = _CDATA.split(content)
+    pieces = CDATA.split(content)
     only_sections = len(pieces) > 1 and not "".join(pieces[::2]).strip()
     return "".join(pieces[1::2] if only_sections else pieces)

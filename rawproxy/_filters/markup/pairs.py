@@ -14,7 +14,7 @@ from .values import Schema
 LONGEST_HEADER = 300
 _HEADER = re.compile(r"""\s*+(?:"([^"\n]+)"|'([^'\n]+)'|([^"'<>\n]+))((?:\s+\w+="[^"]*")*)\s*""")
 _SAYS_JSON = re.compile(r'string="false"|type="(?!string")')
-_CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
+CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
 
 
 def header(cursor: Cursor, end: str) -> Step[tuple[str, str]]:
@@ -99,7 +99,7 @@ class Pairs(Struct, frozen=True):
     def _typed(self, text: str, attributes: str, field: Schema) -> Any:
         if self.padded:
             text = text.removeprefix("\n")
-        if self.cdata and (section := _CDATA.match(text)) and section[0] == text:
+        if self.cdata and (section := CDATA.match(text)) and section[0] == text:
             text = section[1]
         if _SAYS_JSON.search(attributes):
             return field.read_json(text)
