@@ -82,6 +82,7 @@ class FramedReply(Reply):
         self.writer = writer
         self.deframer = Deframer(dialect, outgoing.streamed, limits, edits)
         self._outgoing = outgoing
+        self._reply_keys = dialect.reply_keys
         self._limits = limits
         self._edits = edits
         self._mender = dialect.mender(request, edits)
@@ -217,7 +218,7 @@ class FramedReply(Reply):
                 raise Failure(502, message, origin=Origin.NETWORK)
             self._pass(self._mender.bypass(frame))
             return
-        if (inner := unwrapped(doc, self._outgoing.dialect.reply_keys, self._edits)) is not doc:
+        if (inner := unwrapped(doc, self._reply_keys, self._edits)) is not doc:
             doc, frame.raw = inner, None
         frame.doc, self._saw_frame = doc, True
         if self._halved and self._halved[0].doc:

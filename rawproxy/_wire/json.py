@@ -154,6 +154,8 @@ class GrowingJson:
 
         Returns what was added, and apart from it any second object that follows the first.
         """
+        if self.add_plain(piece):
+            return piece, ""
         added, runs = len(self.pieces), _CONTROL.split(piece)
         for position, run in enumerate(runs):
             end = 0 if self.is_closed() else None

@@ -55,10 +55,11 @@ class CallMender:
 
     def _is_void(self, fragment: Doc) -> bool:
         """Some servers write a zero-valued call where they mean none."""
+        if any(as_object(fragment.get("function")).values()):
+            return False
         said = {key for key, value in fragment.items() if value} - {"index", "type", "function"}
         index = as_index(fragment.get("index"))
-        known = index is not None and index in self.by_index
-        return not (known or said or any(as_object(fragment.get("function")).values()))
+        return not (said or (index is not None and index in self.by_index))
 
     def _mend_fragment(self, frame: Frame, fragment: Doc) -> list[Doc]:
         custom = fragment.get("type") == "custom" or (
@@ -86,7 +87,7 @@ class CallMender:
         self._mend_name(frame, call, fragment, body)
         self._undecided.add(call)
         surplus = self._arguments.add(frame, call, body, text) if text else ""
-        return [fragment, *self._further_calls(frame, call, surplus)]
+        return [fragment, *self._further_calls(frame, call, surplus)] if surplus else [fragment]
 
     def _further_calls(self, frame: Frame, call: StreamedCall, surplus: str) -> list[Doc]:
         """Whole objects back to back are calls to the same tool, unless they only repeat."""

@@ -146,8 +146,8 @@ class ChoiceMender:
         fragments = self.calls.mend(frame, fragments)
         if given:
             self._mender.ensure(frame, delta, "tool_calls", fragments, Repair.REPLY_FIELDS)
-        if any(any(as_object(fragment.get("function")).values()) for fragment in fragments):
-            self.finished = False  # if a finish has come, it came too soon
+        if self.finished and any(any(as_object(f.get("function")).values()) for f in fragments):
+            self.finished = False  # the finish came too soon
 
     def _index_entries(self, frame: Frame, entries: list[Doc], key: str) -> None:
         """The openai SDK raises when a list grows by entries that have no index."""
