@@ -255,3 +255,9 @@ def test_free_text_that_the_limit_has_cut_cannot_run(status, arguments):
     body = wire.dump({"status": status, "output": [call | {"status": status}]}).encode()
     outcome = core.reply("messages", "responses", body, wire.ask("messages", tools=["f"]))
     assert judge.read("messages", outcome.events).calls == [("f", arguments)]
+
+
+def test_a_replay_is_a_cut_even_without_the_starts_of_its_blocks():
+    start, _, *block = wire.documents("messages", Answer("Hi"))[:-2]
+    _, outcome = play("chat", "messages", [start, *block, start, block[1]])
+    assert "second reply" in outcome.failure.message

@@ -84,6 +84,8 @@ class BlockMender:
             content = {"type": needed, **_EMPTY_BLOCKS[needed]}
             start = {"type": "content_block_start", "index": given, "content_block": content}
             frames = self._mender.supplied(start)
+            if self._mender.cut:
+                return []  # the block has been seen before
             block = self.open[given]
         if block and block.kind == "tool_use":
             self._mender.find_arguments(frame, delta, "partial_json")
