@@ -9,8 +9,13 @@ from rawproxy._dialects import CLIENT_DIALECTS
 
 PACKAGE = Path(__file__).parents[1] / "rawproxy"
 TABLE = "_dialects/__init__.py"
-# These speak Chat on purpose: the feed takes its requests, and the probe is a client.
-BORROWERS = {"_dialects/feed/__init__.py": "chat", "_cli/probe.py": "chat"}
+# These speak another dialect on purpose.
+BORROWERS = {
+    "_dialects/feed/__init__.py": {"chat"},  # takes Chat's requests
+    "_dialects/chat/mixed.py": {"messages", "responses"},  # reads their shapes on Chat's path
+    "_cli/probe.py": {"chat"},  # is a client
+    "_cli/agents.py": {"responses"},  # writes Codex's catalog
+}
 # Also a field of most request bodies, so it counts only where it is compared with something.
 FIELD = "messages"
 
@@ -37,7 +42,9 @@ def _names_in(node: ast.AST, path: str) -> set[object]:
             folders = ["rawproxy", *path.split("/")][:-level] if level else []
             steps = [*folders, *(module.split(".") if module else ())]
             imported = steps[2:3] or [each.name for each in names]
-            return {*imported} - {BORROWERS.get(path)} if steps[1:2] == ["_dialects"] else set()
+            return (
+                {*imported} - BORROWERS.get(path, set()) if steps[1:2] == ["_dialects"] else set()
+            )
     return set()
 
 

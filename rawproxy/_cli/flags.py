@@ -21,7 +21,18 @@ _COMMANDS = {
     "check": "Find out what a backend speaks, and which repairs it needs.",
     "replay": "Serve recordings, or bare SSE, NDJSON or JSON bodies, as a backend.",
 }
-_UPSTREAM_FLAGS = ("dialect", "model", "api_key_env", "tools", "repair", "ca_file", "on_cut")
+_UPSTREAM_FLAGS: tuple[str, ...] = (
+    "dialect",
+    "model",
+    "api_key_env",
+    "tools",
+    "repair",
+    "ca_file",
+    "on_cut",
+)
+_UPSTREAM_FLAGS += ("small_model", "context_tokens", "num_ctx")
+# With a config file, these commands look such names up in its routes.
+_FOR_THE_CLIENT = {"check": ("model",), "run": ("model", "small_model", "context_tokens")}
 
 
 class UsageError(Exception):
@@ -55,6 +66,7 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
         hint = suggestion(word, known)
         hint = f"; {hint}" if hint.startswith("did") else ""
         parser.error(f"unknown argument {word.partition('?')[0][:60]}{hint}")
+    flags.mode = command
     return command, flags
 
 
@@ -66,6 +78,19 @@ def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
     one("--demo", action="store_true", help="a scripted backend with a sloppy stream")
     add("--dialect", help=f"{', '.join(DIALECTS)}; default: guessed from the URL")
     add("--model", metavar="NAME", help="send every request to this model")
+    add("--small-model", metavar="NAME", help="a second model, for an agent's background work")
+    add(
+        "--context-tokens",
+        type=int,
+        metavar="N",
+        help="the context size; default: the backend's model list",
+    )
+    add(
+        "--num-ctx",
+        type=int,
+        metavar="N",
+        help="the context size that an Ollama backend is to load",
+    )
     add("--api-key-env", metavar="VAR", help="holds the backend's key; default: the client's own")
     add("--tools", help="native (default), recover calls from text, or emulate them in the prompt")
     switch = partial(add, default=None)  # so that one left out overrides nothing
@@ -102,8 +127,8 @@ def settings_from(flags: argparse.Namespace) -> Settings:
         _given(flags, _UPSTREAM_FLAGS),
     )
     if flags.config:
-        if "json" in flags:
-            upstream.pop("model", None)  # `check` looks it up in the file's routes
+        for name in _FOR_THE_CLIENT.get(flags.mode, ()):
+            upstream.pop(name, None)
         if upstream:
             name = next(iter(upstream)).replace("_", "-").replace("repair", "no-repair")
             raise UsageError(f"--{name} goes with --upstream; with --config, set it in the file")

@@ -14,6 +14,7 @@ from .._dialects.record import Generate
 _ENDPOINTS = {e.path: d.name for d in DIALECTS.values() for e in d.endpoints if type(e) is Generate}
 ROOTED = {dialect.path_prefix: dialect.name for dialect in DIALECTS.values() if dialect.rooted}
 _VERSIONED = re.compile(r"/(v\d[\w.]*|deployments|backend-api)(/|$)")
+_DEPLOYMENT = re.compile("/deployments/[^/]+$")
 _SECRET_PARAMETER = re.compile(r"(?:key|token|secret|sig|signature|code|password)=([^&]+)", re.I)
 _URL_SAFE = "/%:@!$&'()*+,;=?~[]"
 
@@ -43,6 +44,8 @@ class Address(Struct, frozen=True, kw_only=True):
     def target(self, path: str, query: str = "") -> str:
         """The request target for an API path, which has no `/v1` of its own."""
         base = self.base.removesuffix("/v1") if path.startswith((*ROOTED,)) else self.base
+        if path.startswith("/models"):
+            base = _DEPLOYMENT.sub("", base)  # the list belongs to the whole resource
         if not (query or self.query):
             return base + path
         own = {pair.partition("=")[0] for pair in self.query.split("&")}

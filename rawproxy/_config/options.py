@@ -6,15 +6,15 @@ from .._model import Doc
 from .._model.settings import Limits, ServerSettings, UpstreamSettings
 from .errors import ConfigError, suggestion
 
-_SHORTHANDS = ("model", "api_key", "api_key_env")
+_SHORTHANDS = ("model", "small_model", "api_key", "api_key_env")
 
 
 def from_options(url: str, options: dict[str, Any]) -> Doc:
     given = {name: value for name, value in options.items() if value is not None}
     upstream: Doc = {"url": url}
     doc: Doc = {"upstreams": {"main": upstream}, "server": {}, "limits": {}}
-    if model := given.pop("model", None):
-        doc["routes"] = [{"match": "*", "to": [{"upstream": "main", "model": model}]}]
+    if routes := _routes(given.pop("model", None), given.pop("small_model", None)):
+        doc["routes"] = routes
     if (key := given.pop("api_key", None)) is not None:
         upstream["keys"] = [key]
     if (variable := given.pop("api_key_env", None)) is not None:
@@ -32,3 +32,12 @@ def from_options(url: str, options: dict[str, Any]) -> Doc:
             )
         homes[name][name] = value
     return doc
+
+
+def _routes(model: str | None, small_model: str | None) -> list[Doc]:
+    pairs = [("*", model)] if model else []
+    if small_model:
+        # Claude Code asks for a Haiku model for its background work, unless it is told otherwise.
+        exact = [(name, name) for name in dict.fromkeys((model, small_model)) if name]
+        pairs[:0] = [*exact, ("*haiku*", small_model)]
+    return [{"match": match, "to": [{"upstream": "main", "model": to}]} for match, to in pairs]

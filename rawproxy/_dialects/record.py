@@ -1,10 +1,10 @@
 """All that shared code may know about a dialect. It asks this record, and never tests a name."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 
 from msgspec import Struct
 
-from .._model import Doc, Edits, Failure, Headers, Upstream
+from .._model import Doc, Edits, Failure, Headers, Listing, Upstream
 from .._model.request import Request
 from .._wire import sse
 from .._wire.frame import Frame, Framer
@@ -36,20 +36,22 @@ class Generate(Endpoint, frozen=True):
 class CountTokens(Endpoint, frozen=True):
     read: Callable[[Doc], Request]
     field: str  # holds the count in the response
+    envelope: Doc = {}  # its other fields
 
 
 class ListModels(Endpoint, frozen=True):
-    write: Callable[[Mapping[str, Doc]], Doc]  # from the backends' own entries, by name
+    write: Callable[[list[Listing]], Doc]
 
 
 class ShowModel(Endpoint, frozen=True):
-    write: Callable[[str, Doc], Doc]
+    write: Callable[[Listing], Doc]
 
 
 class Describe(Endpoint, frozen=True):
     """A question about the server, which only a backend of this dialect is asked."""
 
-    write: Callable[[Doc | None, Upstream], Doc]  # completes what the backend said, if anything
+    # Completes what the backend said, if anything.
+    write: Callable[[Doc | None, Upstream, Listing], Doc]
 
 
 class DescribeModel(Describe, frozen=True):
@@ -96,10 +98,12 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
     error_body: Callable[[Failure], Doc]
     history: HistoryRules = HistoryRules()
     stored_turns: type[StoredTurns] | None = None
-    # On a path that it shares or does not list, its clients are known by either of these.
+    # On a path that it shares or does not list, its clients are known by one of these.
     path_prefix: str = ""
     version_header: tuple[bytes, bytes] | None = None  # with the value to send if they do not
+    query_key: str = ""
     key_header: bytes = b"authorization"
+    implied_tag: str = ""  # a model's name means the same with and without it
     own_headers: tuple[bytes, ...] = ()  # prefixes of those that mean nothing to other dialects
 
 

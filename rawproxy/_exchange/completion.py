@@ -38,11 +38,16 @@ async def complete(
     ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str = ""
 ) -> None:
     """Raises Failure if the request is refused before any backend is tried."""
+    await Completion(ctx, await resumed(ctx, read, body, model)).run()
+
+
+async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str) -> Request:
+    """The request, with any earlier turns that it refers to."""
     request = await computed(len(body), partial(read_request, read, body, ctx.log.edits, model))
     ctx.log.model = request.model
     if turns := ctx.dialect.stored_turns:
         request = await turns(ctx.app.store, ctx.scope, ctx.socket).resume(request)
-    await Completion(ctx, request).run()
+    return request
 
 
 async def computed(size: int, work: Callable[[], T]) -> T:
@@ -52,7 +57,7 @@ async def computed(size: int, work: Callable[[], T]) -> T:
 class Completion(Exchange):
     def __init__(self, ctx: Context, request: Request) -> None:
         plan = Plan(
-            ctx.snapshot.routes.find(request.model),
+            ctx.snapshot.routes.find(request.model, request),
             ctx.app.store,
             Client.of(ctx.scope, ctx.caller.fields),
             request,

@@ -31,8 +31,8 @@ class Snapshot:
         self.routes: Routes = Routes(settings, earlier.routes.backends if earlier else {})
         has_keys = any(upstream.keys for upstream in settings.upstreams.values())
         self.passes_credentials = not (has_keys or settings.server.client_keys)
-        # Each backend's models and when the list expires, by upstream and client.
-        self.model_lists: dict[tuple[str, str], tuple[list[Doc], float]] = {}
+        # Each backend's models and when the list expires, by upstream, client and query.
+        self.model_lists: dict[tuple[str, ...], tuple[dict[str, Doc], float]] = {}
 
 
 class App:

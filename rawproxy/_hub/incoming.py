@@ -56,7 +56,7 @@ def read_request(
     request.model, request.size = model or request.model, len(body)
     request.original = body if request.source is doc else None
     # Only a first figure for the client's context meter. Base64 would swamp it.
-    media = _media_bytes(request) if len(body) > _SMALL_BODY else 0
+    media = sum(len(each.data) for each in request.attachments()) if len(body) > _SMALL_BODY else 0
     request.estimated_tokens = (len(body) - media) // 4
     return request
 
@@ -100,13 +100,3 @@ def _tokens(text: str) -> int:
     dense = data.translate(None, b" abcdefghijklmnopqrstuvwxyz")
     symbols = len(dense.translate(None, b"0123456789"))
     return math.ceil((len(data) - len(dense)) / 3 + symbols * 0.85 + (len(dense) - symbols) * 1.4)
-
-
-def _media_bytes(request: Request) -> int:
-    total = 0
-    for message in request.messages:
-        for part in message.parts if message.role == "user" else ():
-            for inner in part.parts if type(part) is Result else (part,):
-                if type(inner) is Media:
-                    total += len(inner.data)
-    return total

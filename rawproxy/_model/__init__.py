@@ -3,6 +3,7 @@
 from .aliases import Doc, Headers
 from .failure import Failure, Origin, invalid, over_limit
 from .ids import digest, fresh_id
+from .listing import Listing
 from .repairs import Edits, Repair
 from .settings import Limits, Settings, Upstream
 from .store import Store

@@ -110,6 +110,18 @@ class OutputFormat(Struct):
     description: str | None = None
 
 
+class WebSearch(Struct, kw_only=True):
+    """Leave for the backend to run its own search."""
+
+    allowed_domains: list[str] = []
+    blocked_domains: list[str] = []
+    location: Doc = {}  # any of city, region, country and timezone
+    most_uses: int | None = None
+    depth: str | None = None  # how much of each page to read: low, medium or high
+    live: bool = True  # or else only pages that the vendor already holds
+    forced: bool = False
+
+
 class Request(Struct, kw_only=True):
     """A dialect that needs fields of its own subclasses this."""
 
@@ -119,6 +131,7 @@ class Request(Struct, kw_only=True):
     stream: bool
     messages: list[Message]
     tools: list[Tool] = []
+    search: WebSearch | None = None
     tool_choice: Literal["auto", "none", "required"] | None = None
     forced_tool: str | None = None
     allowed: set[str] | None = None  # the only tools that may be called, if the client said
@@ -149,6 +162,29 @@ class Request(Struct, kw_only=True):
     continues: str | None = None
     private: bool = False  # none of its content may be kept
     rebuildable: bool = True  # its own dialect's writer can say it too
+    mixed: bool = False  # some or all of it is in another dialect's shape
+    compacts: bool = False  # asks for a summary that can stand in for its history
+    # The text before and after a gap, for a model to fill with no chat template.
+    gap: tuple[str, str] | None = None
+
+    @property
+    def needs_search(self) -> bool:
+        """Beside other tools, a search is only on offer, and agents offer it with every turn."""
+        wanted = self.search if self.tool_choice != "none" else None
+        return bool(wanted and (wanted.forced or not self.tools))
+
+    @property
+    def needs_thinking(self) -> bool:
+        return bool(self.budget) or self.effort not in (None, "none")
+
+    @property
+    def needs_images(self) -> bool:
+        return any(media.kind == "image" for media in self.attachments())
+
+    def attachments(self) -> list[Media]:
+        parts = [p for message in self.messages if message.role == "user" for p in message.parts]
+        parts += [inner for part in parts if type(part) is Result for inner in part.parts]
+        return [part for part in parts if type(part) is Media]
 
     def calls(self) -> list[Call]:
         return [p for message in self.messages for p in message.parts if type(p) is Call]

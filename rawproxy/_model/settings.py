@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 Count = Annotated[int, Meta(gt=0)]
 Seconds = Annotated[float, Meta(gt=0, le=1e9)]
+Need = Literal["images", "web_search", "thinking"]
 MIB = 1024 * 1024
 
 
@@ -43,6 +44,8 @@ class UpstreamSettings(_Section, frozen=True):
     max_output_tokens: Count | None = None
     max_tokens_field: Literal["max_tokens", "max_completion_tokens"] | None = None
     num_ctx: Count | None = None
+    context_tokens: Count | None = None
+    web_search: bool | None = None
     strict_schema: bool = False
     strict_roles: bool = False
     strict_ids: bool = False
@@ -77,17 +80,26 @@ class Upstream(UpstreamSettings, frozen=True):
     budget_thinking: bool = False
     unsigned_thinking: bool | None = None  # by default, sent back only within a dialect
     placeholder_signatures: bool = False
+    compacts: bool = True  # it can do so itself, where its dialect has a way to ask
     phases: bool = False  # it tells commentary from answers, and wants that back
 
 
 class Destination(_Section, frozen=True):
     upstream: str
     model: str = "{model}"
+    context_tokens: Count | None = None
+    on_overflow: bool = False
 
 
 class Route(_Section, frozen=True):
-    match: tuple[str, ...]
     to: Annotated[tuple[Destination, ...], Meta(min_length=1)]
+    match: tuple[str, ...] = ("*",)
+    needs: tuple[Need, ...] = ()
+    min_tokens: Count | None = None
+
+    @property
+    def is_conditional(self) -> bool:
+        return bool(self.needs or self.min_tokens)
 
 
 class ServerSettings(_Section, frozen=True):
@@ -102,6 +114,7 @@ class ServerSettings(_Section, frozen=True):
     state: str = "memory"
     record: str | None = None
     log_format: Literal["text", "json"] = "text"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class Limits(_Section, frozen=True):

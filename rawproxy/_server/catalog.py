@@ -1,19 +1,23 @@
-"""The model lists, and the other small things that clients ask for before they start."""
+"""The model lists: every name that a picker may show, and what is known of each."""
 
 import contextlib
+from urllib.parse import quote
 
 import trio
+from msgspec.structs import replace
 
+from .._dialects import listings
 from .._dialects.errors import read_error_body
-from .._dialects.record import CountTokens, Describe
+from .._dialects.record import Describe
 from .._exchange.context import Context
 from .._exchange.passthrough import fetch
-from .._hub.incoming import count_tokens, parse_body, read_request
-from .._hub.outgoing import is_relayed, prepare
-from .._model import Doc, Failure, invalid
+from .._hub.incoming import parse_body
+from .._model import Doc, Failure, Listing, invalid
+from .._refusals.evidence import Evidence, Sent
+from .._refusals.table import Verdict
 from .._upstream.backend import Backend
 from .._upstream.routes import Target
-from .._wire.json import as_object, as_objects, as_text, dumps, load_object, loads
+from .._wire.json import as_object, as_text, dumps, load_object, loads
 
 _FRESH_SECONDS = 300
 _RETRY_SECONDS = 10
@@ -21,8 +25,54 @@ _PATIENCE_SECONDS = 5
 _MOST_LISTS = 256
 
 
+async def all_models(ctx: Context) -> dict[str, Listing]:
+    """The config's names, and then the backends' own, as far as a route leads to them."""
+    routes = ctx.snapshot.routes
+    lists: dict[Backend, dict[str, Doc]] = {backend: {} for backend in routes.backends.values()}
+    refusals: list[Failure] = []
+
+    async def collect(backend: Backend) -> None:
+        try:
+            lists[backend] = await _entries_of(ctx, backend)
+        except Failure as refusal:
+            refusals.append(refusal)
+
+    async with trio.open_nursery() as nursery:
+        for backend in lists:
+            nursery.start_soon(collect, backend)
+    if len(refusals) == len(lists):
+        raise refusals[0]
+    targets = {alias: routes.find(alias)[0] for alias in routes.aliases}
+    for target in [Target(backend, model) for backend in lists for model in lists[backend]]:
+        if name := routes.name_for(target):
+            targets.setdefault(name, target)
+    return {name: _listing(ctx, name, t, lists[t.backend]) for name, t in targets.items()}
+
+
+async def listing_of(ctx: Context, name: str) -> Listing:
+    """For any name that has a route, listed or not."""
+    target = ctx.snapshot.routes.find(name)[0]
+    return _listing(ctx, name, target, await _entries_of(ctx, target.backend))
+
+
+async def one_model(ctx: Context, name: str) -> Listing:
+    routes, listing = ctx.snapshot.routes, await listing_of(ctx, name)
+    if listing.entry or listing.model in routes.named_models:
+        return listing
+    # Lists hold only full names, but a backend may know this one as an alias.
+    target = routes.find(name)[0]
+    path = f"{target.backend.dialect.models_path.partition('?')[0]}/{quote(target.model, '')}"
+    with trio.move_on_after(_PATIENCE_SECONDS if target.model.strip(".") else 0):
+        response = await fetch(ctx, target, path)
+        entry = as_object(load_object(bytes(response.body)))
+        if response.status == 200 and (full_name := listings.name_in(entry)):
+            listing = _listing(ctx, name, target, {target.model: entry})
+            return replace(listing, name=full_name) if name == target.model else listing
+    raise Failure(404, f"the model {name[:100]!r} is not listed", code="model_not_found")
+
+
 async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
-    target, own = Target(ctx.snapshot.routes.default, ""), None
+    target, name, own = Target(ctx.snapshot.routes.default, ""), "", None
     if endpoint.takes_body:
         doc, _ = parse_body(body, ctx.log.edits)
         if not (name := as_text(doc.get("model") or doc.get("name"))):
@@ -36,74 +86,50 @@ async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
             if response.status == 404 and body and as_text(said.get("error")):
                 raise Failure(404, said["error"])
             own = said if response.status == 200 else None
-    return endpoint.write(own, target.backend.settings)
+    entries = await _entries_of(ctx, target.backend) if name and not own else {}
+    return endpoint.write(own, target.backend.settings, _listing(ctx, name, target, entries))
 
 
-async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) -> Doc:
-    """The backend's own count if it has one, else an estimate."""
-    request = read_request(endpoint.read, body, ctx.log.edits, model)
-    ctx.log.model = request.model
-    backend, model = target = ctx.snapshot.routes.find(request.model)[0]
-    if backend.counts_tokens and is_relayed(request, backend.settings):
-        issuer, path = backend.issuer(None), endpoint.path.replace("{model}", model)
-        body = prepare(request, backend.settings, model, ctx.log.edits, issuer=issuer).body
-        response = await fetch(ctx, target, f"{path}?{ctx.query}", body)
-        counted = load_object(bytes(response.body)) or {}
-        if response.status == 200 and endpoint.field in counted:
-            return counted
-        if response.status in (404, 405, 501) and b"model" not in response.body:
-            backend.counts_tokens = False
-    return {endpoint.field: count_tokens(request)}
+def _listing(ctx: Context, name: str, target: Target, entries: dict[str, Doc]) -> Listing:
+    (backend, model), settings = target, target.backend.settings
+    spellings = (
+        model,
+        model + backend.dialect.implied_tag,
+        model.removesuffix(ctx.dialect.implied_tag),
+    )
+    entry = next(filter(None, map(entries.get, spellings)), {})
+    return Listing(
+        name,
+        model,
+        entry,
+        ctx.snapshot.routes.context_tokens(target) or listings.context_tokens(entry),
+        settings.max_output_tokens or listings.output_tokens(entry),
+        settings.images,
+        settings.thinking,
+    )
 
 
-async def one_model(ctx: Context, name: str) -> Doc:
-    if (entry := (await all_models(ctx)).get(name)) is None:
-        raise Failure(404, f"the model {name[:100]!r} is not listed", code="model_not_found")
-    return entry
-
-
-async def all_models(ctx: Context) -> dict[str, Doc]:
-    """Each model's entry as its backend gave it, by name."""
-    routes = ctx.snapshot.routes
-    lists: dict[str, list[Doc]] = {name: [] for name in routes.backends}
-    refusals: list[Failure] = []
-
-    async def collect(backend: Backend) -> None:
-        try:
-            lists[backend.name] = await _models_of(ctx, backend)
-        except Failure as refusal:
-            refusals.append(refusal)
-
-    async with trio.open_nursery() as nursery:
-        for backend in routes.backends.values():
-            nursery.start_soon(collect, backend)
-    if len(refusals) == len(lists):
-        raise refusals[0]
-    models: dict[str, Doc] = {}
-    for entries in (*lists.values(), [{"id": alias} for alias in routes.aliases]):
-        for entry in entries:
-            if name := as_text(entry.get("id") or entry.get("model") or entry.get("name")):
-                models.setdefault(name, entry)
-    return models
-
-
-async def _models_of(ctx: Context, backend: Backend) -> list[Doc]:
+async def _entries_of(ctx: Context, backend: Backend) -> dict[str, Doc]:
     """A backend that is down keeps its last list, or has none."""
-    cache = ctx.snapshot.model_lists
-    key = backend.name, ctx.scope if ctx.snapshot.passes_credentials else ""
-    entries, expiry = cache.get(key, ([], float("-inf")))
+    cache, path = ctx.snapshot.model_lists, backend.dialect.models_path
+    if backend.dialect is ctx.dialect and ctx.dialect.query_key and ctx.query:
+        path += f"?{ctx.query}"  # it asks for a richer list
+    key = backend.name, ctx.scope if ctx.snapshot.passes_credentials else "", path
+    entries, expiry = cache.get(key, ({}, float("-inf")))
     if trio.current_time() < expiry:
         return entries
     lifetime = _RETRY_SECONDS
     with trio.move_on_after(_PATIENCE_SECONDS), contextlib.suppress(ValueError):
-        response = await fetch(ctx, Target(backend, ""), backend.dialect.models_path)
-        if response.status == 401 and ctx.snapshot.passes_credentials:
-            # Clients test a key by listing models.
-            raise read_error_body(bytes(response.body), 401, backend.settings.dialect)
+        response = await fetch(ctx, Target(backend, ""), path)
         if response.status == 200:
-            listed = loads(bytes(response.body))
-            found = as_object(listed).get("data") or as_object(listed).get("models") or listed
-            entries, lifetime = as_objects(found), _FRESH_SECONDS
+            entries, lifetime = listings.read_entries(loads(bytes(response.body))), _FRESH_SECONDS
+        elif response.status >= 400 and ctx.snapshot.passes_credentials:
+            refusal = read_error_body(bytes(response.body), response.status, backend.dialect.name)
+            if (
+                Evidence(refusal, Sent({}, [], "")).verdict is Verdict.BAD_KEY
+                or refusal.status == 401
+            ):
+                raise refusal  # clients test a key by listing models
     cache[key] = entries, trio.current_time() + lifetime
     if len(cache) > _MOST_LISTS:
         del cache[next(iter(cache))]

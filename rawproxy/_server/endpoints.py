@@ -15,6 +15,7 @@ from .._wire.compression import decode_request
 from .._wire.head import RequestHead
 from .._wire.json import dumps
 from . import catalog
+from .counting import count
 from .guards import Guards, preflight_headers
 from .http import HttpConnection
 from .paths import OWN_PATHS, Place, locate
@@ -63,7 +64,7 @@ def _place(ctx: Context, head: RequestHead) -> Place:
     if not target.startswith("/") and (origin := _ABSOLUTE_FORM.match(target)):
         target = target[origin.end() :]  # a request never chooses the backend's host
     log.method, (log.path, _, ctx.query) = head.method.decode(), target.partition("?")
-    place = locate(log.path, head.fields)
+    place = locate(log.path, head.fields, ctx.query)
     ctx.dialect, log.route = place.dialect, place.path if place.path in OWN_PATHS else "other"
     return place
 
@@ -73,12 +74,11 @@ async def _serve(ctx: Context, place: Place, body: bytes) -> None:
         case Generate():
             await complete(ctx, endpoint.read, body, place.model)
         case CountTokens():
-            await ctx.respond(dumps(await catalog.count(ctx, endpoint, body, place.model)))
+            await ctx.respond(dumps(await count(ctx, endpoint, body, place.model)))
         case ListModels():
-            await ctx.respond(dumps(endpoint.write(await catalog.all_models(ctx))))
+            await ctx.respond(dumps(endpoint.write([*(await catalog.all_models(ctx)).values()])))
         case ShowModel():
-            entry = await catalog.one_model(ctx, place.model)
-            await ctx.respond(dumps(endpoint.write(place.model, entry)))
+            await ctx.respond(dumps(endpoint.write(await catalog.one_model(ctx, place.model))))
         case Describe():
             await ctx.respond(dumps(await catalog.describe(ctx, endpoint, body)))
 

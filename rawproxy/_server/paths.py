@@ -25,7 +25,7 @@ class Place(NamedTuple):
     model: str = ""  # if the path names one
 
 
-def locate(given: str, fields: Mapping[bytes, bytes]) -> Place:
+def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
     path = given.removeprefix("/v1")
     if path not in OWN_PATHS:
         path = re.sub(r"^/+(v1(/+|$))*", "/", given or "/")
@@ -36,13 +36,15 @@ def locate(given: str, fields: Mapping[bytes, bytes]) -> Place:
     for template, candidates in _TEMPLATES.items():
         if not owners and (match := template.fullmatch(path)):
             owners, model = candidates, unquote(match[1])
-    speakers = (each for each in CLIENT_DIALECTS.values() if _speaks(each, path, fields))
+    speakers = (each for each in CLIENT_DIALECTS.values() if _speaks(each, path, fields, query))
     speaker = next(speakers, DEFAULT_DIALECT)
     if not owners:
         return Place(path, speaker)
     return Place(path, *next((pair for pair in owners if pair[0] is speaker), owners[0]), model)
 
 
-def _speaks(dialect: ClientDialect, path: str, fields: Mapping[bytes, bytes]) -> bool:
+def _speaks(dialect: ClientDialect, path: str, fields: Mapping[bytes, bytes], query: str) -> bool:
     prefix, version = dialect.path_prefix, dialect.version_header
+    if dialect.query_key and f"&{dialect.query_key}=" in f"&{query}":
+        return True
     return bool((prefix and path.startswith(prefix)) or (version and version[0] in fields))

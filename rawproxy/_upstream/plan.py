@@ -12,7 +12,7 @@ from .._refusals.table import Verdict
 from .client import Client
 from .health import Mishap, ModelHealth
 from .keys import COOLING, hear_from_replicas
-from .routes import Target
+from .routes import RoomyTarget, Target
 from .trial import Attempt, Rehearsal, Trial
 
 _log = logging.getLogger("rawproxy")
@@ -161,7 +161,8 @@ class Plan:
             await trio.sleep(_PAUSE_PER_ATTEMPT * (self.attempts - 1))
         elif self._is_the_requests_fault(evidence):
             # One that was passed over might have taken it.
-            self._queue = deque(other for other in queue if other.deferred)
+            kinds = (RoomyTarget,) if verdict is Verdict.OVERFLOW else ()
+            self._queue = deque(t for t in queue if t.deferred or isinstance(t.target, kinds))
         elif self._request and (verdict is Verdict.UNKNOWN_MODEL or failure.status == 404):
             # A name that the client mistyped must not be answered by some other model.
             name = self._request.model if self._request.model in trial.target.model else ""

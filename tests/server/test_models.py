@@ -30,12 +30,12 @@ async def test_lists_are_merged_cached_and_outlive_a_backend(virtual_clock, lab)
         upstreams.a.url = "{first.url}"
         upstreams.b.url = "{second.url}/api/chat"
         upstreams.c.url = "{dead.url}"
-        routes = [{{ match = ["fast", "alpha", "gpt-*"], to = "a" }}]
+        routes = [{{ match = ["fast", "alpha", "gpt-*"], to = "a" }}, {{ to = "b" }}]
     """)
     for wait, fetches in ((0, 1), (299, 1), (2, 2)):
         await trio.sleep(wait)
         listed = (await request(url, "GET", "/v1/models")).json["data"]
-        assert [model["id"] for model in listed] == ["alpha", "beta", "gamma", "fast"]
+        assert [model["id"] for model in listed] == ["fast", "alpha", "beta", "gamma"]
         assert [seen.target for seen in second.seen] == ["/api/tags"] * fetches
 
 

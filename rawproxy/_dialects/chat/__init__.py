@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from ..._model import Doc
 from ..errors import openai_error_body
 from ..record import Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
 from ..requests import OPENAI_HINTS, SAMPLING
 from .mend import ChatMender
+from .models import model_entry, model_list
 from .read_reply import ChatReader
 from .read_request import read_request
 from .whole import fold, unfold
@@ -15,18 +15,12 @@ from .write_request import REASONING_FIELDS, patch_request, write_request
 
 _OTHER_TUNING = ("logit_bias", "verbosity", "parallel_tool_calls", "stream_options")
 
-
-def _model(name: str, entry: Doc) -> Doc:
-    own = entry if "id" in entry and entry.get("type") != "model" else {}
-    return {"created": 0, "owned_by": "rawproxy", **own, "id": name, "object": "model"}
-
-
 DIALECT = Dialect(
     name="chat",
     endpoints=(
         Generate("/chat/completions", read_request, relays_get=True),  # which lists stored ones
-        ListModels("/models", lambda m: {"object": "list", "data": [*map(_model, m, m.values())]}),
-        ShowModel("/models/{model}", _model),
+        ListModels("/models", model_list),
+        ShowModel("/models/{model}", model_entry),
     ),
     writer=ChatWriter,
     error_body=partial(openai_error_body, dialect="chat"),

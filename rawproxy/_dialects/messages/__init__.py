@@ -1,11 +1,9 @@
 """Anthropic Messages."""
 
-from collections.abc import Mapping
-
-from ..._model import Doc
+from ..._model import Doc, Listing
 from ..._wire.json import as_date
 from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
-from ..requests import SAMPLING
+from ..requests import SAMPLING, present
 from .mend import MessagesMender
 from .read_reply import MessagesReader
 from .read_request import read_request
@@ -14,16 +12,17 @@ from .write_reply import MessagesWriter, error_body
 from .write_request import patch_request, write_request
 
 
-def _models(models: Mapping[str, Doc]) -> Doc:
-    names: list[str | None] = [*models] or [None]
-    data = [_model(*model) for model in models.items()]
-    return {"data": data, "has_more": False, "first_id": names[0], "last_id": names[-1]}
+def _models(listings: list[Listing]) -> Doc:
+    first, last = (listings[0].name, listings[-1].name) if listings else (None, None)
+    data = list(map(_model, listings))
+    return {"data": data, "has_more": False, "first_id": first, "last_id": last}
 
 
-def _model(name: str, entry: Doc) -> Doc:
-    own = entry if entry.get("type") == "model" else {}
-    created = as_date(entry.get("created"))
-    return {"type": "model", "id": name, "display_name": name, "created_at": created, **own}
+def _model(listing: Listing) -> Doc:
+    own = listing.entry if listing.entry.get("type") == "model" else {}
+    blank = {"display_name": listing.model, "created_at": as_date(listing.entry.get("created"))}
+    known = present(type="model", id=listing.name, max_input_tokens=listing.context_tokens)
+    return blank | own | known
 
 
 DIALECT = Dialect(

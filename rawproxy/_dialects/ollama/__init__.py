@@ -20,6 +20,7 @@ DIALECT = Dialect(
         Generate("/api/generate", read_generate_request),
         ListModels("/api/tags", models.tags),
         Describe("/api/version", models.version),
+        Describe("/api/ps", models.loaded),
         DescribeModel("/api/show", models.show),
     ),
     stream_type=ndjson.CONTENT_TYPE,
@@ -27,6 +28,7 @@ DIALECT = Dialect(
     error_body=error_body,
     history=HistoryRules(pairs_results=False, clients_drop_call_ids=True),
     path_prefix="/api/",
+    implied_tag=":latest",
     path=lambda request: "/api/generate" if type(request) is BarePrompt else "/api/chat",
     fields=Fields(
         content=("messages", "tools", "prompt", "system", "images"),

@@ -1,37 +1,48 @@
 """What Ollama's clients ask about a server and its models before they start."""
 
-from collections.abc import Mapping
+import hashlib
 
-from ..._model import Doc, Upstream
-from ..._wire.json import as_date
+from ..._model import Doc, Listing, Upstream
+from ..._wire.json import as_date, dumps
+from ..requests import present
 
 _UNKNOWN_DETAILS = dict.fromkeys(
     ("parent_model", "format", "family", "parameter_size", "quantization_level"), ""
 )
+_ARCHITECTURE = "remote"  # clients find the context length under this name
 
 
-def tags(models: Mapping[str, Doc]) -> Doc:
-    return {"models": [_tag(*model) for model in models.items()]}
+def tags(listings: list[Listing]) -> Doc:
+    return {"models": list(map(_tag, listings))}
 
 
-def _tag(name: str, entry: Doc) -> Doc:
-    blank = {"modified_at": as_date(entry.get("created")), "size": 0, "digest": ""}
+def _tag(listing: Listing) -> Doc:
+    entry = listing.entry
+    blank = {"modified_at": as_date(entry.get("created")), "size": 0, "details": _UNKNOWN_DETAILS}
+    # `ollama list` shows the first twelve digits, and other clients use them as a key.
+    digest = entry.get("digest") or hashlib.sha256(dumps(listing.name)).hexdigest()
     own = entry if "digest" in entry else {}
-    return {"name": name, "model": name, **blank, "details": _UNKNOWN_DETAILS, **own}
+    return {**blank, **own, "name": listing.name, "model": listing.name, "digest": digest}
 
 
-def version(own: Doc | None, upstream: Upstream) -> Doc:
+def version(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
     return own or {"version": "0.17.0"}  # clients refuse one that is too old for what they need
 
 
-def show(own: Doc | None, upstream: Upstream) -> Doc:
+def loaded(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
+    return own or {"models": []}
+
+
+def show(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
     if own and upstream.tools == "emulate":
         own["capabilities"] = list(dict.fromkeys([*own.get("capabilities", ()), "tools"]))
-    optional = ["vision"] * upstream.images + ["thinking"] * upstream.thinking
+    optional = ["vision"] * listing.images + ["thinking"] * listing.thinking
+    about = {"general.architecture": _ARCHITECTURE, "general.basename": listing.name}
     return own or {
         **dict.fromkeys(("modelfile", "parameters", "template"), ""),
         "details": {**_UNKNOWN_DETAILS, "families": []},
-        "model_info": {},
+        "model_info": about
+        | present(**{f"{_ARCHITECTURE}.context_length": listing.context_tokens}),
         "capabilities": ["completion", "tools", *optional],
         "modified_at": as_date(0),
     }

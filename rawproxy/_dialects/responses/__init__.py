@@ -3,8 +3,9 @@
 from functools import partial
 
 from ..errors import openai_error_body
-from ..record import Dialect, Fields, Generate, HistoryRules
+from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels
 from ..requests import OPENAI_HINTS, SAMPLING
+from .catalog import catalog
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
 from .read_request import read_request
@@ -14,12 +15,18 @@ from .whole import fold, unfold
 from .write_reply import ResponsesWriter
 from .write_request import patch_request, write_request
 
+_COUNTED = {"object": "response.input_tokens"}
+
 DIALECT = Dialect(
     name="responses",
     endpoints=(
         Generate("/responses", read_request, SOCKET),
         Generate("/backend-api/codex/responses", read_request, SOCKET),
+        CountTokens("/responses/input_tokens", read_request, "input_tokens", _COUNTED),
+        ListModels("/models", catalog),
+        ListModels("/backend-api/codex/models", catalog),
     ),
+    query_key="client_version",
     writer=ResponsesWriter,
     error_body=partial(openai_error_body, dialect="responses"),
     history=HistoryRules(wants_cache_key=True, seals_per_key=True, has_prefills=False),

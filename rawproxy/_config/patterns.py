@@ -1,0 +1,32 @@
+"""The patterns by which routes match models' names."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from .._model.settings import Route
+
+
+def compiled(patterns: tuple[str, ...]) -> re.Pattern[str]:
+    # Only `*` is special: model names hold dots and brackets.
+    options = (".*".join(map(re.escape, pattern.split("*"))) for pattern in patterns)
+    return re.compile("|".join(options) or "(?!)", re.DOTALL)
+
+
+def dead_routes(routes: Sequence[Route]) -> Iterator[str]:
+    """A warning for each route, or name in one, whose requests all go to earlier routes."""
+    for position, route in enumerate(routes):
+        rivals = [
+            (earlier, compiled(other.match))
+            for earlier, other in enumerate(routes[:position])
+            if {*other.needs} <= {*route.needs}
+            and (other.min_tokens or 0) <= (route.min_tokens or 0)
+        ]
+        if not route.match:
+            yield f"routes[{position}] can never match: its match is empty"
+        for pattern in route.match:
+            # Only another `*` can match a `*`, so this finds patterns that hold all of this one.
+            for earlier in [earlier for earlier, rival in rivals if rival.fullmatch(pattern)][:1]:
+                yield (
+                    f"routes[{position}] can never match {pattern!r}, "
+                    f"since routes[{earlier}] takes it first; move it up"
+                )

@@ -1,0 +1,28 @@
+"""Counts a prompt's tokens: by the backend if it can, else by estimate."""
+
+from .._dialects.record import CountTokens
+from .._exchange.completion import computed, resumed
+from .._exchange.context import Context
+from .._exchange.passthrough import fetch
+from .._hub.incoming import count_tokens
+from .._hub.outgoing import is_relayed, prepare
+from .._model import Doc
+from .._wire.json import load_object
+
+
+async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) -> Doc:
+    request = await resumed(ctx, endpoint.read, body, model)
+    backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
+    if backend.counts_tokens and is_relayed(request, backend.settings):
+        issuer, path = backend.issuer(None), endpoint.path.replace("{model}", model)
+        body = prepare(request, backend.settings, model, ctx.log.edits, issuer=issuer).body
+        response = await fetch(ctx, target, f"{path}?{ctx.query}", body)
+        counted = load_object(bytes(response.body)) or {}
+        if response.status == 200 and endpoint.field in counted:
+            return counted
+        if response.status in (404, 405, 501) and b"model" not in response.body:
+            backend.counts_tokens = False
+    if request.continues and ctx.dialect.stored_turns:
+        raise ctx.dialect.stored_turns.not_found(request.continues)
+    estimate = await computed(request.size, lambda: count_tokens(request))
+    return endpoint.envelope | {endpoint.field: estimate}
