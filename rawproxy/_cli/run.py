@@ -6,96 +6,120 @@ import os
 import secrets
 import signal
 import subprocess
-from collections.abc import Mapping
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
 
+import trio
 from msgspec.structs import replace
 
 from .._config import Config
 from .._config.address import parse_address
 from .._model import Settings
 from .._server.embed import running
+from .agents import AGENTS
+from .command import Command
+from .environment import (
+    PLACEHOLDER_KEY,
+    is_anthropic,
+    pointed_at,
+    takes_claude_login,
+    without_secrets,
+)
 from .flags import UsageError, demo_backend_if_asked, settings_from
+from .launch import Agent, Launch
+from .lineup import choose
 from .process import cannot_listen, log_to
 
-_KEY_VARIABLES = ("OPENAI_API_KEY", "ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN", "OLLAMA_API_KEY")
 _FORWARDED = ("SIGTERM", "SIGHUP", "SIGINT", "SIGQUIT", "SIGUSR1", "SIGUSR2")
-_SHORTEST_REAL_KEY = 12
+_ASKS_NO_MODEL = frozenset(("--help", "-h", "--version", "-V", "-v"))
 
 
 def main(flags: argparse.Namespace) -> int:
-    command = flags.command[1:] if flags.command[:1] == ["--"] else flags.command
-    if not command:
+    words = flags.command[1:] if flags.command[:1] == ["--"] else flags.command
+    if not words:
         raise UsageError("name the command to run: rawproxy run --upstream URL -- claude")
     with contextlib.ExitStack() as stack:
         stack.enter_context(demo_backend_if_asked(flags))
         flags.host, flags.port = flags.host or "127.0.0.1", flags.port or 0
-        settings, key = _private(settings_from(flags))
+        settings = _private(settings_from(flags))
         try:
             if flags.log_file:
-                log_to(stack.enter_context(open(flags.log_file, "a")), settings.server.log_format)
+                log = stack.enter_context(open(flags.log_file, "a"))
+                log_to(log, settings.server.log_format, settings.server.log_level)
         except OSError as error:
             raise UsageError(f"cannot write to {flags.log_file}: {error.strerror}") from None
         try:
             proxy = stack.enter_context(running(Config(settings)))
         except OSError as error:
             raise cannot_listen(f"{flags.host}:{flags.port}", error) from None
-        environment = _environment(os.environ, settings, proxy.url, key)
-        return _run(_with_overrides(command, proxy.url), environment)
+        command = Command.parse(words)
+        if agent := next((agent for agent in AGENTS if command.name in agent.names), None):
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rawproxy-")))
+            words, environment = _set_up(agent, command, flags, settings, proxy.url, folder)
+        else:
+            environment = pointed_at(proxy.url, without_secrets(os.environ, settings), settings)
+        status = _run(words, environment)
+    if not proxy._was_used:
+        _report_silence(command, agent, status)
+    return status
 
 
-def _private(settings: Settings) -> tuple[Settings, str | None]:
+def _private(settings: Settings) -> Settings:
     """A proxy that holds keys serves only its child, not everyone on the machine."""
     upstreams = settings.upstreams.values()
     holds_keys = any(u.keys or u.headers or parse_address(u.url).secrets for u in upstreams)
     guarded = holds_keys or settings.server.client_keys
-    key = f"rawproxy-{secrets.token_urlsafe(24)}" if guarded else None
-    server = replace(settings.server, client_keys=(key,) if key else (), unix_socket=None)
-    return replace(settings, server=server), key
+    keys = (f"rawproxy-{secrets.token_urlsafe(24)}",) if guarded else ()
+    return replace(settings, server=replace(settings.server, client_keys=keys, unix_socket=None))
 
 
-def _environment(
-    inherited: Mapping[str, str], settings: Settings, url: str, key: str | None
-) -> dict[str, str]:
-    upstreams = settings.upstreams.values()
-    keys = [configured.key for upstream in upstreams for configured in upstream.keys]
-    values = [value for upstream in upstreams for value in upstream.headers.values()]
-    values += [secret for upstream in upstreams for secret in parse_address(upstream.url).secrets]
-    long = [secret for secret in keys + values if len(secret) >= _SHORTEST_REAL_KEY]
-    environment = {
-        name: value
-        for name, value in inherited.items()
-        if value.strip() not in keys and not any(secret in value for secret in long)
-    }
-    environment |= dict.fromkeys(("OPENAI_BASE_URL", "OPENAI_API_BASE"), f"{url}/v1")
-    environment |= dict.fromkeys(
-        ("OPENAI_HOST", "ANTHROPIC_BASE_URL", "ANTHROPIC_HOST", "OLLAMA_HOST"), url
+def _set_up(
+    agent: Agent,
+    command: Command,
+    flags: argparse.Namespace,
+    settings: Settings,
+    url: str,
+    folder: Path,
+) -> tuple[list[str], dict[str, str]]:
+    inherited = without_secrets(os.environ, settings)
+    keys = (*settings.server.client_keys, *map(inherited.get, agent.key_variables))
+    key = next(filter(None, keys), None)
+    named = agent.model_named_in(command)
+    preferred = inherited.get(agent.model_variable, "").removeprefix(agent.model_prefix)
+    models = trio.run(
+        partial(choose, settings, flags, agent.habits, key=key, named=named, preferred=preferred)
     )
-    for name in ("NO_PROXY", "no_proxy"):
-        earlier = inherited.get(name) or inherited.get(name.swapcase())
-        extended = ",".join(filter(None, (earlier, "127.0.0.1,localhost,::1")))
-        environment[name] = "*" if earlier == "*" else extended
-    if key:
-        environment.pop("ANTHROPIC_AUTH_TOKEN", None)
-        environment |= {name: key for name in _KEY_VARIABLES if name != "ANTHROPIC_AUTH_TOKEN"}
+    for note in models.notes:
+        _say(note)
+    uses_login = agent.has_claude_login and takes_claude_login(settings)
+    return Launch(
+        agent=agent,
+        command=command,
+        environment=pointed_at(url, inherited, settings),
+        url=url,
+        key=key or (None if uses_login else PLACEHOLDER_KEY),
+        models=models,
+        is_anthropic=is_anthropic(settings),
+        folder=folder,
+    ).prepare()
+
+
+def _report_silence(command: Command, agent: Agent | None, status: int) -> None:
+    if _ASKS_NO_MODEL.intersection(command.arguments):
+        return
+    if status:
+        cause = "it probably failed before it asked a model"
+    elif agent:
+        cause = "if it did ask a model, its arguments or a managed setting chose another provider"
     else:
-        # Clients insist on some key, even for a backend that wants none.
-        environment.setdefault("OPENAI_API_KEY", "rawproxy")
-        if "ANTHROPIC_AUTH_TOKEN" not in environment:
-            environment.setdefault("ANTHROPIC_API_KEY", "rawproxy")
-    return environment
+        cause = "it may not read OPENAI_BASE_URL, ANTHROPIC_BASE_URL or OLLAMA_HOST"
+    _say(f"no request came from {command.name}; {cause}")
 
 
-def _with_overrides(command: list[str], url: str) -> list[str]:
-    """Codex takes its provider from its config, which arguments can override."""
-    if os.path.splitext(os.path.basename(command[0]))[0] != "codex":
-        return command
-    provider = (
-        f'{{name="rawproxy",base_url="{url}/v1",env_key="OPENAI_API_KEY",wire_api="responses"}}'
-    )
-    overrides = ["-c", 'model_provider="rawproxy"', "-c", f"model_providers.rawproxy={provider}"]
-    # A subcommand's own `-c` arguments replace those before it, so ours go beside them.
-    at = next((i for i, word in enumerate(command) if word in ("-c", "--config")), 1)
-    return [*command[:at], *overrides, *command[at:]]
+def _say(line: str) -> None:
+    print(f"rawproxy: {line}", file=sys.stderr)
 
 
 def _run(command: list[str], environment: dict[str, str]) -> int:

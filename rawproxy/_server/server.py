@@ -27,6 +27,7 @@ class Proxy:
     def __init__(self, url: str, port: int | None) -> None:
         self.url = url
         self.port = port
+        self._was_used = False
 
     def __repr__(self) -> str:
         return f"<rawproxy at {self.url}>"
@@ -54,7 +55,7 @@ class Server:
                 if app.recorder:
                     stack.callback(app.recorder.flush)
                     nursery.start_soon(app.recorder.write_forever)
-                nursery.start_soon(self._accept, listeners, nursery)
+                nursery.start_soon(self._accept, listeners, nursery, proxy)
                 task_status.started(proxy)
 
     def reload(self, settings: Settings) -> None:
@@ -90,15 +91,18 @@ class Server:
         port = listeners[0].getsockname()[1]
         return listeners, Proxy(f"http://{bracketed(settings.host)}:{port}", port)
 
-    async def _accept(self, listeners: list[socket.socket], connections: trio.Nursery) -> None:
-        welcome = partial(self._welcome, connections)
+    async def _accept(
+        self, listeners: list[socket.socket], connections: trio.Nursery, proxy: Proxy
+    ) -> None:
+        welcome = partial(self._welcome, connections, proxy)
         no_room = partial(turn_away, failure=out_of_descriptors())
         with self._accepting:
             async with trio.open_nursery() as nursery:
                 for listener in listeners:
                     nursery.start_soon(accept_forever, listener, welcome, no_room)
 
-    def _welcome(self, nursery: trio.Nursery, sock: socket.socket) -> None:
+    def _welcome(self, nursery: trio.Nursery, proxy: Proxy, sock: socket.socket) -> None:
+        proxy._was_used = True
         limits = self.app.snapshot.settings.limits
         if len(self._connections) >= limits.connections:
             failure = over_limit(503, "too many connections", "connections", limits.connections)

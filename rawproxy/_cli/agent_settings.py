@@ -1,0 +1,147 @@
+"""The settings that agents take only as documents. Each takes in the user's own, if given."""
+
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+from .._dialects import DEFAULT_DIALECT
+from .._model import Doc, Listing
+from .._wire.json import as_object, as_text, load_object
+from .command import Command
+from .flags import UsageError
+from .launch import Launch
+from .lineup import output_limit
+
+_CLAUDE_ALIAS = re.compile(r"(default|best|opusplan|opus|sonnet|haiku|fable)(\[1m\])?").fullmatch
+_CLAUDE_WINDOWS = range(100_000, 1_000_001)  # it warns of any other
+_OPENCODE_AGENTS = ("build", "plan", "general", "explore", "title", "summary", "compaction")
+_QWEN_FOLDERS = {
+    "darwin": "/Library/Application Support/QwenCode",
+    "win32": "C:/ProgramData/qwen-code",
+}
+QWEN_FOLDER = _QWEN_FOLDERS.get(sys.platform, "/etc/qwen-code")
+_STRING_OR_COMMENT = re.compile(r'("(?:\\.|[^"\\])*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
+
+
+def claude_model(command: Command) -> str:
+    own = _own_claude_settings(command)
+    variable = as_object(own.get("env")).get("ANTHROPIC_MODEL")
+    name = command.value("--model") or as_text(variable or own.get("model"))
+    return "" if _CLAUDE_ALIAS(name) else name
+
+
+def claude_settings(launch: Launch) -> Doc:
+    """The variables are repeated here, since those in the user's settings beat the real ones."""
+    models, variables = launch.models, launch.variables()
+    blanked = [name for name in launch.agent.unset if launch.key or name != "ANTHROPIC_API_KEY"]
+    ours: Doc = {"env": dict.fromkeys(blanked, "") | variables}
+    if (models.context_tokens or 0) in _CLAUDE_WINDOWS:
+        # Under a Claude model's name, this is the only limit that counts.
+        ours["env"]["CLAUDE_CODE_AUTO_COMPACT_WINDOW"] = str(models.context_tokens)
+    if not launch.is_anthropic:
+        ours["disableAutoMode"] = "disable"  # it relies on a check in Anthropic's own servers
+    if models.usual:
+        rows = [_claude_row(listing) for listing in models.listed]
+        ours["modelPicker"] = {"replaceBuiltInOptions": True, "options": rows}
+    way_in = [*blanked, "ANTHROPIC_BASE_URL", "ANTHROPIC_AUTH_TOKEN"]
+    fixed = {name: value for name, value in ours["env"].items() if name in way_in}
+    return _merged(_merged(ours, _own_claude_settings(launch.command)), {"env": fixed})
+
+
+def _claude_row(listing: Listing) -> Doc:
+    size = f", {listing.context_tokens:,} tokens" if listing.context_tokens else ""
+    return {"model": listing.name, "label": listing.model, "description": f"rawproxy{size}"}
+
+
+def _own_claude_settings(command: Command) -> Doc:
+    given = command.value("--settings")
+    return _parsed(given if given.lstrip()[:1] in ("", "{") else _read(given), "--settings")
+
+
+def opencode_config(launch: Launch) -> Doc:
+    models = {listing.name: _opencode_model(listing) for listing in launch.models.listed}
+    provider = {
+        "npm": "@ai-sdk/openai-compatible",
+        "options": {"baseURL": f"{launch.url}/v1", "apiKey": "{env:RAWPROXY_RUN_KEY}"},
+        "models": models,
+        "whitelist": list(models),
+    }
+    chosen = {"model": launch.models.main, "small_model": launch.models.small}
+    ours = {role: f"rawproxy/{listing.name}" for role, listing in chosen.items() if listing} | {
+        "provider": {"rawproxy": provider},
+        "enabled_providers": ["rawproxy"],
+        "disabled_providers": [],
+        # An empty name undoes the user's choice of another provider's model.
+        "agent": {name: {"model": ""} for name in _OPENCODE_AGENTS},
+    }
+    name = "OPENCODE_CONFIG_CONTENT"
+    return _merged(_parsed(launch.environment.get(name, ""), name), ours)
+
+
+def _opencode_model(listing: Listing) -> Doc:
+    inputs = ["text", "image"] if listing.images else ["text"]
+    model: Doc = {"name": listing.model, "modalities": {"input": inputs, "output": ["text"]}}
+    if listing.context_tokens:
+        model["limit"] = {"context": listing.context_tokens, "output": output_limit(listing)}
+    return model
+
+
+def aider_variables(launch: Launch) -> str:
+    """Every .env file beats the real variables, and the one named by --env-file is read last."""
+    variables = launch.variables().items()
+    ours = "".join(f"{name}={json.dumps(value, ensure_ascii=False)}\n" for name, value in variables)
+    own = launch.command.value("--env-file") or launch.environment.get("AIDER_ENV_FILE", "")
+    return f"{_read(own)}\n{ours}" if os.path.isfile(own) else ours
+
+
+def aider_metadata(launch: Launch) -> Doc:
+    return {f"openai/{listing.name}": _aider_model(listing) for listing in launch.models.listed}
+
+
+def _aider_model(listing: Listing) -> Doc:
+    limits = {
+        "max_input_tokens": listing.context_tokens,
+        "max_output_tokens": output_limit(listing),
+    }
+    known = {name: limit for name, limit in limits.items() if limit}
+    return {"litellm_provider": "openai", "mode": DEFAULT_DIALECT.name, **known}
+
+
+def qwen_settings(launch: Launch) -> Doc:
+    """The system's settings beat all others. This takes the place of an administrator's file."""
+    main, small = launch.models.main, launch.models.small
+    ours = {
+        "security": {"auth": {"selectedType": "openai"}},
+        "modelProviders": {"openai": [_qwen_model(launch, each) for each in launch.models.listed]},
+        "model": {"name": main and main.name},
+        "fastModel": small and small.name,
+    }
+    path = launch.environment.get("QWEN_CODE_SYSTEM_SETTINGS_PATH", f"{QWEN_FOLDER}/settings.json")
+    return _merged(_parsed(_read(path), path) if os.path.isfile(path) else {}, ours)
+
+
+def _qwen_model(launch: Launch, listing: Listing) -> Doc:
+    size = {"contextWindowSize": listing.context_tokens} if listing.context_tokens else {}
+    place = {"baseUrl": f"{launch.url}/v1", "envKey": "OPENAI_API_KEY"}
+    return {"id": listing.name, "name": listing.model, **place, "generationConfig": size}
+
+
+def _merged(base: Doc, winner: Doc) -> Doc:
+    both = (key for key in winner if type(base.get(key)) is type(winner[key]) is dict)
+    return base | winner | {key: _merged(base[key], winner[key]) for key in both}
+
+
+def _read(path: str) -> str:
+    try:
+        return Path(path).read_text("utf-8-sig", "replace")
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _parsed(text: str, source: str) -> Doc:
+    plain = _STRING_OR_COMMENT.sub(r"\1", text).strip() or "{}"
+    if (doc := load_object(plain.encode(errors="replace"))) is None:
+        raise UsageError(f"{source} does not hold a JSON object")
+    return doc

@@ -1,0 +1,158 @@
+"""The agents that `rawproxy run` knows, and all that it does for each. docs/agents.md says why."""
+
+import json
+
+from .._dialects.responses.catalog import catalog_entry
+from .._model import Doc
+from .._wire.json import as_object, as_objects, as_text, load_object
+from . import agent_settings as settings
+from .command import Command
+from .launch import Agent, Launch
+from .lineup import Habits
+
+
+def _codex_catalog(launch: Launch) -> Doc | None:
+    """None where this Codex cannot print its own instructions, or would not start with the file."""
+    if not launch.models.main:
+        return None
+    home = {"CODEX_HOME": str(launch.folder)}
+    printed = launch.ask_agent("debug", "models", "--bundled", **home) or b""
+    bundled = as_objects(as_object(load_object(printed)).get("models"))
+    # The instructions for a model in a `tool_mode` describe tools that others do not get.
+    usable = [entry for entry in bundled if as_text(entry.get("base_instructions"))]
+    if not (plainest := min(usable, key=lambda entry: bool(entry.get("tool_mode")), default=None)):
+        return None
+    known = {as_text(entry.get("slug")): entry for entry in bundled}
+    entries = []
+    for rank, listing in enumerate(launch.models.listed):
+        entry = catalog_entry(listing, plainest["base_instructions"]) | known.get(listing.model, {})
+        entry |= {"slug": listing.name, "priority": rank, "visibility": "list", "upgrade": None}
+        if size := listing.context_tokens:
+            entry |= {"context_window": size, "max_context_window": size}
+        entries.append(entry)
+    trial = f'model_catalog_json="{_in_toml(launch.write("trial.json", {"models": entries}))}"'
+    accepted = launch.ask_agent("debug", "models", "-c", trial, **home) is not None
+    return {"models": entries} if accepted else None
+
+
+def _codex_model(command: Command) -> str:
+    pairs = (option.value.partition("=") for option in command.options("-c", "--config"))
+    overrides = {key.strip(): value.strip(" \"'") for key, _, value in pairs}
+    return command.value("-m", "--model") or overrides.get("model", "")
+
+
+def _in_toml(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)[1:-1]
+
+
+AGENTS = (
+    Agent(
+        names=("claude", "claude-code"),
+        key_variables=("ANTHROPIC_AUTH_TOKEN", "ANTHROPIC_API_KEY"),
+        has_claude_login=True,
+        environment={
+            "ANTHROPIC_BASE_URL": "$url",
+            "ANTHROPIC_AUTH_TOKEN": "$key",
+            "ANTHROPIC_MODEL": "$model",
+            "ANTHROPIC_DEFAULT_FABLE_MODEL": "$usual",
+            "ANTHROPIC_DEFAULT_OPUS_MODEL": "$usual",
+            "ANTHROPIC_DEFAULT_SONNET_MODEL": "$usual",
+            "ANTHROPIC_DEFAULT_HAIKU_MODEL": "$small",
+            "ANTHROPIC_SMALL_FAST_MODEL": "$small",
+        },
+        limits={
+            "CLAUDE_CODE_MAX_CONTEXT_TOKENS": "$context",
+            "CLAUDE_CODE_MAX_OUTPUT_TOKENS": "$output",
+        },
+        defaults={"CLAUDE_CODE_MAX_CONTEXT_TOKENS": "200000"},  # without one, it warns
+        unset=(
+            "ANTHROPIC_API_KEY",  # it would ask whether to use it
+            "ANTHROPIC_UNIX_SOCKET",
+            "CLAUDE_CODE_USE_ANTHROPIC_AWS",
+            "CLAUDE_CODE_USE_ANTHROPIC_GOOGLE_CLOUD",
+            "CLAUDE_CODE_USE_BEDROCK",
+            "CLAUDE_CODE_USE_FOUNDRY",
+            "CLAUDE_CODE_USE_GATEWAY",
+            "CLAUDE_CODE_USE_MANTLE",
+            "CLAUDE_CODE_USE_VERTEX",
+        ),
+        arguments=(("--settings", "$settings"),),
+        merged=("--settings",),  # only the last one counts
+        files={"settings.json": settings.claude_settings},
+        habits=Habits("claude-", ("claude-opus-5-5", "claude-sonnet-5-5"), "claude-haiku-4-5"),
+        model_variable="ANTHROPIC_MODEL",
+        read_model=settings.claude_model,
+    ),
+    Agent(
+        names=("codex",),
+        environment={"RAWPROXY_RUN_KEY": "$key"},  # its .env file would replace a usual name
+        arguments=(
+            ("-c", 'model_provider="rawproxy"'),
+            (
+                "-c",
+                'model_providers.rawproxy={name="rawproxy",base_url="$url/v1",wire_api="responses",'
+                'env_key="RAWPROXY_RUN_KEY",requires_openai_auth=false}',
+            ),
+            ("-c", 'model="$model"'),
+            ("-c", 'model_catalog_json="$catalog"', "model_context_window=$context"),
+        ),
+        beside=("-c", "--config"),  # a subcommand's own replace those before it
+        escape=_in_toml,
+        files={"catalog.json": _codex_catalog},
+        habits=Habits(r"gpt-[5-9]", ("gpt-6.3-astra",)),
+        read_model=_codex_model,
+    ),
+    Agent(
+        names=("opencode", "opencode-ai"),
+        environment={"OPENCODE_CONFIG_CONTENT": "$config", "RAWPROXY_RUN_KEY": "$key"},
+        texts={"config": settings.opencode_config},  # a file would lose to the project's own
+        model_prefix="rawproxy/",
+    ),
+    Agent(
+        names=("aider", "aider-chat"),
+        environment={
+            "OPENAI_BASE_URL": "$url/v1",
+            "OPENAI_API_BASE": "$url/v1",
+            "AIDER_OPENAI_API_KEY": "$key",
+            "AIDER_MODEL": "openai/$model",
+            "AIDER_EDITOR_MODEL": "openai/$model",
+            "AIDER_WEAK_MODEL": "openai/$small",
+            "AIDER_MODEL_METADATA_FILE": "$metadata",
+            "AIDER_SHOW_MODEL_WARNINGS": "false",
+        },
+        arguments=(
+            ("--env-file", "$variables"),
+            ("--openai-api-base", "$url/v1"),
+            ("--set-env", "OPENAI_BASE_URL=$url/v1"),  # its config can set variables too
+        ),
+        merged=("--env-file",),
+        files={"variables.env": settings.aider_variables, "metadata.json": settings.aider_metadata},
+        model_flags=("--model",),  # its -m is a message
+        model_variable="AIDER_MODEL",
+        model_prefix="openai/",
+    ),
+    Agent(
+        names=("qwen", "qwen-code"),
+        environment={"OPENAI_MODEL": "$model", "QWEN_CODE_SYSTEM_SETTINGS_PATH": "$settings"},
+        limits={"QWEN_CODE_MAX_OUTPUT_TOKENS": "$output"},
+        # By default it is looked for beside the settings.
+        defaults={"QWEN_CODE_SYSTEM_DEFAULTS_PATH": f"{settings.QWEN_FOLDER}/system-defaults.json"},
+        unset=("QWEN_OAUTH",),
+        files={"settings.json": settings.qwen_settings},
+        model_variable="OPENAI_MODEL",
+    ),
+    Agent(
+        names=("goose",),
+        environment={
+            "GOOSE_PROVIDER": "openai",
+            "GOOSE_MODEL": "$model",
+            "GOOSE_SUBAGENT_PROVIDER": "openai",
+            "GOOSE_SUBAGENT_MODEL": "$model",
+            "GOOSE_FAST_MODEL": "$small",
+            "OPENAI_BASE_PATH": "v1/chat/completions",
+        },
+        limits={"GOOSE_CONTEXT_LIMIT": "$context", "GOOSE_MAX_TOKENS": "$output"},
+        model_flags=("--model",),
+        model_variable="GOOSE_MODEL",
+    ),
+)

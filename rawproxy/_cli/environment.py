@@ -1,0 +1,60 @@
+"""The variables that every command under `rawproxy run` gets, and those that it must not."""
+
+from collections.abc import Mapping
+
+from .._config.address import parse_address
+from .._model import Settings
+
+PLACEHOLDER_KEY = "rawproxy"
+_KEY_VARIABLES = ("OPENAI_API_KEY", "ANTHROPIC_API_KEY", "OLLAMA_API_KEY")
+_SHORTEST_REAL_KEY = 12
+_LOGIN_TOKEN_PREFIX = "sk-ant-oat"
+
+
+def takes_claude_login(settings: Settings) -> bool:
+    """Whether the user's login is both needed and safe to send."""
+    return not settings.server.client_keys and is_anthropic(settings)
+
+
+def is_anthropic(settings: Settings) -> bool:
+    hosts = {parse_address(upstream.url).host for upstream in settings.upstreams.values()}
+    return hosts == {"api.anthropic.com"}
+
+
+def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:
+    upstreams = settings.upstreams.values()
+    keys = [configured.key for upstream in upstreams for configured in upstream.keys]
+    values = [value for upstream in upstreams for value in upstream.headers.values()]
+    values += [secret for upstream in upstreams for secret in parse_address(upstream.url).secrets]
+    marks = [secret for secret in keys + values if len(secret) >= _SHORTEST_REAL_KEY]
+    marks += [] if takes_claude_login(settings) else [_LOGIN_TOKEN_PREFIX]
+    return {
+        name: value
+        for name, value in inherited.items()
+        if value.strip() not in keys and not any(mark in value for mark in marks)
+    }
+
+
+def pointed_at(url: str, inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:
+    environment = dict(inherited)
+    environment |= dict.fromkeys(("OPENAI_BASE_URL", "OPENAI_API_BASE"), f"{url}/v1")
+    environment |= dict.fromkeys(
+        ("OPENAI_HOST", "ANTHROPIC_BASE_URL", "ANTHROPIC_HOST", "OLLAMA_HOST"), url
+    )
+    for name in ("NO_PROXY", "no_proxy"):
+        earlier = inherited.get(name) or inherited.get(name.swapcase())
+        extended = ",".join(filter(None, (earlier, "127.0.0.1,localhost,::1")))
+        environment[name] = "*" if earlier == "*" else extended
+    if not takes_claude_login(settings):
+        # Claude Code, even one that a script starts, then uses neither its saved login nor the
+        # provider that its settings name.
+        environment["CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST"] = "1"
+    if settings.server.client_keys:
+        environment.pop("ANTHROPIC_AUTH_TOKEN", None)
+        environment |= dict.fromkeys(_KEY_VARIABLES, settings.server.client_keys[0])
+    else:
+        # Clients insist on some key, even for a backend that wants none.
+        environment.setdefault("OPENAI_API_KEY", PLACEHOLDER_KEY)
+        if "ANTHROPIC_AUTH_TOKEN" not in environment:
+            environment.setdefault("ANTHROPIC_API_KEY", PLACEHOLDER_KEY)
+    return environment
