@@ -23,7 +23,7 @@ format: .venv/.dev
 
 # Real clients and servers, in a network namespace that has only loopback.
 e2e: .venv/.e2e .e2e/node_modules/.done
-	@scripts/need nginx:nginx-light redis-server chromium ip:iproute2 systemd-analyze:systemd
+	@scripts/need nginx:nginx-light redis-server chromium ip:iproute2 systemd-analyze:systemd tmux
 	scripts/isolated $(BIN)/pytest -q tests/e2e $(ARGS)
 
 bench: .venv/.dev

@@ -16,13 +16,15 @@ from .lineup import output_limit
 
 _CLAUDE_ALIAS = re.compile(r"(default|best|opusplan|opus|sonnet|haiku|fable)(\[1m\])?").fullmatch
 _CLAUDE_WINDOWS = range(100_000, 1_000_001)  # it warns of any other
+_CLAUDE_LEAST_CONTEXT = 48_000  # its prompt and its reserves take about 40,000
 _OPENCODE_AGENTS = ("build", "plan", "general", "explore", "title", "summary", "compaction")
 _QWEN_FOLDERS = {
     "darwin": "/Library/Application Support/QwenCode",
     "win32": "C:/ProgramData/qwen-code",
 }
-QWEN_FOLDER = _QWEN_FOLDERS.get(sys.platform, "/etc/qwen-code")
 _STRING_OR_COMMENT = re.compile(r'("(?:\\.|[^"\\])*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
+
+QWEN_FOLDER = _QWEN_FOLDERS.get(sys.platform, "/etc/qwen-code")
 
 
 def claude_model(command: Command) -> str:
@@ -34,12 +36,9 @@ def claude_model(command: Command) -> str:
 
 def claude_settings(launch: Launch) -> Doc:
     """The variables are repeated here, since those in the user's settings beat the real ones."""
-    models, variables = launch.models, launch.variables()
+    models, variables = launch.models, launch.variables() | _claude_sizes(launch)
     blanked = [name for name in launch.agent.unset if launch.key or name != "ANTHROPIC_API_KEY"]
     ours: Doc = {"env": dict.fromkeys(blanked, "") | variables}
-    if (models.context_tokens or 0) in _CLAUDE_WINDOWS:
-        # Under a Claude model's name, this is the only limit that counts.
-        ours["env"]["CLAUDE_CODE_AUTO_COMPACT_WINDOW"] = str(models.context_tokens)
     if not launch.is_anthropic:
         ours["disableAutoMode"] = "disable"  # it relies on a check in Anthropic's own servers
     if models.usual:
@@ -48,6 +47,22 @@ def claude_settings(launch: Launch) -> Doc:
     way_in = [*blanked, "ANTHROPIC_BASE_URL", "ANTHROPIC_AUTH_TOKEN"]
     fixed = {name: value for name, value in ours["env"].items() if name in way_in}
     return _merged(_merged(ours, _own_claude_settings(launch.command)), {"env": fixed})
+
+
+def _claude_sizes(launch: Launch) -> dict[str, str]:
+    size, variables = launch.models.context_tokens or 0, {}
+    if launch.models.usual and not launch.is_anthropic:
+        variables["CLAUDE_CODE_DISABLE_1M_CONTEXT"] = "1"  # or its Default row claims that size
+    if size in _CLAUDE_WINDOWS:
+        # Under a Claude model's name, this is the only limit that counts.
+        variables["CLAUDE_CODE_AUTO_COMPACT_WINDOW"] = str(size)
+    elif 0 < size < _CLAUDE_LEAST_CONTEXT:
+        variables["CLAUDE_CODE_MAX_CONTEXT_TOKENS"] = str(_CLAUDE_LEAST_CONTEXT)
+        launch.models.notes.append(
+            f"{size:,} tokens of context are few for Claude Code; it is told "
+            f"{_CLAUDE_LEAST_CONTEXT:,}, or it would compact at every turn"
+        )
+    return variables
 
 
 def _claude_row(listing: Listing) -> Doc:

@@ -95,6 +95,8 @@ AGENTS = (
             ),
             ("-c", 'model="$model"'),
             ("-c", 'model_catalog_json="$catalog"', "model_context_window=$context"),
+            ("-c", 'memories.extract_model="$small"'),
+            ("-c", "features.daemon_auto_start=false"),  # or it warns that -c rules that out
         ),
         beside=("-c", "--config"),  # a subcommand's own replace those before it
         escape=_in_toml,

@@ -8,6 +8,7 @@ from .._model import Settings
 PLACEHOLDER_KEY = "rawproxy"
 _KEY_VARIABLES = ("OPENAI_API_KEY", "ANTHROPIC_API_KEY", "OLLAMA_API_KEY")
 _SHORTEST_REAL_KEY = 12
+_ANTHROPIC_HOST = "api.anthropic.com"
 _LOGIN_TOKEN_PREFIX = "sk-ant-oat"
 
 
@@ -18,7 +19,7 @@ def takes_claude_login(settings: Settings) -> bool:
 
 def is_anthropic(settings: Settings) -> bool:
     hosts = {parse_address(upstream.url).host for upstream in settings.upstreams.values()}
-    return hosts == {"api.anthropic.com"}
+    return hosts == {_ANTHROPIC_HOST}
 
 
 def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:

@@ -84,17 +84,15 @@ def _set_up(
     folder: Path,
 ) -> tuple[list[str], dict[str, str]]:
     inherited = without_secrets(os.environ, settings)
-    keys = (*settings.server.client_keys, *map(inherited.get, agent.key_variables))
-    key = next(filter(None, keys), None)
+    keys = (*settings.server.client_keys, *(inherited.get(v, "") for v in agent.key_variables))
+    key = next(filter(None, map(str.strip, keys)), None)
     named = agent.model_named_in(command)
     preferred = inherited.get(agent.model_variable, "").removeprefix(agent.model_prefix)
     models = trio.run(
         partial(choose, settings, flags, agent.habits, key=key, named=named, preferred=preferred)
     )
-    for note in models.notes:
-        _say(note)
     uses_login = agent.has_claude_login and takes_claude_login(settings)
-    return Launch(
+    prepared = Launch(
         agent=agent,
         command=command,
         environment=pointed_at(url, inherited, settings),
@@ -104,6 +102,9 @@ def _set_up(
         is_anthropic=is_anthropic(settings),
         folder=folder,
     ).prepare()
+    for note in models.notes:
+        _say(note)
+    return prepared
 
 
 def _report_silence(command: Command, agent: Agent | None, status: int) -> None:

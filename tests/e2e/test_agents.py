@@ -121,6 +121,7 @@ def test_run_needs_no_other_set_up(backend, desk, command):
 
 def test_the_run_recipe_starts_claude_code(backend, desk):
     (recipe,) = docs.blocks("docs/clients.md", "sh", "Any command, with no set-up")
+    backend.play(refusal(404, "no model list"), Answer("Hello"))
     assert (
         "Hello"
         in desk.run("sh", "-c", f"{recipe.strip()} -p Hi", URL=backend.url, MODEL="m").stdout
