@@ -8,7 +8,7 @@ from pathlib import Path
 from rawproxy._dialects import CLIENT_DIALECTS
 
 PACKAGE = Path(__file__).parents[1] / "rawproxy"
-TABLE = "_dialects/__init__.py"
+TABLES = ("_dialects/__init__.py", "_config/providers.py")
 # These speak another dialect on purpose.
 BORROWERS = {
     "_dialects/feed/__init__.py": {"chat"},  # takes Chat's requests
@@ -22,7 +22,7 @@ FIELD = "messages"
 
 def findings(path: str, source: str) -> Iterator[str]:
     foreign = {name for name in CLIENT_DIALECTS if not path.startswith(f"_dialects/{name}/")}
-    for node in ast.walk(ast.parse(source)) if path != TABLE else ():
+    for node in ast.walk(ast.parse(source)) if path not in TABLES else ():
         for name in foreign & _names_in(node, path):
             yield f"{path}:{getattr(node, 'lineno', 0)}: ask the dialect's record, not for {name!r}"
 

@@ -10,8 +10,9 @@ import trio
 from msgspec.structs import replace
 
 from .._config.address import parse_address
+from .._config.patterns import dead_routes
 from .._dialects import DIALECTS
-from .._model import Doc, Repair, Settings
+from .._model import Doc, Failure, Repair, Settings
 from .._model.settings import UpstreamSettings
 from .._server.catalog import all_models
 from .._upstream.routes import Routes
@@ -22,12 +23,23 @@ _COUNTING = "Count from 1 to 12, separated by commas."
 _WEATHER = "Call get_weather for Paris and for Tokyo, both at once."
 _SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
 _FUNCTION = {"name": "get_weather", "description": "Get a city's weather.", "parameters": _SCHEMA}
+_REPEATED_FLAGS = ("small-model", "context-tokens", "num-ctx", "api-key-env", "ca-file")
 _TOKEN_LIMIT = 600  # enough for a reasoning model to get to its answer
+
+_AGENTS = "Coding agents will fail"
+_NO_TOOLS = {
+    "none": f"{_AGENTS}: this model made no tool call, even with the tools in its prompt.",
+    "emulate": f"{_AGENTS} without tools = emulate: this backend makes no tool calls itself.",
+    "recover": f"{_AGENTS} without tools = recover: this backend leaves tool calls in the text.",
+}
 
 
 def main(flags: argparse.Namespace) -> int:
     with demo_backend_if_asked(flags):
-        results = trio.run(_check_all, flags, settings_from(flags))
+        settings = settings_from(flags)
+        for warning in dead_routes(settings.routes):
+            print(f"warning: {warning}", file=sys.stderr)
+        results = trio.run(_check_all, flags, settings)
     usable = all(result["usable"] for result in results)
     if flags.json:
         one = {"usable": usable, "upstreams": results} if len(results) > 1 else results[0]
@@ -38,7 +50,8 @@ def main(flags: argparse.Namespace) -> int:
 
 
 async def _check_all(flags: argparse.Namespace, settings: Settings) -> list[Doc]:
-    routed = {d.upstream: d.model for r in settings.routes for d in r.to if "{" not in d.model}
+    fixed = [d for route in settings.routes for d in route.to if "{" not in d.model]
+    routed = {destination.upstream: destination.model for destination in fixed}
     if flags.config and flags.model:
         targets = Routes(settings, {}).find(flags.model)
         chosen = {target.backend.name: target.model for target in targets}
@@ -88,6 +101,7 @@ class _Check:
             "reasoning": first.reasons or calling.reasons,
             "usage": bool(first.log.usage.output),
             "repairs": sorted(self._repairs),
+            "warnings": [_NO_TOOLS[tools]] if tools in _NO_TOOLS else [],
             "command": self._command(spoken[0], tools),
         }
 
@@ -116,7 +130,10 @@ class _Check:
 
     async def _model_names(self) -> list[str]:
         with probing(self._with(self._upstream)) as probe:
-            return list(await all_models(probe.ctx))
+            try:
+                return list(await all_models(probe.ctx))
+            except Failure:
+                return []  # the questions that follow will show why
 
     def _note(self, probe: Probe) -> None:
         self._repairs.update(repair.value for repair in probe.log.edits.repairs)
@@ -147,13 +164,15 @@ class _Check:
         if flags.config:
             lines = [f'{key} = "{value}"' for key, value in {"dialect": dialect, **needs}.items()]
             return "\n".join([f"[upstreams.{self._name}]", *lines])
-        url = re.sub(r"//[^/]*@", "//USER:PASSWORD@", flags.upstream)
-        for secret in parse_address(flags.upstream).secrets:
+        url = re.sub(r"//[^/]*@", "//USER:PASSWORD@", flags.upstream or "")
+        for secret in parse_address(self._upstream.url).secrets:
             url = url.replace(f"={secret}", "=SECRET")
-        source = {"upstream": url}
+        source = {"provider": flags.provider, "upstream": url}
         options = {**({} if flags.demo else source), "dialect": dialect, "model": self._model}
-        options |= {"api-key-env": flags.api_key_env, "ca-file": flags.ca_file, **needs}
-        words = [word for name, value in options.items() if value for word in (f"--{name}", value)]
+        options |= {name: getattr(flags, name.replace("-", "_")) for name in _REPEATED_FLAGS}
+        pairs = [*options.items(), *needs.items()]
+        pairs += [("header", f"{name}: VALUE") for name in self._upstream.headers]
+        words = [word for name, value in pairs if value for word in (f"--{name}", str(value))]
         return shlex.join(["rawproxy", *["--demo"] * flags.demo, *words])
 
 
@@ -166,8 +185,9 @@ def _as_text(result: Doc) -> str:
         return f"{result['url']} is not usable.\n{result['problem']}"
     rows = []
     for name, value in result.items():
-        if name not in ("usable", "dialect", "command"):
+        if name not in ("usable", "dialect", "command", "warnings"):
             shown = (", ".join(value) or "none") if type(value) is list else value
             shown = ("yes" if value else "not seen") if type(value) is bool else shown
             rows.append(f"{name.replace('_', ' '):16}{shown}")
+    rows += [f"\nWarning: {warning}" for warning in result["warnings"]]
     return "\n".join([*rows, "", "Usable. Use:", result["command"]])

@@ -3,13 +3,14 @@
 import argparse
 import contextlib
 import os
+import re
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, NoReturn
 
-from .._config import load_settings
+from .._config import ConfigError, load_settings
 from .._config.build import build
-from .._config.errors import suggestion
+from .._config.errors import closest
 from .._config.options import from_options
 from .._dialects import DIALECTS
 from .._model import Settings
@@ -30,9 +31,13 @@ _UPSTREAM_FLAGS: tuple[str, ...] = (
     "ca_file",
     "on_cut",
 )
-_UPSTREAM_FLAGS += ("small_model", "context_tokens", "num_ctx")
+_UPSTREAM_FLAGS += ("small_model", "context_tokens", "num_ctx", "provider", "headers")
 # With a config file, these commands look such names up in its routes.
 _FOR_THE_CLIENT = {"check": ("model",), "run": ("model", "small_model", "context_tokens")}
+
+_SPELLED_OTHERWISE = {"url": "upstream", "keys": "api-key-env", "repair": "no-repair"}
+_SPELLED_OTHERWISE |= {"headers": "header"}
+_PLACE = re.compile(r"(upstreams\.main|server)\b\.?(\w*)\S*: ")
 
 
 class UsageError(Exception):
@@ -63,8 +68,7 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
     if unknown:
         word = unknown[0].partition("=")[0]
         known: Iterable[str] = parser._option_string_actions if word[:1] == "-" else _COMMANDS
-        hint = suggestion(word, known)
-        hint = f"; {hint}" if hint.startswith("did") else ""
+        hint = f"; did you mean {close!r}?" if (close := closest(word, known)) else ""
         parser.error(f"unknown argument {word.partition('?')[0][:60]}{hint}")
     flags.mode = command
     return command, flags
@@ -76,6 +80,7 @@ def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
     one("--upstream", metavar="URL", help="the backend: a host, base URL or endpoint")
     one("--config", metavar="FILE", help="a TOML file, for several keys or backends")
     one("--demo", action="store_true", help="a scripted backend with a sloppy stream")
+    add("--provider", metavar="NAME", help="a known backend, such as openrouter or ollama")
     add("--dialect", help=f"{', '.join(DIALECTS)}; default: guessed from the URL")
     add("--model", metavar="NAME", help="send every request to this model")
     add("--small-model", metavar="NAME", help="a second model, for an agent's background work")
@@ -92,6 +97,9 @@ def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
         help="the context size that an Ollama backend is to load",
     )
     add("--api-key-env", metavar="VAR", help="holds the backend's key; default: the client's own")
+    add(
+        "--header", dest="headers", action="append", metavar="'NAME: VALUE'", help="for the backend"
+    )
     add("--tools", help="native (default), recover calls from text, or emulate them in the prompt")
     switch = partial(add, default=None)  # so that one left out overrides nothing
     switch("--no-repair", dest="repair", action="store_false", help="relay streams as is")
@@ -104,6 +112,7 @@ def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
     add("--keepalive", type=float, metavar="SECONDS", help="default: 5; 0 turns keepalives off")
     add("--record", metavar="DIR", help="save each exchange, for rawproxy replay")
     add("--log-format", help="text (default) or json")
+    add("--log-level", help="debug, info (default), warning or error")
     if command == "serve":
         add("--version", action="store_true", help="print the version")
     elif command == "check":
@@ -122,20 +131,37 @@ def demo_backend_if_asked(flags: argparse.Namespace) -> contextlib.AbstractConte
 
 
 def settings_from(flags: argparse.Namespace) -> Settings:
-    server, upstream = (
-        _given(flags, ServerSettings.__struct_fields__),
-        _given(flags, _UPSTREAM_FLAGS),
-    )
+    server = _given(flags, ServerSettings.__struct_fields__)
+    upstream = _given(flags, _UPSTREAM_FLAGS)
+    if "headers" in upstream:
+        upstream["headers"] = dict(map(_header, upstream["headers"]))
     if flags.config:
-        for name in _FOR_THE_CLIENT.get(flags.mode, ()):
-            upstream.pop(name, None)
-        if upstream:
-            name = next(iter(upstream)).replace("_", "-").replace("repair", "no-repair")
-            raise UsageError(f"--{name} goes with --upstream; with --config, set it in the file")
-        return load_settings(flags.config, server)
-    if not flags.upstream:
-        raise UsageError("--upstream URL is required (or --config FILE, or --demo)")
-    return build(from_options(flags.upstream, server | upstream))
+        for name in upstream.keys() - _FOR_THE_CLIENT.get(flags.mode, ()):
+            raise UsageError(
+                f"{_flag(name)} goes with --upstream; with --config, set it in the file"
+            )
+    elif not (flags.upstream or flags.provider):
+        raise UsageError("--upstream URL is required (or --provider NAME, --config FILE or --demo)")
+    try:
+        if flags.config:
+            return load_settings(flags.config, server)
+        return build(from_options(flags.upstream, server | upstream))
+    except ConfigError as error:
+        problem = str(error).removeprefix(f"{flags.config}: ")
+        place = _PLACE.match(problem)
+        if place and (not flags.config or (place[1] == "server" and place[2] in server)):
+            raise ConfigError(f"{_flag(place[2] or 'headers')}: {problem[place.end() :]}") from None
+        raise
+
+
+def _flag(key: str) -> str:
+    return f"--{_SPELLED_OTHERWISE.get(key, key).replace('_', '-')}"
+
+
+def _header(given: str) -> tuple[str, str]:
+    if not (match := re.fullmatch(r"\s*([^\s:=]+)\s*[:=](.*)", given, re.DOTALL)):
+        raise UsageError("--header: expected 'Name: value'")
+    return match[1], match[2]
 
 
 def _given(flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

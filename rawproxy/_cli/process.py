@@ -23,13 +23,13 @@ class _JsonFormatter(logging.Formatter):
         )
 
 
-def log_to(stream: TextIO, log_format: str) -> None:
+def log_to(stream: TextIO, log_format: str, level: str = "info") -> None:
     handler = logging.StreamHandler(stream)
     text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S")
     handler.setFormatter(_JsonFormatter() if log_format == "json" else text)
     logger = logging.getLogger("rawproxy")
     logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(level.upper())
 
 
 def raise_descriptor_limit() -> None:

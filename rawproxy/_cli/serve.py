@@ -7,6 +7,7 @@ import sys
 import trio
 
 from .._config import ConfigError
+from .._config.patterns import dead_routes
 from .._model import Settings
 from .._observe.log import logger
 from .._server.server import DEFAULT_PORT, Proxy, Server
@@ -15,7 +16,7 @@ from .process import cannot_listen, log_to, raise_descriptor_limit, tune_interpr
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 # These are fixed once the process has started.
-_NEED_RESTART = ("host", "port", "unix_socket", "state", "record", "log_format")
+_NEED_RESTART = ("host", "port", "unix_socket", "state", "record", "log_format", "log_level")
 
 
 def main(flags: argparse.Namespace) -> int:
@@ -27,7 +28,8 @@ def main(flags: argparse.Namespace) -> int:
     raise_descriptor_limit()
     with demo_backend_if_asked(flags):
         settings = settings_from(flags)
-        log_to(sys.stderr, settings.server.log_format)
+        log_to(sys.stderr, settings.server.log_format, settings.server.log_level)
+        _warn_about(settings)
         if error := trio.run(_serve, flags, settings):
             raise error
     return 0
@@ -49,6 +51,10 @@ async def _serve(flags: argparse.Namespace, settings: Settings) -> UsageError | 
                 from .demo import invitation
 
                 print(invitation(proxy.url), flush=True)
+            for backend in server.app.snapshot.routes.backends.values():
+                url = backend.address.shown(backend.address.base)
+                url = url.removesuffix("/v1") if backend.dialect.rooted else url
+                print(f"  upstream {backend.name}: {url} ({backend.dialect.name})", flush=True)
             tune_interpreter()
             async for number in signals:
                 if number not in (signal.SIGINT, signal.SIGTERM):
@@ -82,3 +88,9 @@ def _reload(server: Server, flags: argparse.Namespace, first: Settings) -> None:
         logger.error("reload failed, so the old settings stay: %s", error)
     else:
         logger.info("settings reloaded")
+        _warn_about(settings)
+
+
+def _warn_about(settings: Settings) -> None:
+    for warning in dead_routes(settings.routes):
+        logger.warning("%s", warning)

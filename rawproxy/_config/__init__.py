@@ -22,11 +22,11 @@ class Config:
         return f"<rawproxy.Config for {', '.join(self._settings.upstreams)}>"
 
     @classmethod
-    def for_upstream(cls, url: str, **options: Any) -> Self:
+    def for_upstream(cls, url: str | None = None, **options: Any) -> Self:
         """Settings for one backend.
 
-        `options` are `model`, `api_key`, `api_key_env`, and any key of the config file's
-        `[server]`, `[limits]` or upstream tables. Raises ConfigError.
+        `options` are `model`, `small_model`, `api_key`, `api_key_env`, and any key of the config
+        file's `[server]`, `[limits]` or upstream tables. Raises ConfigError.
         """
         return cls(build(from_options(url, options)))
 

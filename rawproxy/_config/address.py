@@ -13,7 +13,18 @@ from .._dialects.record import Generate
 
 _ENDPOINTS = {e.path: d.name for d in DIALECTS.values() for e in d.endpoints if type(e) is Generate}
 ROOTED = {dialect.path_prefix: dialect.name for dialect in DIALECTS.values() if dialect.rooted}
-_VERSIONED = re.compile(r"/(v\d[\w.]*|deployments|backend-api)(/|$)")
+# Paths to which no `/v1` is added. An Anthropic URL behind a gateway's own version still needs one.
+_COMPLETE = re.compile(
+    r"/(v\d[\w.]*|deployments|backend-api)(/|$)(?!.+/anthropic$)|/serving-endpoints(?!/anthropic)"
+)
+# Hosts that their owners print without the path at which the API starts.
+_USUAL_BASES = {
+    "openai.azure.com": "/openai/v1",
+    "cognitiveservices.azure.com": "/openai/v1",
+    "services.ai.azure.com": "/openai/v1",
+    "openrouter.ai": "/api/v1",
+    "api.groq.com": "/openai/v1",
+}
 _DEPLOYMENT = re.compile("/deployments/[^/]+$")
 _SECRET_PARAMETER = re.compile(r"(?:key|token|secret|sig|signature|code|password)=([^&]+)", re.I)
 _URL_SAFE = "/%:@!$&'()*+,;=?~[]"
@@ -46,6 +57,8 @@ class Address(Struct, frozen=True, kw_only=True):
         base = self.base.removesuffix("/v1") if path.startswith((*ROOTED,)) else self.base
         if path.startswith("/models"):
             base = _DEPLOYMENT.sub("", base)  # the list belongs to the whole resource
+        elif base.endswith("/invocations") and path in _ENDPOINTS:
+            path = ""  # Databricks prints one model's whole address
         if not (query or self.query):
             return base + path
         own = {pair.partition("=")[0] for pair in self.query.split("&")}
@@ -73,12 +86,17 @@ def parse_address(url: str, dialect: str | None = None) -> Address:
     tls = parts.scheme == "https" if parts.scheme else is_public
     path = quote(parts.path, _URL_SAFE).rstrip("/")
     endpoint = next((end for end in _ENDPOINTS if path.endswith(end)), "")
-    base = path.removesuffix(endpoint).removesuffix("/models")
+    base = path.removesuffix(endpoint)
+    if base == "/models" and host.endswith(".azure.com"):
+        endpoint = endpoint or base  # there it is the API's prefix, not its list
+    elif not endpoint:
+        usual = (at for owner, at in _USUAL_BASES.items() if f".{host}".endswith(f".{owner}"))
+        base = base.removesuffix("/models") or next(usual, "")
     guess = _ENDPOINTS.get(endpoint) or _guess_dialect(host, port, base)
     for prefix, name in ROOTED.items():
         if name in (dialect, guess):
             base, endpoint = base.removesuffix(prefix.rstrip("/")), ""
-    if not (endpoint or _VERSIONED.search(base)):
+    if not (endpoint or _COMPLETE.search(base)):
         base += "/v1"
     credentials = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}".encode()
     return Address(

@@ -14,6 +14,7 @@ from .file import read_text
 
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+").fullmatch
 _HEADER_VALUE = re.compile(r"[\x20-\x7e]+").fullmatch
+_VENDORS = {dialect.vendor: name for name, dialect in DIALECTS.items() if dialect.vendor}
 _OWN_HEADERS = ("content-length", "transfer-encoding", "connection")
 
 
@@ -31,12 +32,18 @@ def build(doc: Doc, folder: str = "") -> Settings:
 
 
 def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
+    if "dialect" in upstream:
+        name = shape.one_of([*DIALECTS, *_VENDORS], upstream["dialect"], f"{path}.dialect")
+        upstream["dialect"] = _VENDORS.get(name, name)
+    if "provider" in upstream:
+        _apply_provider(upstream, path)
+    if "url" not in upstream:
+        raise ConfigError(f"{path}.url: missing; add url = ... or provider = ...")
     try:
         address = parse_address(upstream["url"])
     except ValueError as error:
         raise ConfigError(f"{path}.url: not a usable URL: {error}") from None
-    dialect = upstream.get("dialect", address.likely_dialect)
-    upstream["dialect"] = shape.one_of(DIALECTS, dialect, f"{path}.dialect")
+    upstream.setdefault("dialect", address.likely_dialect)
     if address.host.endswith(".openai.azure.com"):
         upstream.setdefault("auth_header", "api-key")
     for position, key in enumerate(upstream.get("keys", ())):
@@ -57,6 +64,26 @@ def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
     if "ca_file" in upstream:
         upstream["ca_file"] = _path(upstream["ca_file"], folder)
         _check_certificates(upstream["ca_file"], f"{path}.ca_file")
+
+
+def _apply_provider(upstream: Doc, path: str) -> None:
+    """What the upstream says for itself stands."""
+    from .providers import PROVIDERS
+
+    spellings = {re.sub(r"[\W_]", "", name): name for name in PROVIDERS}
+    if not (name := spellings.get(re.sub(r"[\W_]", "", given := upstream["provider"].lower()))):
+        known = ", ".join(PROVIDERS)
+        raise ConfigError(f"{path}.provider: {given[:20]!r} is not known; use one of {known}")
+    provider = PROVIDERS[name]
+    dialect = upstream.setdefault("dialect", next(iter(provider.urls)))
+    if dialect not in provider.urls and "url" not in upstream:
+        raise ConfigError(f"{path}.dialect: {name} is known to speak {', '.join(provider.urls)}")
+    upstream |= {"url": provider.urls.get(dialect), **provider.settings} | upstream
+    if "keys" not in upstream:
+        if os.environ.get(variable := provider.key_variable, "").strip():
+            upstream["keys"] = [{"key": f"env:{variable}"}]
+        elif not provider.local:
+            raise ConfigError(f"{path}.provider: {name} needs a key; export it as {variable}")
 
 
 def _resolve_server(server: Doc, folder: str) -> None:
@@ -90,22 +117,29 @@ def _check_routes(settings: Settings) -> None:
 
 
 def _secret(value: str, path: str, folder: str) -> str:
-    source, _, name = value.partition(":")
+    source, _, name = re.sub("^os.environ/", "env:", value).partition(":")
     name = name.strip()
     if source.lower() == "env":
-        if name not in os.environ:
-            # People paste the key itself where its variable's name belongs.
-            shown = name if re.fullmatch(r"[A-Z_][A-Z0-9_]*|[a-z_]+", name) else "that it names"
-            raise ConfigError(f"{path}: the environment variable {shown} is not set; export it")
-        value = os.environ[name].strip()
+        value = _variable(name, path)
     elif source.lower() == "file":
         try:
             value = read_text(_path(name, folder)).strip()
         except ConfigError as error:
             raise ConfigError(f"{path}: {name}: {error}") from None
+    else:
+        value = re.sub(r"\$\{(\w+)\}", lambda match: _variable(match[1], path), value)
     if not _HEADER_VALUE(value):
         raise ConfigError(f"{path}: the value must be one line of ASCII text, and not empty")
     return value
+
+
+def _variable(name: str, path: str) -> str:
+    if not os.environ.get(name, "").strip():
+        # People paste the key itself where its variable's name belongs.
+        shown = name if re.fullmatch(r"[A-Z_][A-Z0-9_]*|[a-z_]+", name) else "that it names"
+        state = "is empty" if name in os.environ else "is not set"
+        raise ConfigError(f"{path}: the environment variable {shown} {state}; export it")
+    return os.environ[name].strip()
 
 
 def _path(path: str, folder: str) -> str:

@@ -1,16 +1,24 @@
 """Mistakes in the settings. No message repeats a value that could be a secret."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class ConfigError(ValueError):
     """The settings cannot be used. The message names the place and the likely fix."""
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def closest(word: str, known: Iterable[str]) -> str | None:
+    """The one that a slip of the fingers could have turned into `word`."""
     import difflib
 
-    known = list(known)
-    if close := difflib.get_close_matches(word.lower(), known, n=1):
-        return f"did you mean {close[0]!r}?"
-    return f"use one of {', '.join(known)}"
+    bare = {name.lstrip("-"): name for name in known}
+    word = word.lower().lstrip("-")
+    # One wrong letter in three is still close.
+    cutoff = 0.66 if len(word) == 3 else 0.75
+    close = difflib.get_close_matches(word, bare, n=1, cutoff=cutoff)
+    return bare[close[0]] if close else None
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    close = closest(word, known)
+    return f"did you mean {close!r}?" if close else f"use one of {', '.join(known)}"

@@ -9,9 +9,9 @@ from .errors import ConfigError, suggestion
 _SHORTHANDS = ("model", "small_model", "api_key", "api_key_env")
 
 
-def from_options(url: str, options: dict[str, Any]) -> Doc:
+def from_options(url: str | None, options: dict[str, Any]) -> Doc:
     given = {name: value for name, value in options.items() if value is not None}
-    upstream: Doc = {"url": url}
+    upstream: Doc = {} if url is None else {"url": url}
     doc: Doc = {"upstreams": {"main": upstream}, "server": {}, "limits": {}}
     if routes := _routes(given.pop("model", None), given.pop("small_model", None)):
         doc["routes"] = routes

@@ -20,6 +20,7 @@ class Reader(ForOneReply, ABC):
     stop = Stop.END
     stop_sequence: str | None = None
     usage = Usage()
+    compacted = False  # the backend has made a compaction of its own
     habits: tuple[str, ...] = ()  # settings of the upstream that this reply shows to be true
 
     @abstractmethod

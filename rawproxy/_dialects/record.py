@@ -9,6 +9,7 @@ from .._model.request import Request
 from .._wire import sse
 from .._wire.frame import Frame, Framer
 from .base import Reader, StoredTurns, Writer
+from .embeddings import OPENAI_EMBEDDINGS, Embeddings, Texts, Vectors
 from .mender import Mender
 
 
@@ -17,7 +18,7 @@ class Endpoint(Struct, frozen=True):
 
     @property
     def takes_body(self) -> bool:
-        return type(self) in (Generate, CountTokens, DescribeModel)
+        return type(self) in (Generate, CountTokens, Embed, DescribeModel)
 
 
 class Socket(Struct, frozen=True):
@@ -37,6 +38,11 @@ class CountTokens(Endpoint, frozen=True):
     read: Callable[[Doc], Request]
     field: str  # holds the count in the response
     envelope: Doc = {}  # its other fields
+
+
+class Embed(Endpoint, frozen=True):
+    read: Callable[[Doc], Texts]
+    write: Callable[[Texts, Vectors], Doc]
 
 
 class ListModels(Endpoint, frozen=True):
@@ -79,6 +85,7 @@ class Fields(Struct, frozen=True, kw_only=True):
     format: str
     effort: str
     stop: str = ""
+    question: tuple[str, ...] = ()  # these ask for a search, or hold the text around a gap
     hints: tuple[str, ...] = ()  # without these, the reply is the same
     tuning: tuple[str, ...] = ()  # without these, the question is the same
     schema_key: str = "parameters"  # of a tool
@@ -110,6 +117,7 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
 class Dialect(ClientDialect, frozen=True, kw_only=True):
     """A dialect that backends speak too."""
 
+    vendor: str = ""  # another name for it in the settings
     path: Callable[[Request], str]
     fields: Fields
     write_request: Callable[[Request, Upstream, Edits], Doc]
@@ -123,6 +131,10 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     fold: Callable[[Iterable[Doc]], Doc]
     # Which of these stop sequences it takes. The proxy watches for the rest itself.
     stops: Callable[[list[str]], list[str]] = list
+    search_options: tuple[str, ...] | None = None  # those of a WebSearch that it can say, if any
+    searches: bool = False  # web search is one of its tools, and not a matter of the model
+    fills_gaps: bool = False  # it can complete bare text
+    embeddings: Embeddings = OPENAI_EMBEDDINGS
     models_path: str = "/models"
     suggested_by: Callable[[str, int | None, str], bool] | None = None  # a host, port and path
     # Its paths start at the server's root instead of `/v1`, and no other backend has them.

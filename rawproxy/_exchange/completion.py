@@ -113,7 +113,7 @@ class Completion(Exchange):
     async def _write(self, attempt: Attempt, edits: Edits) -> tuple[Outgoing, Headers]:
         request, upstream, (backend, model) = self._request, attempt.upstream, attempt.target
         is_timed = upstream.first_token_seconds and self.plan.trials[1:]
-        if is_timed and upstream.stream is None and not request.essential:
+        if is_timed and upstream.stream is None and not (request.essential or request.own_path):
             upstream = replace(upstream, stream=True)  # only a stream shows its first token
         issuer = backend.issuer(attempt.key)
         work = partial(prepare, request, upstream, model, edits, issuer=issuer, stored=self._stored)

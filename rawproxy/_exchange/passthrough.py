@@ -1,5 +1,6 @@
-"""A request that the proxy does not interpret, such as embeddings or a file upload."""
+"""A request that the proxy does not interpret, such as a transcription or a file upload."""
 
+import re
 from collections.abc import Awaitable, Callable
 
 from .._hub.relay import Verbatim
@@ -12,11 +13,13 @@ from .._upstream.response import HttpResponse
 from .._upstream.routes import Target
 from .._upstream.trial import Attempt
 from .._wire.json import as_object, as_text, dumps, load_object
+from .._wire.multipart import field_span
 from .context import Context
 from .downstream import JSON, UNBUFFERED, Capture
 from .exchange import Exchange
 
 _STREAM_TYPES = (b"text/event-stream", b"application/x-ndjson")
+_opens_object = re.compile(rb"\s*\{").match
 
 
 class Passthrough(Exchange):
@@ -31,8 +34,13 @@ class Passthrough(Exchange):
         self._method = method
         self._path = path
         self._body = body
-        self._doc = load_object(body) if isinstance(body, bytes) and body[:1] == b"{" else None
-        ctx.log.model = model = as_text(as_object(self._doc).get("model"))
+        self._doc = load_object(body) if isinstance(body, bytes) and _opens_object(body) else None
+        self._named = as_text(as_object(self._doc).get("model"))
+        self._span = None
+        if isinstance(body, bytes) and self._doc is None:
+            self._span = field_span(ctx.caller.fields.get(b"content-type", b""), body, b"model")
+            self._named = body[slice(*self._span or (0,))].decode("utf-8", "replace")
+        ctx.log.model = model = self._named
         # Routes apply here too, except a catch-all, whose model would be a chat model.
         routes = ctx.snapshot.routes
         targets = [target] if target else routes.find_specific(model) if model else None
@@ -46,8 +54,8 @@ class Passthrough(Exchange):
         # Dialects that present a key alike share their other paths and headers too.
         akin = ctx.dialect.key_header == backend.dialect.key_header
         headers = request_headers(ctx.caller, attempt, akin)
-        if self._doc and model and model != self._doc.get("model"):
-            body = dumps(self._doc | {"model": model})
+        if model and model != self._named:
+            body = self._with_model(model)
         if isinstance(body, bytes):
             if body or self._method not in (b"GET", b"HEAD"):
                 headers.append((b"content-length", b"%d" % len(body)))
@@ -58,6 +66,12 @@ class Passthrough(Exchange):
         self._sent = self._doc or {}
         target = backend.address.target(self._path, ctx.query)
         return HttpRequest(self._method, target, headers, body), Verbatim(backend.secrets)
+
+    def _with_model(self, model: str) -> bytes | Callable[[], Awaitable[bytes]]:
+        body = self._body
+        if self._span and isinstance(body, bytes):
+            return b"".join([body[: self._span[0]], model.encode(), body[self._span[1] :]])
+        return dumps(self._doc | {"model": model}) if self._doc else body
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         headers = self._returned_headers(response)

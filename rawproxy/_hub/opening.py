@@ -4,7 +4,7 @@ from .._dialects.base import Writer
 from .._model import Edits, Limits
 from .._model.events import Finish, Stop, Usage
 from .outgoing import Outgoing
-from .relay import Relay, Verbatim
+from .relay import Compaction, Relay, Verbatim
 from .reply import Reply
 from .translation import Translation
 from .whole import Whole, fold
@@ -21,7 +21,8 @@ def open_reply(
         unseen = Edits()
         watcher = Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen)
         return Verbatim(secrets, watcher)
-    stream = (Relay if outgoing.relayed else Translation)(writer, outgoing, limits, edits)
+    relay = Compaction if writer.request.compacts else Relay
+    stream = (relay if outgoing.relayed else Translation)(writer, outgoing, limits, edits)
     return stream if writer.request.stream else Whole(stream, limits, edits)
 
 

@@ -14,6 +14,8 @@ from .._filters import reasoning
 from .._filters.history import keeps_cache_marks, mend_parts, normalise
 from .._filters.instructions import in_words
 from .._filters.pairing import paired
+from .._filters.search import has_search, no_search, with_search
+from .._filters.summary import asking_for_summary
 from .._model import Doc, Edits, Upstream, invalid
 from .._model.request import BILLING_HEADER, Media, Message, Opaque, Request, Result, Tool, text_of
 from .._wire.json import as_objects, dumps
@@ -22,6 +24,8 @@ from .incoming import conversation_of, too_deep
 
 # Fields in which clients that mix up two APIs put what the model is meant to read.
 _HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
+
+_OF_A_GAP = ("suffix", "raw")
 
 
 class Outgoing(Struct, kw_only=True):
@@ -53,6 +57,10 @@ def prepare(
     if turns and request.continues and not (relayed and upstream.stores_responses):
         raise turns.not_found(request.continues)
     upstream = reasoning.with_habits(upstream, stored)
+    if request.search and not has_search(request, upstream):
+        if request.needs_search:
+            raise no_search()
+        upstream = replace(upstream, without_tools=(*upstream.without_tools, "web_search"))
     streamed = request.stream if upstream.stream is None else upstream.stream
     if streamed != request.stream:
         edits.change("stream")
@@ -74,12 +82,14 @@ def prepare(
         outgoing.doc, outgoing.body = doc, unchanged or dumps(doc)
     except RecursionError:
         raise too_deep() from None
-    outgoing.path = outgoing.dialect.path(request)
+    outgoing.path = (relayed and request.own_path) or outgoing.dialect.path(request)
     return outgoing
 
 
 def is_relayed(request: Request, upstream: Upstream) -> bool:
     if request.dialect != upstream.dialect:
+        return False
+    if request.mixed or (request.compacts and not upstream.compacts):
         return False
     uses_tools = upstream.tools != "native" and bool(request.tools or request.calls())
     strict = upstream.strict_roles or upstream.strict_ids or upstream.strict_schema
@@ -123,8 +133,10 @@ def _patch(request: Request, history: list[Message], upstream: Upstream, edits: 
 
 def _translate(request: Request, history: list[Message], upstream: Upstream, edits: Edits) -> Doc:
     dialect = DIALECTS[upstream.dialect]
+    if request.compacts:
+        request, history = asking_for_summary(request, history)
     _refuse_what_cannot_cross(request, dialect)
-    same_dialect = request.dialect == dialect.name
+    same_dialect = request.dialect == dialect.name and not (request.mixed or request.compacts)
     # Within a dialect, the client's own settings stay unless the config asks for a translation.
     keeps_settings = same_dialect and upstream.tools == "native" and not upstream.translate
     foreign = () if same_dialect else (*request.nested_extras, *request.extras)
@@ -138,6 +150,13 @@ def _translate(request: Request, history: list[Message], upstream: Upstream, edi
         tools=[_offered(tool, upstream, edits) for tool in request.tools],
         forced_tool=request.forced_tool and legal_name(request.forced_tool),
     )
+    if request.search:
+        # Where the client's own settings stay, its search is among them.
+        request = (
+            replace(request, search=None)
+            if keeps_settings
+            else with_search(request, upstream, edits)
+        )
     request = in_words(request, upstream, edits)
     if dialect.history.wants_cache_key and not request.cache_key:
         request.cache_key = conversation_of(request)  # what cache marks are to other dialects
@@ -156,6 +175,9 @@ def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits
     own, fields = dialect.patch_request(request, upstream, edits, False), dialect.fields
     if tools := [t for t in as_objects(own.get("tools")) if is_vendor_run(t, fields.vendor_tools)]:
         written["tools"] = [*written.get("tools", ()), *tools]
+        written |= (
+            {"tool_choice": own["tool_choice"]} if request.search and request.search.forced else {}
+        )
     rewritten = (*fields.content, *([fields.format] if upstream.output_by else ()))
     for name in rewritten:
         if written.get(name) != own.get(name):
@@ -170,15 +192,16 @@ def _kept_unread(dialect: Dialect) -> tuple[str, ...]:
 
 
 def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
-    if request.essential:
-        raise invalid(request.essential[0], f"cannot be translated for a {dialect.name} backend")
-    for name in _HOLD_WORDS if request.dialect != dialect.name else ():
+    for name in request.essential:
+        if not (name in _OF_A_GAP and request.gap and dialect.fills_gaps):
+            raise invalid(name, f"cannot be translated for a {dialect.name} backend")
+    for name in _HOLD_WORDS if request.dialect != dialect.name or request.mixed else ():
         if request.extras.get(name) and not _only_repeats(request.extras[name], request):
             raise invalid(name, f"is no field of the {request.dialect} dialect, and would be lost")
     forced = request.forced_tool
     if forced and all(tool.name != forced for tool in request.tools):
         raise invalid("tool_choice", f"the forced tool {forced!r} is not one this backend can call")
-    if request.tool_choice == "required" and not request.tools:
+    if request.tool_choice == "required" and not (request.tools or request.search):
         lacking = ", ".join(name for name in request.unread if name.startswith("tools."))
         raise invalid("tool_choice", f"a call is required, but no tool can be offered: {lacking}")
 

@@ -3,7 +3,7 @@
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
 from .._filters.names import check_allowed
-from .._model import Edits, Failure, Limits, over_limit
+from .._model import Edits, Failure, Limits, Origin, over_limit
 from .._model.events import CallStart, Event, Reasoning, Usage
 from .._wire import sse
 from .._wire.frame import Frame
@@ -55,6 +55,27 @@ class Relay(FramedReply):
         self._output += map(self.writer.relay, self._prelude)
         self._prelude.clear()
         self._prelude_size = 0
+
+
+class Compaction(Relay):
+    """Held until it shows that the backend compacted. Many take the request for a plain turn."""
+
+    def _pass_delta(self, frame: Frame, event: Event) -> bytes:
+        self._give([frame], [])
+        return self._drain()
+
+    def _commit(self) -> None:
+        if self._reader.compacted:
+            super()._commit()
+
+    def _release_prelude(self) -> None:
+        if self._reader.compacted:
+            super()._release_prelude()
+
+    def _give(self, frames: list[Frame], events: list[Event]) -> None:
+        if self._mender.ended and not self._reader.compacted:
+            raise Failure(422, "the backend's reply held no compaction", origin=Origin.BACKEND)
+        super()._give(frames, events)
 
 
 class Verbatim(Reply):

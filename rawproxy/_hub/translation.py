@@ -8,6 +8,7 @@ from .._filters.names import RestoreNames
 from .._filters.reasoning import habit_entries
 from .._filters.sequence import Sequencer
 from .._filters.stop import StopSequences
+from .._filters.summary import Summary
 from .._filters.think import ThinkTags
 from .._filters.unbroken import UnbrokenText
 from .._model import Edits, Failure, Limits
@@ -35,7 +36,7 @@ class Translation(FramedReply):
         self._filters += [RestoreNames(request, recovers), self._thoughts]
         if writer.has_blocks:
             self._filters.append(UnbrokenText(edits))
-        self._filters.append(Sequencer())
+        self._filters.append(Summary() if request.compacts else Sequencer())
         self._text_passes = False  # no filter would change a Text event
 
     def fail(self, failure: Failure) -> bytes:
@@ -49,7 +50,8 @@ class Translation(FramedReply):
         return self._thoughts.entries(unwrapped=False) | shown
 
     def _can_finish_cut(self) -> bool:
-        return super()._can_finish_cut() and not any(stage.mid_call for stage in self._filters)
+        midway = self.writer.request.compacts or any(stage.mid_call for stage in self._filters)
+        return super()._can_finish_cut() and not midway
 
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
         if type(event) is not Text:

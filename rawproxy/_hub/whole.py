@@ -46,6 +46,8 @@ class Whole(Reply):
         harmless = self._earlier_repairs | {Repair.CHUNK_TERMINATOR, Repair.CONTENT_TYPE}
         relayed = isinstance(self._stream, Relay) and self._stream.writer.relays_as_is
         as_is = original and relayed and harmless.issuperset(self._edits.repairs)
+        if original and self._stream.writer.request.own_path and isinstance(self._stream, Relay):
+            as_is, self._edits.repairs = True, {}  # it has a shape of its own, which was no defect
         body = original if as_is else fold(self._stream.writer.request.dialect, bytes(self._buffer))
         self.progress = ENDED  # only now, since folding can fail
         return body

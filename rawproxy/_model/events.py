@@ -58,6 +58,14 @@ class Citation(Struct):
     end: int = 0
 
 
+class Searched(Struct):
+    """The backend has run a web search, or read a page."""
+
+    query: str
+    sources: list[Citation] = []
+    error: str = ""
+
+
 class CallStart(Struct):
     key: int
     id: str
@@ -85,5 +93,5 @@ class Finish(Struct):
     stop_sequence: str | None = None
 
 
-_Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation
+_Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation | Searched
 Event: TypeAlias = _Content | CallStart | Arguments | CallEnd | Finish

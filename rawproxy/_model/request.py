@@ -166,6 +166,7 @@ class Request(Struct, kw_only=True):
     compacts: bool = False  # asks for a summary that can stand in for its history
     # The text before and after a gap, for a model to fill with no chat template.
     gap: tuple[str, str] | None = None
+    own_path: str = ""  # at a backend of its own dialect, if not the usual one
 
     @property
     def needs_search(self) -> bool:

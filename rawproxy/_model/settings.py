@@ -24,8 +24,9 @@ class KeyEntry(_Section, frozen=True):
 
 
 class UpstreamSettings(_Section, frozen=True):
-    url: str
+    url: str = ""
     dialect: str = ""
+    provider: str = ""
     keys: tuple[KeyEntry, ...] = ()
     key_choice: Literal["least-recent", "highest-balance"] = "least-recent"
     auth_header: str | None = None
@@ -46,6 +47,7 @@ class UpstreamSettings(_Section, frozen=True):
     num_ctx: Count | None = None
     context_tokens: Count | None = None
     web_search: bool | None = None
+    search_tool: dict[str, Any] = {}
     strict_schema: bool = False
     strict_roles: bool = False
     strict_ids: bool = False

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from .._dialects.record import Fields
 from .._dialects.requests import EFFORTS
+from .._dialects.search import is_web_search
 from .._hub.fields import is_vendor_run, value_at
 from .._model import Doc
 from .._model.request import Request
@@ -102,6 +103,8 @@ class Named:
         for tool in as_objects(self._doc.get("tools")):
             kind = tool.get("type")
             is_hosted = is_vendor_run(tool, self._fields.vendor_tools)
+            if is_hosted and self._request.needs_search and is_web_search(tool):
+                continue
             if is_hosted and self.names(re.sub(r"_\d+$", "", str(kind))) | self.names(str(kind)):
                 yield setting("without_tools", (kind,))
         if self._request.tool_choice == "required" and self.names("tool_choice"):
@@ -145,6 +148,7 @@ class Named:
         optional = (*fields.hints, *fields.tuning)
         kept = (*fields.content, *fields.limits, fields.format, "model", "stream")
         kept += (*self._request.essential, "previous_response_id")
+        kept += fields.question if self._request.needs_search or self._request.gap else ()
         unknown, unsupported = evidence.find(_UNKNOWN), evidence.find(_UNSUPPORTED)
         found = []
         for path in filter(self.names, dict.fromkeys(_paths(self._doc, "", 0))):

@@ -9,7 +9,7 @@ from .._dialects.requests import EFFORTS
 from .._hub.outgoing import survives_rebuilding
 from .._model import Doc, Failure
 from .._model.request import Request
-from .change import Change
+from .change import Change, field, setting
 from .evidence import Evidence, Sent
 from .named import Named, optional_betas
 from .sizes import lower_limit
@@ -65,6 +65,7 @@ class Search:
         if evidence.verdict in (Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL) and experiments:
             yield from self._other_key()
         if evidence.verdict is Verdict.UNKNOWN_MODEL:
+            yield from self._other_spelling(evidence.sent.model)
             return
         if evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
             yield from filter(None, [lower_limit(evidence, self._fields)])
@@ -73,6 +74,8 @@ class Search:
         if any(map(named.names, wrong)):
             return
         yield from evidence.row.changes if evidence.row else ()
+        if self._request.compacts:
+            yield setting("compacts", False)
         if evidence.is_unexplained_fault:
             yield from self._after_fault(is_last) if experiments else ()
             return
@@ -84,6 +87,13 @@ class Search:
 
     def _other_key(self) -> list[Retry]:
         return [] if self._experiments else [Retry.OTHER_KEY]
+
+    def _other_spelling(self, model: str) -> Iterator[Change]:
+        """With or without the tag that some clients add, and that some gateways' names have."""
+        asked = self._request.model
+        for tag in filter(None, (dialect.implied_tag for dialect in DIALECTS.values())):
+            if asked.endswith(tag) and model in (asked, asked.removesuffix(tag)):
+                yield field("model", asked.removesuffix(tag) if model == asked else asked)
 
     def _after_fault(self, is_last: bool) -> Iterator[Change | Retry]:
         """Each of these may be billed, and most such faults pass by themselves."""
@@ -98,7 +108,8 @@ class Search:
         hints = [path for path in fields.hints if request.stream or path != "stream_options"]
         plain: Doc = {"rebuilt": True, "plain_schemas": True, "watch_stops": True}
         plain |= {"without_betas": optional_betas(evidence, fields)}
-        plain |= {"without_tools": fields.vendor_tools, "fields": dict.fromkeys(hints)}
+        plain |= {"without_tools": () if request.needs_search else fields.vendor_tools}
+        plain |= {"fields": dict.fromkeys(hints)}
         if not (request.stream or request.essential):
             plain["stream"] = True
         if request.messages and request.messages[-1].role == "assistant":

@@ -4,9 +4,10 @@ import re
 from urllib.parse import unquote
 
 from .._config.address import ROOTED
-from .._dialects.record import CountTokens, Describe, Generate, ListModels, ShowModel
+from .._dialects.record import CountTokens, Describe, Embed, Generate, ListModels, ShowModel
 from .._exchange.completion import complete, computed
 from .._exchange.context import Context
+from .._exchange.embedding import Embedding
 from .._exchange.passthrough import Passthrough
 from .._model import Failure
 from .._observe import metrics
@@ -25,6 +26,7 @@ _ABSOLUTE_FORM = re.compile(r"https?://[^/?]*", re.IGNORECASE)
 _READS = (b"GET", b"HEAD")
 # A body up to this size is read whole, so that its request can be routed and retried.
 _REPEATABLE_BODY = 1024 * 1024
+_UPLOADS = ("/files", "/uploads", "/api/blobs")  # these name no model, and are always streamed
 
 
 async def dispatch(
@@ -75,6 +77,8 @@ async def _serve(ctx: Context, place: Place, body: bytes) -> None:
             await complete(ctx, endpoint.read, body, place.model)
         case CountTokens():
             await ctx.respond(dumps(await count(ctx, endpoint, body, place.model)))
+        case Embed():
+            await Embedding(ctx, endpoint, body).run()
         case ListModels():
             await ctx.respond(dumps(endpoint.write([*(await catalog.all_models(ctx)).values()])))
         case ShowModel():
@@ -105,11 +109,14 @@ async def _pass_through(ctx: Context, connection: HttpConnection, method: bytes,
     segments = re.split(r"[/\\;]", unquote(unquote(path)))
     if not path.startswith("/") or ".." in segments or method in (b"CONNECT", b"TRACE"):
         raise Failure(400, "this request target cannot be relayed")
-    for prefix, name in ROOTED.items():
-        if path.startswith(prefix) and ctx.snapshot.routes.default.dialect.name != name:
-            raise Failure(404, f"this path exists only on a backend of the {name} dialect")
     fields = ctx.caller.fields
     small = int(fields.get(b"content-length", 0)) <= _REPEATABLE_BODY
     whole = small and b"transfer-encoding" not in fields
+    # A form may name its model only after the file.
+    whole |= ctx.snapshot.routes.has_specific and not path.startswith(_UPLOADS)
     body = await connection.read_body() if whole else connection.read_piece
-    await Passthrough(ctx, method, path, body).run()
+    exchange = Passthrough(ctx, method, path, body)
+    for prefix, name in ROOTED.items():
+        if path.startswith(prefix) and exchange.plan.trials[0].target.backend.dialect.name != name:
+            raise Failure(404, f"this path exists only on a backend of the {name} dialect")
+    await exchange.run()

@@ -74,8 +74,8 @@ def test_options_and_file_make_the_same_settings(load):
         ),
         (
             '"Chat"',
-            '"openai"',
-            "upstreams.main.dialect: 'openai' is not known; use one of chat, messages",
+            '"soap"',
+            "upstreams.main.dialect: 'soap' is not known; use one of chat, messages",
         ),
         ('"Chat"', "chat", "line 7, column 11); put text in quotes"),
         ("https://", "ftp://", "upstreams.main.url: not a usable URL: it must start with http"),

@@ -2,8 +2,9 @@
 
 from functools import partial
 
+from .. import embeddings
 from ..errors import openai_error_body
-from ..record import Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
+from ..record import Dialect, Embed, Fields, Generate, HistoryRules, ListModels, ShowModel
 from ..requests import OPENAI_HINTS, SAMPLING
 from .mend import ChatMender
 from .models import model_entry, model_list
@@ -17,8 +18,10 @@ _OTHER_TUNING = ("logit_bias", "verbosity", "parallel_tool_calls", "stream_optio
 
 DIALECT = Dialect(
     name="chat",
+    vendor="openai",
     endpoints=(
         Generate("/chat/completions", read_request, relays_get=True),  # which lists stored ones
+        Embed("/embeddings", embeddings.read_request, embeddings.write_reply),
         ListModels("/models", model_list),
         ShowModel("/models/{model}", model_entry),
     ),
@@ -26,7 +29,7 @@ DIALECT = Dialect(
     error_body=partial(openai_error_body, dialect="chat"),
     history=HistoryRules(parses_arguments=True, clients_drop_reasoning=True),
     own_headers=(b"openai-beta", b"x-openai-"),
-    path=lambda request: "/chat/completions",
+    path=lambda request: "/completions" if request.gap else "/chat/completions",
     fields=Fields(
         content=("messages", "tools", "tool_choice", "functions", "function_call", "stop"),
         limits=("max_tokens", "max_completion_tokens"),
@@ -35,6 +38,8 @@ DIALECT = Dialect(
         stop="stop",
         hints=(*OPENAI_HINTS, "prediction"),
         tuning=(*SAMPLING, *REASONING_FIELDS, *_OTHER_TUNING),
+        question=("web_search_options", "prompt", "suffix"),
+        vendor_tools=("web_search", "openrouter:", "browser_search"),
     ),
     write_request=write_request,
     patch_request=patch_request,
@@ -44,4 +49,6 @@ DIALECT = Dialect(
     unfold=unfold,
     fold=fold,
     stops=lambda stops: stops[:4],
+    search_options=("location", "depth"),
+    fills_gaps=True,
 )

@@ -107,10 +107,13 @@ class ChatReader(Reader):
     def _read_sources(self, doc: Doc, events: list[Event]) -> None:
         """Search backends list their sources beside the choices."""
         urls = doc.get("citations")
-        for url in map(as_text, urls if type(urls) is list else ()):
+        titles = {
+            as_text(r.get("url")): r.get("title") for r in as_objects(doc.get("search_results"))
+        }
+        for url in map(as_text, urls if type(urls) is list else titles):
             if url and url not in self._sources:
                 self._sources.add(url)
-                events.append(Citation(url))
+                events.append(Citation(url, as_text(titles.get(url))))
 
 
 def _joined(pieces: list[Doc]) -> list[Doc]:

@@ -35,7 +35,9 @@ from ..requests import (
     unknown_roles,
     words_elsewhere,
 )
+from ..search import is_web_search, read_search
 from .content import OPAQUE_FIELDS, REASONING_NAMES, opaque_fields, reasoning_of, thinking_text
+from .mixed import read_messages_shapes, read_responses_body
 
 
 class _Part(Struct, gc=False):
@@ -113,6 +115,7 @@ class _Body(Struct):
     reasoning_effort: str | None = None
     user: str | None = None
     prompt_cache_key: str | None = None
+    web_search_options: Doc | None = None
 
 
 _PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
@@ -120,6 +123,8 @@ _NOT_CONTENT = _PLAIN_FIELDS | {*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_det
 
 
 def read_request(doc: Doc) -> Request:
+    if "messages" not in doc and "input" in doc:
+        return read_responses_body(doc)
     body = check(doc, _Body)
     output = body.response_format or {}
     request = Request(
@@ -139,6 +144,9 @@ def read_request(doc: Doc) -> Request:
     )
     _read_tools(body, request)
     _read_reasoning(body, request)
+    if body.web_search_options is not None:
+        request.search = read_search(body.web_search_options)
+        request.search.forced = True  # here it is no tool, which the model could pass over
     request.essential = unknown_roles(body.messages, (*ROLES, "function"))
     if (body.n or 1) > 1:
         request.essential.append("n")
@@ -148,6 +156,8 @@ def read_request(doc: Doc) -> Request:
         request.essential.append("previous_response_id")
     if any(message.name and message.role in ("user", "assistant") for message in body.messages):
         request.unread.append("messages.name")
+    if request.mixed or "system" in doc or any(type(m.content) is list for m in body.messages):
+        read_messages_shapes(request)
     return request
 
 
@@ -243,8 +253,13 @@ def _read_tools(body: _Body, request: Request) -> None:
             request.tools.append(offered)
         elif custom := tool.custom:
             request.tools.append(custom_tool(custom.name, custom.description or "", custom.format))
+        elif is_web_search(spec):
+            request.search = read_search(spec)
         elif shaped := tool_by_shape(spec):
+            if tool.type == "custom" and shaped.schema is None:
+                shaped = custom_tool(shaped.name, shaped.description, spec.get("format"))
             request.tools.append(shaped)
+            request.mixed |= "name" in spec
         else:
             request.unread.append(f"tools.{tool.type}")
     read_tool_choice(body.tool_choice or body.function_call, request, _chosen_name)

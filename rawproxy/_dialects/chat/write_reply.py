@@ -13,6 +13,7 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     RefusalText,
+    Searched,
     Stop,
     Text,
     Usage,
@@ -24,6 +25,7 @@ from ..._wire.json import as_object, dumps
 from ..base import Writer
 from ..errors import openai_error_body
 from ..requests import custom_input
+from ..search import unlisted
 from ..words import GAP
 from .mend import CHUNK
 
@@ -36,7 +38,8 @@ class ChatWriter(Writer):
         self._gap: str | None = None  # before the next reasoning; None until there is some
         self._in_custom_call = False
         self._legacy = bool(request.source.get("functions"))
-        self._annotations: list[Doc] = []
+        self._citations: list[Citation] = []
+        self._sources: list[Citation] = []
 
     def write(self, event: Event) -> bytes:
         if not self._start:
@@ -56,10 +59,12 @@ class ChatWriter(Writer):
             case CallStart():
                 return self._start_call(event)
             case CallEnd() if self._in_custom_call:
-                return self._fragment({"custom": {"input": custom_input(event.arguments)}})
-            case Citation(url, title, _, start, end):
-                cited = {"url": url, "title": title, "start_index": start, "end_index": end}
-                self._annotations.append({"type": "url_citation", "url_citation": cited})
+                kind, field = self._call_form()
+                return self._fragment({kind: {field: custom_input(event.arguments)}})
+            case Searched(_, sources):
+                self._sources += sources
+            case Citation():
+                self._citations.append(event)
             case Finish():
                 return self._finish(event)
         return b""
@@ -88,10 +93,15 @@ class ChatWriter(Writer):
         self._calls += 1
         tools = self.request.tools
         self._in_custom_call = any(t.kind == "custom" and t.name == call.name for t in tools)
-        kind, field = ("custom", "input") if self._in_custom_call else ("function", "arguments")
+        kind, field = self._call_form()
         if self._legacy and self._calls > 1:
             self.edits.drop("reply.parallel_call")
         return self._fragment({"id": call.id, "type": kind, kind: {"name": call.name, field: ""}})
+
+    def _call_form(self) -> tuple[str, str]:
+        """A client that declares such a tool in another API's way knows only functions here."""
+        is_custom = self._in_custom_call and not self.request.mixed
+        return ("custom", "input") if is_custom else ("function", "arguments")
 
     def _fragment(self, fragment: Doc) -> bytes:
         if not self._legacy:
@@ -104,13 +114,20 @@ class ChatWriter(Writer):
         legacy = self._legacy and finish.stop is Stop.TOOL_CALLS
         reason = dumps("function_call" if legacy else finish.stop.value)
         # All at once, since the openai SDK cannot join lists from several chunks.
-        delta = dumps({"annotations": self._annotations} if self._annotations else {})
+        notes = list(map(_annotation, self._citations + unlisted(self._sources, self._citations)))
+        delta = dumps({"annotations": notes} if notes else {})
         usage = b',"usage":' + dumps(_usage(finish.usage))
         if as_object(self.request.source.get("stream_options")).get("include_usage"):
             last = self._delta(delta, reason) + b'%b,"choices":[]%b}\n\n' % (self._start, usage)
         else:
             last = self._delta(delta, reason, usage)
         return last + sse.encode(DONE)
+
+
+def _annotation(citation: Citation) -> Doc:
+    span = {"start_index": citation.start, "end_index": citation.end}
+    cited = {"url": citation.url, "title": citation.title, **span}
+    return {"type": "url_citation", "url_citation": cited}
 
 
 def _usage(usage: Usage) -> Doc:

@@ -36,11 +36,14 @@ from .content import OPAQUE_FIELDS, reasoning_of
 _LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
 REASONING_FIELDS = ("reasoning_effort", "reasoning", "thinking")
 _DOCUMENTED = tuple(name for name in SAMPLING if name != "top_k")
+_GAP_TOKENS = 1024  # left out, the limit would be 16
 # What Gemini documents for a call that it did not sign.
 _PLACEHOLDER = {"google": {"thought_signature": "skip_thought_signature_validator"}}
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
+    if request.gap:
+        return _completion(request, request.gap, upstream, edits)
     if needs_the_word_json(request, ("system", "user")):
         request = instructed(request, JSON_ONLY)
         edits.change("json-instruction")
@@ -59,7 +62,27 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         doc[upstream.max_tokens_field or "max_tokens"] = limit
     if upstream.thinking and (effort := effort_of(request)):
         doc["reasoning_effort"] = effort
-    return doc | write_tools(request, _tool, {"function": {"name": request.forced_tool}})
+    doc |= write_tools(request, _tool, {"function": {"name": request.forced_tool}})
+    if request.search and upstream.search_tool:
+        doc["tools"] = [*doc.get("tools", ()), upstream.search_tool]
+    elif search := request.search:
+        place = {"type": "approximate", "approximate": search.location} if search.location else None
+        doc["web_search_options"] = present(search_context_size=search.depth, user_location=place)
+    return doc
+
+
+def _completion(request: Request, gap: tuple[str, str], upstream: Upstream, edits: Edits) -> Doc:
+    """For the older API, which applies no chat template."""
+    return present(
+        model=request.model or None,
+        prompt=gap[0],
+        suffix=gap[1] or None,
+        stream=request.stream,
+        stream_options={"include_usage": True} if request.stream else None,
+        max_tokens=capped(request.max_tokens or _GAP_TOKENS, upstream, edits),
+        **write_sampling(request, _DOCUMENTED, edits),
+        stop=request.stop or None,
+    )
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:

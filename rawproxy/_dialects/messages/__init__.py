@@ -27,6 +27,7 @@ def _model(listing: Listing) -> Doc:
 
 DIALECT = Dialect(
     name="messages",
+    vendor="anthropic",
     endpoints=(
         Generate("/messages", read_request),
         CountTokens("/messages/count_tokens", read_request, "input_tokens"),
@@ -66,6 +67,8 @@ DIALECT = Dialect(
     reader=MessagesReader,
     unfold=unfold,
     fold=fold,
+    search_options=("allowed_domains", "blocked_domains", "location", "most_uses"),
+    searches=True,
     models_path="/models?limit=1000",
     suggested_by=lambda host, _, path: host == "api.anthropic.com" or "/anthropic/" in f"{path}/",
 )

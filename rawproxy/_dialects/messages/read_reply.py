@@ -14,10 +14,11 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.request import Request, Seal
-from ..._wire.json import as_count, as_object, as_text
+from ..._wire.json import as_count, as_object, as_text, dump_text, load_object
 from ..base import Reader
 from ..endings import read_stop
 from ..words import said_in
+from .search import read_result
 
 
 class MessagesReader(Reader):
@@ -26,6 +27,7 @@ class MessagesReader(Reader):
         self._blocks: dict[int, Doc] = {}
         self._citations: dict[int, list[Citation]] = {}
         self._counts: Doc = {}
+        self._queries: dict[str, list[str]] = {}  # each search's input, in pieces, by its id
 
     def read(self, doc: Doc) -> list[Event]:
         match doc["type"]:
@@ -55,6 +57,15 @@ class MessagesReader(Reader):
                 return [CallStart(index, block["id"], block["name"])]
             case "redacted_thinking":
                 return [ReasoningEnd(Seal("messages", {"data": block.get("data")}))]
+            case "server_tool_use" if self.request.search and block.get("name") == "web_search":
+                given = [dump_text(block["input"])] if block.get("input") else []
+                self._queries[as_text(block.get("id"))] = given
+                return []
+            case "web_search_tool_result" if self.request.search:
+                asked = load_object(
+                    "".join(self._queries.pop(as_text(block.get("tool_use_id")), ()))
+                )
+                return [read_result(block, as_text(as_object(asked).get("query")))]
         if not _is_for_the_model(kind) and (said := said_in(block)):
             return [Text(said)]
         # Tools that the backend ran itself are not the client's to run.
@@ -70,6 +81,8 @@ class MessagesReader(Reader):
                 return [Reasoning(delta["thinking"])]
             case "input_json_delta" if delta["partial_json"] and block["type"] == "tool_use":
                 return [Arguments(index, delta["partial_json"])]
+            case "input_json_delta" if as_text(block.get("id")) in self._queries:
+                self._queries[as_text(block.get("id"))].append(delta["partial_json"])
             case "signature_delta":
                 block["signature"] = delta.get("signature")
             case "citations_delta":

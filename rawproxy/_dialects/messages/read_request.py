@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from ..._model import Doc, invalid
+from ..._model import Doc, Failure, invalid
 from ..._model.request import (
     BILLING_HEADER,
     Call,
@@ -23,7 +23,9 @@ from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import true_type
 from ..requests import arguments_text, check, extras, read_sampling, tool_by_shape
 from ..seals import unwrap
+from ..search import force_search, is_web_search, read_search
 from ..words import written_out
+from .search import OWN_SEARCH
 
 # Claude Code opens its system prompt with this line, and changes it from request to request.
 _BILLING_LINE = "x-anthropic-billing-header:"
@@ -121,9 +123,31 @@ def read_request(doc: Doc) -> Request:
     )
     _read_thinking(body.thinking, request)
     _read_tools(body, request)
+    for turn in messages if request.search else ():
+        _unseal_own_searches(turn)
     if doc.get("mcp_servers"):
         request.essential.append("mcp_servers")
     return request
+
+
+def read_blocks(content: Any, path: str) -> list[Part]:
+    """For content of this API that has turned up in another's request."""
+    try:
+        return _parts(content if type(content) is str else check(content, list[_Block]), content)
+    except Failure as failure:
+        raise invalid(path, failure.message) from None
+
+
+def _unseal_own_searches(message: Message) -> None:
+    """Anthropic refuses search results that it did not encrypt, so those become their words."""
+    raws = [part.raw or {} for part in message.parts]
+    if any(as_text(raw.get("tool_use_id")).startswith(OWN_SEARCH) for raw in raws):
+        message.edited = True
+        for position, (part, raw) in enumerate(zip(message.parts, raws, strict=True)):
+            if type(part) is Prose:
+                part.raw = None  # without its citations
+            elif as_text(raw.get("tool_use_id") or raw.get("id")).startswith(OWN_SEARCH):
+                message.parts[position] = Prose("\n".join([f"[{raw['type']}]", *written_out(raw)]))
 
 
 def _check_roles(messages: list[Message]) -> None:
@@ -225,7 +249,9 @@ def _read_tools(body: _Body, request: Request) -> None:
     hidden = _undiscovered(tools, request)
     for tool, spec in zip(tools, request.source.get("tools") or (), strict=True):
         if tool.input_schema is None:
-            if shaped := tool_by_shape(spec):
+            if is_web_search(spec):
+                request.search = read_search(spec)
+            elif shaped := tool_by_shape(spec):
                 request.tools.append(shaped)
             else:
                 request.unread.append(f"tools.{tool.type}")  # Anthropic runs or defines it
@@ -238,6 +264,7 @@ def _read_tools(body: _Body, request: Request) -> None:
         request.tool_choice = choice.type if choice.type in ("auto", "none") else "required"
         request.forced_tool = choice.name if choice.type == "tool" else None
         request.parallel_calls = False if choice.disable_parallel_tool_use else None
+        force_search(request)
 
 
 def _undiscovered(tools: list[_Tool], request: Request) -> set[str]:

@@ -9,6 +9,7 @@ from ..media import as_prose
 from ..requests import JSON_ONLY, as_sent, capped, present, write_sampling
 from ..schema import Subset, fit
 from .caching import with_breakpoints, without_cache_control
+from .search import search_tool
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
 _FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "uri", "ipv4", "ipv6")
@@ -37,8 +38,9 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     if doc.get("temperature", 0) > 1:
         doc["temperature"] = 1
         edits.drop("temperature.above_1")
-    if request.tools:
+    if request.tools or request.search:
         doc["tools"] = [_tool(tool) for tool in request.tools]
+        doc["tools"] += [search_tool(request.search)] if request.search else []
         doc |= present(tool_choice=_tool_choice(request))
         if any(tool.strict for tool in request.tools):
             edits.drop("tools.strict")

@@ -5,7 +5,7 @@ import math
 from ..._wire import ndjson
 from ..record import Describe, DescribeModel, Dialect, Fields, Generate, HistoryRules, ListModels
 from ..requests import SAMPLING
-from . import models
+from . import embed, models
 from .mend import OllamaMender
 from .read_reply import OllamaReader
 from .read_request import BarePrompt, read_generate_request, read_request
@@ -18,6 +18,7 @@ DIALECT = Dialect(
     endpoints=(
         Generate("/api/chat", read_request),
         Generate("/api/generate", read_generate_request),
+        *embed.ENDPOINTS,
         ListModels("/api/tags", models.tags),
         Describe("/api/version", models.version),
         Describe("/api/ps", models.loaded),
@@ -46,6 +47,7 @@ DIALECT = Dialect(
     reader=OllamaReader,
     unfold=unfold,
     fold=fold,
+    embeddings=embed.EMBEDDINGS,
     models_path="/api/tags",
     suggested_by=lambda host, port, at: (port == 11434 or host == "ollama.com") and "/v1" not in at,
     rooted=True,

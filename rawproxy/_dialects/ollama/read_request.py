@@ -80,6 +80,8 @@ class _Generate(_Common, kw_only=True):
     prompt: str | None = None
     system: str | None = None
     images: list[str] | None = None
+    suffix: str | None = None
+    raw: bool | None = None
 
 
 class BarePrompt(Request, kw_only=True):
@@ -102,12 +104,15 @@ def read_request(doc: Doc) -> Request:
 def read_generate_request(doc: Doc) -> Request:
     body = check(doc, _Generate)
     messages = []
-    if body.prompt or body.images:
+    if body.prompt or body.images or body.suffix:
         messages = [Message("system", [Prose(body.system)])] if body.system else []
         messages.append(Message("user", [Prose(body.prompt or ""), *_images(body.images)]))
     request = _request(BarePrompt, doc, body, messages)
     # These rest on the model's own prompt template or tokens.
     request.essential = [key for key in ("suffix", "template", "raw", "context") if doc.get(key)]
+    if (body.suffix or body.raw) and not (body.images or body.format):
+        request.gap = body.prompt or "", body.suffix or ""
+        request.unread += ["system"] if body.system else []
     return request
 
 

@@ -8,7 +8,7 @@ from ..requests import OPENAI_HINTS, SAMPLING
 from .catalog import catalog
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
-from .read_request import read_request
+from .read_request import read_compact_request, read_request
 from .socket import SOCKET
 from .stored import StoredResponses
 from .whole import fold, unfold
@@ -22,6 +22,8 @@ DIALECT = Dialect(
     endpoints=(
         Generate("/responses", read_request, SOCKET),
         Generate("/backend-api/codex/responses", read_request, SOCKET),
+        Generate("/responses/compact", read_compact_request),
+        Generate("/backend-api/codex/responses/compact", read_compact_request),
         CountTokens("/responses/input_tokens", read_request, "input_tokens", _COUNTED),
         ListModels("/models", catalog),
         ListModels("/backend-api/codex/models", catalog),
@@ -50,5 +52,7 @@ DIALECT = Dialect(
     unfold=unfold,
     fold=fold,
     stops=lambda stops: [],
+    search_options=("allowed_domains", "location", "depth"),
+    searches=True,
     suggested_by=lambda _host, _port, path: path.endswith("/backend-api/codex"),
 )

@@ -10,12 +10,13 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     RefusalText,
+    Searched,
     Stop,
     Text,
     Usage,
 )
 from ..._model.request import Request, Seal
-from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text, load_object
 from ..base import Reader
 from ..endings import read_stop
 from ..words import GAP, said_in
@@ -90,6 +91,11 @@ class ResponsesReader(Reader):
                     # Free text shows no cut, so the object around it is left open.
                     arguments = arguments[:-2] if item.get("status") == "incomplete" else arguments
                 return [*self._start_call(index, item), Arguments(index, arguments), CallEnd(index)]
+            case "web_search_call" if self.request.search:
+                return [_searched(item)]
+            case "compaction" | "compaction_summary" if self.request.compacts:
+                self.compacted = True
+                return []
             case kind if "_call" not in kind and (said := said_in(item)):
                 return [self._text(index, said)]
         # Tools that the backend ran itself, or that this client never offered.
@@ -128,3 +134,16 @@ class ResponsesReader(Reader):
                 cache_written=as_count(cache.get("cache_write_tokens")),
                 reasoning=as_count(thought),
             )
+
+
+def _searched(item: Doc) -> Searched:
+    action = as_object(item.get("action") or load_object(as_text(item.get("arguments"))))
+    pages = [*as_objects(item.get("results")), *as_objects(action.get("sources")), action]
+    titles: dict[str, str] = {}
+    for page in pages:
+        titles.setdefault(as_text(page.get("url")), as_text(page.get("title")))
+    queries = action.get("queries")
+    query = action.get("query") or ("; ".join(map(str, queries)) if type(queries) is list else "")
+    sources = [Citation(url, title) for url, title in titles.items() if url]
+    error = "failed" if item.get("status") == "failed" else ""
+    return Searched(as_text(query or action.get("url")), sources, error)

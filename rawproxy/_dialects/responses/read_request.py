@@ -1,6 +1,7 @@
 """Reads a Responses request. Each input item becomes one message."""
 
 import re
+from collections.abc import Iterator
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -30,6 +31,7 @@ from ..requests import (
     words_elsewhere,
 )
 from ..seals import unwrap
+from ..search import force_search, is_web_search, read_search
 from ..words import GAP, said_in, written_out
 from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, is_client_search
 
@@ -37,10 +39,8 @@ from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, 
 _SERVER_STATE = ("conversation", "prompt", "background")
 _OF_VENDOR_TOOLS = re.compile("_call|_output$|^mcp_|^program").search
 _CALL_FIELDS = ("type", "id", "call_id", "name", "namespace", "status", "execution", "arguments")
-_SUMMARISE = (
-    "Summarise this conversation so that another model can carry on the work from the summary "
-    "alone. Keep the task, the decisions, the files touched and what remains to do."
-)
+# How OpenAI's ciphertext begins. Another backend's model writes such a field in plain words.
+_ENCRYPTED = "gAAAA"
 
 
 class _Part(Struct, gc=False):
@@ -95,7 +95,6 @@ class _Body(Struct):
 
 class ResponsesRequest(Request, kw_only=True):
     as_sent: Doc  # `source`, before stored turns were filled in
-    compacts: bool = False  # asks for a summary item
     only_held_here: bool = False  # no backend has the turn that it continues
 
     @property
@@ -139,14 +138,34 @@ def read_request(doc: Doc) -> ResponsesRequest:
         request.messages.append(_message(item, raw, request))
     request.tools = list({tool.name: tool for tool in request.tools}.values())
     read_tool_choice(body.tool_choice, request, chosen_name)
+    for spec in filter(is_web_search, doc.get("tools") or ()):
+        if request.allowed is None or spec["type"] in request.allowed:
+            request.search = read_search(spec)
+            force_search(request)
+    request.compacts = bool(items) and items[-1].type == "compaction_trigger"
     if as_object(body.text).get("verbosity"):
         request.unread.append("text.verbosity")
+    return request
+
+
+def read_compact_request(doc: Doc) -> ResponsesRequest:
+    if not doc.get("model"):
+        raise invalid("model", "Field required")
+    request = read_request(doc)
+    request.compacts, request.stream, request.own_path = True, False, "/responses/compact"
     return request
 
 
 def input_items(doc: Doc) -> list[Doc]:
     given = doc.get("input") or []
     return [{"role": "user", "content": given}] if type(given) is str else given
+
+
+def user_messages(doc: Doc) -> Iterator[Doc]:
+    for item in input_items(doc):
+        if item.get("role") == "user" and (content := item.get("content")):
+            parts = [{"type": "input_text", "text": content}] if type(content) is str else content
+            yield {"role": "user", "content": parts}
 
 
 def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
@@ -203,8 +222,10 @@ def _call(item: _Item, raw: Doc) -> Call:
 
 def _special(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     if item.type == "compaction_trigger":
-        request.compacts = True
-        return Message("user", [Prose(_SUMMARISE)], raw)
+        return Message("system", [], raw)
+    if item.type == "agent_message":
+        # A subagent's task or its answer, which the agent that reads it takes as its user's turn.
+        return Message("user", _parts(item.content, raw.get("content")), raw)
     if item.type == "compaction":
         seal = unwrap(item.encrypted_content or "", "responses", {})
         if seal and "summary" in seal.data:
@@ -232,6 +253,9 @@ def _parts(content: str | list[_Part] | None, raw: Any) -> list[Part]:
 def _part(part: _Part, raw: Doc) -> Part:
     if part.type in TEXT_PARTS and (part.text is not None or part.refusal is not None):
         return Prose(part.text or part.refusal or "")
+    if part.type == "encrypted_content" and (said := as_text(raw.get(part.type))):
+        unreadable = "[This part was encrypted for another backend, and cannot be read here.]"
+        return Prose(unreadable if said.startswith(_ENCRYPTED) else said)
     if part.type not in ("input_image", "input_file", "image_url"):
         return Opaque(part.type, raw)
     kind: MediaKind = "document" if part.type == "input_file" else "image"

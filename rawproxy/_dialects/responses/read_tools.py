@@ -39,6 +39,8 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
         for member in (spec.tools or []) if inside else [spec.function or spec]:
             if hide_deferred and member.defer_loading:
                 continue
+            if member.type.startswith("web_search"):
+                continue  # read with its options, from the request's own JSON
             if tool := _tool(member, spec.name if inside else ""):
                 if inside and spec.description:
                     tool.description = f"{tool.description}\n\n{spec.description}".lstrip()

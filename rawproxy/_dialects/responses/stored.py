@@ -28,6 +28,8 @@ class _Turn(msgspec.Struct):
 
 
 class StoredResponses(StoredTurns):
+    _recalled = 0  # bytes of history
+
     async def resume(self, request: Request) -> Request:
         """A reference that is not known stays as it is."""
         assert isinstance(request, ResponsesRequest)
@@ -44,7 +46,9 @@ class StoredResponses(StoredTurns):
             return request
         whole = read_request(doc)
         whole.as_sent, whole.private, whole.size = request.source, request.private, request.size
-        whole.estimated_tokens = request.estimated_tokens
+        whole.estimated_tokens = request.estimated_tokens + self._recalled // 4
+        if request.own_path:
+            whole.compacts, whole.stream, whole.own_path = True, False, request.own_path
         return whole
 
     @staticmethod
@@ -57,12 +61,15 @@ class StoredResponses(StoredTurns):
         request, response = writer.request, writer.final
         if response is None or request.private:
             return {}
-        items = input_items(request.as_sent) + as_objects(response.get("output"))
+        # A compaction stands for all that came before it.
+        previous = None if request.compacts else request.previous_id
+        items = [] if request.compacts else input_items(request.as_sent)
+        items = items + as_objects(response.get("output"))
         starts = range(0, len(items), _BLOCK_ITEMS)
         blocks = [dumps(items[start : start + _BLOCK_ITEMS]) for start in starts]
         names = [hashlib.sha256(block).hexdigest()[:40] for block in blocks]
         socket = self.socket if request.as_sent.get("store") is False else ""
-        turn = dumps(_Turn(request.previous_id, names, socket))
+        turn = dumps(_Turn(previous, names, socket))
         keys = [self._key("items", name) for name in names]
         return dict(zip(keys, blocks, strict=True)) | {self._key("response", response["id"]): turn}
 
@@ -88,6 +95,7 @@ class StoredResponses(StoredTurns):
         blocks = await self.store.get(keys)
         if len(blocks) < len(set(keys)):
             return None
+        self._recalled += sum(len(blocks[key]) for key in keys) if whole_chain else 0
         return [item for key in keys for item in loads(blocks[key])]
 
     async def _resolve(self, item: Doc) -> Doc:

@@ -15,6 +15,7 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     RefusalText,
+    Searched,
     Text,
 )
 from ..._model.request import Request, Seal
@@ -28,7 +29,7 @@ from ..seals import wrap
 from . import items
 from .envelope import error_object, new_response, usage_object
 from .items import ARGUMENTS, REFUSAL, SUMMARY, TEXT, Channel
-from .read_request import ResponsesRequest
+from .read_request import ResponsesRequest, user_messages
 
 
 class _Numbered(msgspec.Struct, gc=False):
@@ -64,10 +65,11 @@ class ResponsesWriter(Writer):
             return self._delta(event.text)
         if self._response is None:
             return self._open() + self.write(event)
-        if self.request.compacts and type(event) is not Finish:
-            self._pieces += [event.text] if type(event) is Text else []
-            return b""
         match event:
+            case Text(summary) if self.request.compacts:
+                return self._compaction(summary)
+            case Searched():
+                return self._close() + self._search(event)
             case Arguments(_, text) if self._channel is ARGUMENTS:
                 return self._delta(text)
             case Reasoning(text):
@@ -234,6 +236,19 @@ class ResponsesWriter(Writer):
         search = {"call_id": call.id, "arguments": as_input(call.arguments)}
         return self._whole(self._new_item("tool_search_call", execution="client", **search))
 
+    def _search(self, searched: Searched) -> bytes:
+        sources = [{"type": "url", "url": source.url} for source in searched.sources]
+        action = {"type": "search", "query": searched.query, "sources": sources}
+        item = self._new_item("web_search_call", action=action)
+        return self._whole(item, "failed" if searched.error else "completed")
+
+    def _compaction(self, summary: str) -> bytes:
+        # At the endpoint of that name, the output is the whole new history.
+        for said in user_messages(self.request.source) if self.request.own_path else ():
+            self._output.append(self._new_item("message", **said) | {"status": "completed"})
+        sealed = wrap(Seal("responses", {"summary": summary}))
+        return self._whole(self._new_item("compaction", encrypted_content=sealed))
+
     def _annotate(self, citation: Citation) -> bytes:
         start, end = (max(n - self._text_before, 0) for n in (citation.start, citation.end))
         note = {"type": "url_citation", "url": citation.url, "title": citation.title}
@@ -248,9 +263,6 @@ class ResponsesWriter(Writer):
         reason = items.INCOMPLETE.get(finish.stop)
         status = "incomplete" if reason else "completed"
         closing = self._close(status)
-        if self.request.compacts:
-            summary = wrap(Seal("responses", {"summary": "".join(self._pieces)}))
-            closing += self._whole(self._new_item("compaction", encrypted_content=summary))
         self.final = as_object(self._response) | {
             "status": status,
             "completed_at": None if reason else int(time.time()),
@@ -258,4 +270,7 @@ class ResponsesWriter(Writer):
             "output": self._output,
             "usage": usage_object(finish.usage),
         }
+        if self.request.own_path:
+            kept = {key: self.final[key] for key in ("id", "created_at", "output", "usage")}
+            self.final = kept | {"object": "response.compaction"}
         return closing + self._event({"type": f"response.{status}", "response": self.final})

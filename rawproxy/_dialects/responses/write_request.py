@@ -14,6 +14,7 @@ from ..._model.request import (
     Result,
     Thought,
     Tool,
+    WebSearch,
     text_of,
 )
 from ..media import as_prose, media_url
@@ -29,6 +30,7 @@ from ..requests import (
     write_sampling,
     write_tools,
 )
+from ..search import located
 from .items import response_of
 
 _SMALLEST_LIMIT = 16
@@ -57,7 +59,12 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         edits.change("json-instruction")
     if upstream.thinking and (effort := effort_of(request)):
         doc["reasoning"] = present(effort=effort, summary=None if effort == "none" else "auto")
-    return doc | write_tools(request, _tool, {"name": request.forced_tool})
+    doc |= write_tools(request, _tool, {"name": request.forced_tool})
+    if request.search:
+        doc["tools"] = [*doc.get("tools", ()), _search_tool(request.search)]
+        doc["include"] = [*doc.get("include", ()), "web_search_call.action.sources"]
+        doc |= present(tool_choice=doc.get("tool_choice") or request.tool_choice)
+    return doc
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
@@ -160,6 +167,16 @@ def _tool(tool: Tool) -> Doc:
         description=tool.description or None,
         parameters=tool.schema,
         strict=bool(tool.strict),  # left out, it would mean true
+    )
+
+
+def _search_tool(search: WebSearch) -> Doc:
+    return present(
+        type="web_search",
+        filters={"allowed_domains": search.allowed_domains} if search.allowed_domains else None,
+        user_location=located(search),
+        search_context_size=search.depth,
+        external_web_access=None if search.live else False,
     )
 
 

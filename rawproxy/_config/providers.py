@@ -1,0 +1,144 @@
+"""Backends that can be named instead of described. Each row has the page that it follows."""
+
+from typing import NamedTuple
+
+from .._model import Doc
+
+
+class Provider(NamedTuple):
+    source: str
+    key_variable: str
+    urls: dict[str, str]  # by dialect, the best first
+    settings: Doc = {}  # noqa: RUF012
+    local: bool = False  # it may be anywhere, and needs a key only if it was started with one
+
+
+def _at(url: str, *dialects: str, **elsewhere: str) -> dict[str, str]:
+    return dict.fromkeys(dialects or ("chat",), url) | elsewhere
+
+
+_OPENAI = ("chat", "responses")
+_ALL = (*_OPENAI, "messages")
+# These skip a search tool in silence, so that the model would make its results up.
+_NO_SEARCH = {"web_search": False}
+
+# fmt: off
+PROVIDERS = {
+    "anthropic": Provider(
+        "platform.claude.com/docs/en/api/overview", "ANTHROPIC_API_KEY",
+        _at("https://api.anthropic.com/v1", "messages", "chat"),
+    ),
+    "cerebras": Provider(
+        "developersdigest.tech/reference/api-compatibility/cerebras", "CEREBRAS_API_KEY",
+        _at("https://api.cerebras.ai/v1"),
+    ),
+    "cohere": Provider(
+        "github.com/cohere-ai/cohere-developer-experience, compatibility-api.mdx", "COHERE_API_KEY",
+        _at("https://api.cohere.ai/compatibility/v1"),
+    ),
+    "dashscope": Provider(
+        "alibabacloud.com/help/model-studio/base-url", "DASHSCOPE_API_KEY",
+        _at(
+            "https://dashscope-intl.aliyuncs.com/compatible-mode/v1",
+            messages="https://dashscope-intl.aliyuncs.com/apps/anthropic",
+        ),
+    ),
+    "deepinfra": Provider(
+        "github.com/BerriAI/litellm, get_llm_provider_logic.py", "DEEPINFRA_API_KEY",
+        _at("https://api.deepinfra.com/v1/openai", messages="https://api.deepinfra.com/anthropic"),
+    ),
+    "deepseek": Provider(
+        "api-docs.deepseek.com", "DEEPSEEK_API_KEY",
+        _at("https://api.deepseek.com/v1", messages="https://api.deepseek.com/anthropic"),
+    ),
+    "fireworks": Provider(
+        "github.com/anomalyco/models.dev, fireworks-ai/provider.toml", "FIREWORKS_API_KEY",
+        _at("https://api.fireworks.ai/inference/v1", *_ALL),
+    ),
+    "gemini": Provider(
+        "ai.google.dev/gemini-api/docs/openai", "GEMINI_API_KEY",
+        _at("https://generativelanguage.googleapis.com/v1beta/openai"),
+    ),
+    "groq": Provider(
+        "console.groq.com/docs/openai", "GROQ_API_KEY",
+        _at("https://api.groq.com/openai/v1", *_OPENAI),
+    ),
+    "huggingface": Provider(
+        "github.com/anomalyco/models.dev, huggingface/provider.toml", "HF_TOKEN",
+        _at("https://router.huggingface.co/v1", *_ALL),
+    ),
+    "minimax": Provider(
+        "developersdigest.tech/reference/api-compatibility/minimax", "MINIMAX_API_KEY",
+        _at("https://api.minimax.io/v1", *_OPENAI, messages="https://api.minimax.io/anthropic"),
+    ),
+    "mistral": Provider(
+        "developersdigest.tech/reference/api-compatibility/mistral", "MISTRAL_API_KEY",
+        _at("https://api.mistral.ai/v1"),
+    ),
+    "moonshot": Provider(
+        "platform.kimi.ai/docs/api/overview.md", "MOONSHOT_API_KEY",
+        _at("https://api.moonshot.ai/v1", *_OPENAI, messages="https://api.moonshot.ai/anthropic"),
+    ),
+    "nebius": Provider(
+        "github.com/anomalyco/models.dev, nebius/provider.toml", "NEBIUS_API_KEY",
+        _at("https://api.tokenfactory.nebius.com/v1"),
+    ),
+    "nvidia": Provider(
+        "github.com/anomalyco/models.dev, nvidia/provider.toml", "NVIDIA_API_KEY",
+        _at("https://integrate.api.nvidia.com/v1"),
+    ),
+    "ollama-cloud": Provider(
+        "github.com/ollama/ollama, docs/api/introduction.mdx", "OLLAMA_API_KEY",
+        _at("https://ollama.com", "ollama", *_ALL), {"auth_header": "authorization"},
+    ),
+    "openai": Provider(
+        "developersdigest.tech/reference/api-compatibility/openai", "OPENAI_API_KEY",
+        _at("https://api.openai.com/v1", "responses", "chat"),
+    ),
+    "openrouter": Provider(
+        "openrouter.ai/docs/guides/routing/model-variants/online.md", "OPENROUTER_API_KEY",
+        _at("https://openrouter.ai/api/v1", *_ALL),
+        {"auth_header": "authorization", "search_tool": {"type": "openrouter:web_search"}},
+    ),
+    "perplexity": Provider(
+        "docs.perplexity.ai/docs/grounded-llm/openai-compatibility", "PERPLEXITY_API_KEY",
+        _at("https://api.perplexity.ai/v1", "responses"),
+    ),
+    "sambanova": Provider(
+        "docs.sambanova.ai/docs/en/features/anthropic-compatibility", "SAMBANOVA_API_KEY",
+        _at("https://api.sambanova.ai/v1", *_ALL),
+    ),
+    "together": Provider(
+        "docs.together.ai/docs/inference/openai-compatibility", "TOGETHER_API_KEY",
+        _at("https://api.together.ai/v1"),
+    ),
+    "vercel": Provider(
+        "github.com/anomalyco/models.dev, vercel/provider.toml", "AI_GATEWAY_API_KEY",
+        _at("https://ai-gateway.vercel.sh/v1", *_ALL),
+    ),
+    "xai": Provider(
+        "developersdigest.tech/reference/api-compatibility/xai", "XAI_API_KEY",
+        _at("https://api.x.ai/v1", "responses", "chat"),
+    ),
+    "zai": Provider(
+        "docs.z.ai/guides/develop/openai/python", "ZAI_API_KEY",
+        _at("https://api.z.ai/api/paas/v4", messages="https://api.z.ai/api/anthropic"),
+    ),
+    "llama.cpp": Provider(
+        "github.com/ggml-org/llama.cpp, tools/server/README.md", "LLAMA_API_KEY",
+        _at("http://127.0.0.1:9931/v1", *_ALL), _NO_SEARCH, local=True,
+    ),
+    "lm-studio": Provider(
+        "lmstudio.ai/docs/developer/anthropic-compat", "LM_API_TOKEN",
+        _at("http://localhost:1234/v1", *_ALL), _NO_SEARCH, local=True,
+    ),
+    "ollama": Provider(
+        "github.com/ollama/ollama, docs/api/introduction.mdx", "",
+        _at("http://localhost:11434", "ollama", *_ALL), local=True,
+    ),
+    "vllm": Provider(
+        "github.com/vllm-project/vllm, docs/serving/integrations/claude_code.md", "VLLM_API_KEY",
+        _at("http://localhost:8000/v1", *_ALL), _NO_SEARCH, local=True,
+    ),
+}
+# fmt: on

@@ -1,0 +1,66 @@
+"""A request for embeddings: relayed where the backend has the client's form, else translated."""
+
+from msgspec.structs import replace
+
+from .._dialects.embeddings import Vectors
+from .._dialects.record import Dialect, Embed
+from .._hub.incoming import parse_body
+from .._hub.reply import Reply
+from .._hub.vectors import Embedded
+from .._upstream.headers import BODY_HEADERS, request_headers
+from .._upstream.pool import HttpRequest
+from .._upstream.response import HttpResponse
+from .._upstream.trial import Attempt
+from .._wire.json import dumps
+from .context import Context
+from .downstream import JSON
+from .passthrough import Passthrough
+
+
+class Embedding(Passthrough):
+    def __init__(self, ctx: Context, endpoint: Embed, body: bytes) -> None:
+        # The body has been decompressed.
+        headers = [each for each in ctx.caller.headers if each[0] != b"content-encoding"]
+        ctx.caller = ctx.caller._replace(headers=headers)
+        super().__init__(ctx, b"POST", endpoint.path, body)
+        self._endpoint = endpoint
+        self._whole = body
+
+    async def run(self) -> None:
+        if not self._is_relayed(self.plan.trials[0].target.backend.dialect):
+            asked = self._endpoint.read(
+                self._doc or parse_body(self._whole, self._ctx.log.edits)[0]
+            )
+            if not asked.texts:  # which is how some clients load a model
+                return await self._ctx.respond(dumps(self._endpoint.write(asked, Vectors([], 0))))
+        return await super().run()
+
+    def _is_relayed(self, dialect: Dialect) -> bool:
+        return dialect.embeddings.path == self._path or self._endpoint in dialect.endpoints
+
+    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]:
+        ctx, (backend, model) = self._ctx, attempt.target
+        if self._is_relayed(backend.dialect):
+            return await super()._prepare(attempt)
+        asked = self._endpoint.read(self._doc or parse_body(self._whole, ctx.log.edits)[0])
+        for name in asked.extras:
+            ctx.log.edits.drop(name)
+        model, form = model or asked.model, backend.dialect.embeddings
+        if not backend.dialect.implied_tag and model == asked.model:
+            model = model.removesuffix(ctx.dialect.implied_tag)
+        self._sent = form.write_request(replace(asked, model=model))
+        body = dumps(self._sent)
+        headers = [
+            h for h in request_headers(ctx.caller, attempt, False) if h[0] not in BODY_HEADERS
+        ]
+        headers += [JSON, (b"content-length", b"%d" % len(body))]
+        target = backend.address.target(form.path.replace("{model}", model))
+        reply = Embedded(asked, self._endpoint, form, ctx.limits)
+        return HttpRequest(b"POST", target, headers, body), reply
+
+    def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
+        if isinstance(reply, Embedded):
+            kept = [h for h in self._returned_headers(response) if h[0] not in BODY_HEADERS]
+            self._ctx.downstream.stage(200, [JSON, *kept, *self._ctx.log.headers()])
+        else:
+            super()._accept(response, reply, url)
