@@ -164,6 +164,12 @@ def test_check_recommends_the_dialect_and_tool_mode_that_work(backend):
     _, found = checked("--upstream", backend.url, "--model", "m")
     assert found["command"].endswith("--dialect ollama --model m --tools emulate")
     assert not found["streams"]
+    assert "without tools = emulate" in found["warnings"][0]
+
+
+def test_check_warns_that_agents_need_tools(backend):
+    done = process.run("check", "--upstream", backend.url, "--model", "m")
+    assert (done.returncode, "Warning: Coding agents will fail" in done.stdout) == (0, True)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_the_sdk_compacts_at_the_endpoint(backend, proxy, kind, otherwise):
     assert (compacted.object, compacted.usage.output_tokens) == ("response.compaction", 7)
     assert [item.type for item in compacted.output] == ["message", "compaction"]
     backend.play(Answer("Next"))
-    responses.create(model="m", input=[item.to_dict() for item in compacted.output])
+    responses.create(model="m", input=[item.to_dict(warnings=False) for item in compacted.output])
     assert all(said in backend.seen[0].body for said in (b"Rename it", b"THE GIST"))
 
 
