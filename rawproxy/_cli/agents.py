@@ -154,6 +154,7 @@ AGENTS = (
             "OPENAI_BASE_PATH": "v1/chat/completions",
         },
         limits={"GOOSE_CONTEXT_LIMIT": "$context", "GOOSE_MAX_TOKENS": "$output"},
+        if_bare=("session",),  # without a config file, it would ask for a provider
         model_flags=("--model",),
         model_variable="GOOSE_MODEL",
     ),

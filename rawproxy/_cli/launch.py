@@ -36,6 +36,7 @@ class Agent(Struct, frozen=True, kw_only=True):
     arguments: tuple[tuple[str, ...], ...] = ()
     beside: tuple[str, ...] = ()  # or else just before the first of these flags
     merged: tuple[str, ...] = ()  # the user's flags that a file takes in, and so are removed
+    if_bare: tuple[str, ...] = ()  # for when the user gives no arguments
     escape: Callable[[str], str] = str  # for what is filled into arguments
 
     files: "dict[str, Builder]" = {}  # by file name; `$stem` is the path
@@ -118,7 +119,7 @@ class Launch(Struct, kw_only=True):
         for flag, *templates in agent.arguments:
             known = [value for each in templates if (value := _fill(each, escaped))]
             ours += [flag, known[0]] if known else []
-        theirs = self._with_provider(command)
+        theirs = self._with_provider(command) or agent.if_bare
         at = next((option.start for option in command.options(*agent.beside)), 0)
         return [*command.program, *theirs[:at], *ours, *theirs[at:]]
 

@@ -40,6 +40,8 @@ def main(flags: argparse.Namespace) -> int:
     words = flags.command[1:] if flags.command[:1] == ["--"] else flags.command
     if not words:
         raise UsageError("name the command to run: rawproxy run --upstream URL -- claude")
+    if flags.context_tokens is not None and flags.context_tokens < 1:
+        raise UsageError("--context-tokens must be at least 1")
     with contextlib.ExitStack() as stack:
         stack.enter_context(demo_backend_if_asked(flags))
         flags.host, flags.port = flags.host or "127.0.0.1", flags.port or 0
@@ -91,13 +93,15 @@ def _set_up(
     models = trio.run(
         partial(choose, settings, flags, agent.habits, key=key, named=named, preferred=preferred)
     )
-    uses_login = agent.has_claude_login and takes_claude_login(settings)
+    uses_login = not key and agent.has_claude_login and takes_claude_login(settings)
+    if uses_login:
+        models.notes.clear()  # only the agent has that login, so the list was bound to be refused
     prepared = Launch(
         agent=agent,
         command=command,
         environment=pointed_at(url, inherited, settings),
         url=url,
-        key=key or (None if uses_login else PLACEHOLDER_KEY),
+        key=None if uses_login else key or PLACEHOLDER_KEY,
         models=models,
         is_anthropic=is_anthropic(settings),
         folder=folder,

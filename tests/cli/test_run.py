@@ -363,6 +363,20 @@ def test_qwen_keeps_an_administrators_settings(start):
     assert big["generationConfig"] == {"contextWindowSize": 80000}
 
 
+def test_a_bare_goose_skips_its_wizard(start):
+    assert (start("goose").arguments, start("goose", "info").arguments) == (["session"], ["info"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [("--context-tokens -1", "at least 1"), (f"--model {'x' * 600}", "no route")],
+    ids=["size", "name"],
+)
+def test_flags_beside_a_config_are_checked(start, flags, said):
+    got = start("claude", flags=flags, routes={"a": "b"})
+    assert (got.status, flags.split()[0] in got.said, said in got.said) == (2, True, True)
+
+
 @pytest.mark.parametrize(
     ("given", "said"), [("none.json", "cannot read none.json"), ("{x", "not hold a JSON object")]
 )

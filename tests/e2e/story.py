@@ -17,6 +17,7 @@ _DELEGATIONS = {
     "Agent": _TASK_FIELDS | {"model": "haiku", "run_in_background": False},
     "task": _TASK_FIELDS | {"subagent_type": "general"},
     "multi_agent_v1__spawn_agent": {"message": TASK},
+    "collaboration__spawn_agent": {"message": TASK, "task_name": "count", "fork_turns": "none"},
 }
 _AGENT_ID = re.compile(r"agent_id\W+([\w-]+)")
 
@@ -62,5 +63,7 @@ class Story:
     def _call(self, tools, history):
         if spawned := _AGENT_ID.search(history):
             return "multi_agent_v1__wait_agent", {"targets": [spawned[1]]}
+        if "collaboration__spawn_agent" in history:
+            return "collaboration__wait_agent", {}
         choices = _DELEGATIONS if '"role": "tool"' in history else ARGUMENTS
         return next((name, arguments) for name, arguments in choices.items() if name in tools)

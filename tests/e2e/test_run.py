@@ -87,7 +87,8 @@ def test_claude_code(backend, decoy, model, desk, own_files):
     assert {seen.key for seen in backend.seen} == {KEY}
 
 
-def test_codex(backend, decoy, model, desk, own_files):
+@pytest.mark.parametrize("subagents", ["multi_agent", "multi_agent_v2"])
+def test_codex(backend, decoy, model, desk, own_files, subagents):
     elsewhere = 'model = "gpt-6.2-sol"\nmodel_provider = "own"\nmodel_context_window = 900000\n'
     tables = f"""
         model_providers.own = {{ name = "own", base_url = "{decoy.url}/v1" }}
@@ -99,7 +100,8 @@ def test_codex(backend, decoy, model, desk, own_files):
     own_files(desk.home / ".codex/work.config.toml", elsewhere + settled)
     own_files(desk.home / ".codex/auth.json", {"OPENAI_API_KEY": LOGIN})
     own_files(desk.home / ".codex/.env", f"OPENAI_API_KEY={LOGIN}\n")
-    with terminal.opened(desk, *run(backend), "codex", "--profile", "work") as screen:
+    arguments = "--profile", "work", "--enable", subagents
+    with terminal.opened(desk, *run(backend), "codex", *arguments) as screen:
         live_the_story(screen, model, desk, ("/model", "Select Model"), "/quit")
     assert model.models_for("subagent") == {BIG}
     assert b"*** Add File" in b"".join(seen.body for seen in backend.seen)

@@ -33,6 +33,9 @@ def catalog_entry(listing: Listing, instructions: str) -> Doc:
         "experimental_supported_tools": [],
         "base_instructions": instructions,
         "apply_patch_tool_type": "freeform",
+        "include_skills_usage_instructions": True,
+        "include_plugin_usage_instructions": True,
+        "input_modalities": ["text", "image"] if listing.images else ["text"],
     }
     own = listing.entry if "slug" in listing.entry else {}
     return usual | own | present(slug=listing.name, context_window=listing.context_tokens)
