@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 
+from msgspec.structs import replace
+
 from .._config.address import parse_address
+from .._dialects import DIALECTS
 from .._model import Settings
 
 PLACEHOLDER_KEY = "rawproxy"
@@ -20,6 +23,18 @@ def takes_claude_login(settings: Settings) -> bool:
 def is_anthropic(settings: Settings) -> bool:
     hosts = {parse_address(upstream.url).host for upstream in settings.upstreams.values()}
     return hosts == {_ANTHROPIC_HOST}
+
+
+def keeping_key_header(settings: Settings, inherited: Mapping[str, str]) -> Settings:
+    """Claude Code is given the user's API key as a token, which not every backend takes."""
+    is_key = inherited.get("ANTHROPIC_API_KEY") and not inherited.get("ANTHROPIC_AUTH_TOKEN")
+    if settings.server.client_keys or not is_key:
+        return settings
+    upstreams = {
+        name: replace(u, auth_header=u.auth_header or DIALECTS[u.dialect].key_header.decode())
+        for name, u in settings.upstreams.items()
+    }
+    return replace(settings, upstreams=upstreams)
 
 
 def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:

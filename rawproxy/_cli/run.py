@@ -23,6 +23,7 @@ from .command import Command
 from .environment import (
     PLACEHOLDER_KEY,
     is_anthropic,
+    keeping_key_header,
     pointed_at,
     takes_claude_login,
     without_secrets,
@@ -45,7 +46,10 @@ def main(flags: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         stack.enter_context(demo_backend_if_asked(flags))
         flags.host, flags.port = flags.host or "127.0.0.1", flags.port or 0
-        settings = _private(settings_from(flags))
+        settings, command = _private(settings_from(flags)), Command.parse(words)
+        agent = next((agent for agent in AGENTS if command.name in agent.names), None)
+        if agent and agent.has_claude_login:
+            settings = keeping_key_header(settings, os.environ)
         try:
             if flags.log_file:
                 log = stack.enter_context(open(flags.log_file, "a"))
@@ -56,8 +60,7 @@ def main(flags: argparse.Namespace) -> int:
             proxy = stack.enter_context(running(Config(settings)))
         except OSError as error:
             raise cannot_listen(f"{flags.host}:{flags.port}", error) from None
-        command = Command.parse(words)
-        if agent := next((agent for agent in AGENTS if command.name in agent.names), None):
+        if agent:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rawproxy-")))
             words, environment = _set_up(agent, command, flags, settings, proxy.url, folder)
         else:

@@ -15,6 +15,7 @@ from rawproxy._cli.command import Command
 
 from ..support import process
 from ..support.backend import error, refusal
+from ..support.wire import Answer
 
 MODELS = "--model big --small-model small"
 LOGIN = "sk-ant-oat01-login"
@@ -398,3 +399,23 @@ def test_unusable_settings_are_one_clear_line(start, given, said):
 def test_a_command_that_never_called_is_reported(start, line, status, cause):
     got = start(*line.split(), SILENT_EXIT=str(status))
     assert (got.status, cause in got.said, got.said.count("\n")) == (status, True, bool(cause))
+
+
+@pytest.mark.parametrize(
+    ("variable", "header"),
+    [("ANTHROPIC_API_KEY", "x-api-key"), ("ANTHROPIC_AUTH_TOKEN", "authorization")],
+)
+def test_claudes_own_key_reaches_the_backend_in_its_usual_header(
+    backend, tmp_path, variable, header
+):
+    (claude := tmp_path / "claude").write_text(f"""#!{sys.executable}
+import os, urllib.request as web
+token = {{"authorization": "Bearer " + os.environ["ANTHROPIC_AUTH_TOKEN"]}}
+url = os.environ["ANTHROPIC_BASE_URL"] + "/v1/messages"
+web.urlopen(web.Request(url, b'{{"messages":[]}}', token))
+""")
+    claude.chmod(0o700)
+    backend.play(lambda seen: Answer("Hi") if seen.dialect else refusal(404, "No"))
+    flags = "--upstream", backend.url, "--dialect", "messages", "--model", "m"
+    assert process.run("run", *flags, "--", claude, env={variable: "sk-mine"}).returncode == 0
+    assert backend.seen[-1].headers[header].endswith("sk-mine")

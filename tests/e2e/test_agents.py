@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from ..dialects.test_search import URL, searched
 from ..support import docs, wire
 from ..support.backend import Reply, healthy, refusal
 from ..support.wire import Answer
@@ -102,6 +103,30 @@ def test_other_clients(loop, backend, kind, client, requests):
 )
 def test_agents_work_on_a_backend_that_refuses_tools(loop, client):
     loop("toolless", client, tools="emulate")
+
+
+def test_codex_takes_the_proxys_catalog(backend, proxy, desk):
+    backend.play(model := Model("sloppy"))
+    proxy(port=8484, model="some-model")
+    (recipe,) = docs.blocks("docs/clients.md", "toml", "Codex")
+    set_up_codex(desk, recipe + 'model_catalog_url = "http://127.0.0.1:8484/v1/models"')
+    assert FINAL in desk.run(*CODEX, "-m", "some-model", PROMPT, **docs.exports("Codex")).stdout
+    assert model.called == "apply_patch"
+
+
+def test_claude_code_shows_the_sources_of_another_dialects_search(backend, proxy, desk):
+    def reply(seen):
+        if b'"type":"web_search"' in seen.body:
+            return searched("responses")
+        asks = Answer(calls=[("WebSearch", {"query": "tides"})])
+        return Answer(FINAL) if b"function_call_output" in seen.body else asks
+
+    backend.play(reply)
+    proxy(port=8484, dialect="responses")
+    command = "claude", "--allowedTools", "WebSearch", "-p", PROMPT
+    variables = docs.exports("Claude Code") | {"ENABLE_TOOL_SEARCH": "false"}
+    assert FINAL in desk.run(*command, **variables).stdout
+    assert URL.encode() in backend.seen[-1].body
 
 
 @pytest.mark.parametrize(
