@@ -9,7 +9,7 @@ from .._dialects import DIALECTS
 from .._model import Doc, Settings
 from . import shape
 from .address import is_loopback, parse_address
-from .errors import ConfigError, suggestion
+from .errors import ConfigError, closest, suggestion
 from .file import read_text
 
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+").fullmatch
@@ -72,8 +72,9 @@ def _apply_provider(upstream: Doc, path: str) -> None:
 
     spellings = {re.sub(r"[\W_]", "", name): name for name in PROVIDERS}
     if not (name := spellings.get(re.sub(r"[\W_]", "", given := upstream["provider"].lower()))):
-        known = ", ".join(PROVIDERS)
-        raise ConfigError(f"{path}.provider: {given[:20]!r} is not known; use one of {known}")
+        hint = f"did you mean {close!r}? " if (close := closest(given, PROVIDERS)) else ""
+        known = f"{hint}use one of {', '.join(PROVIDERS)}"
+        raise ConfigError(f"{path}.provider: {given[:20]!r} is not known; {known}")
     provider = PROVIDERS[name]
     dialect = upstream.setdefault("dialect", next(iter(provider.urls)))
     if dialect not in provider.urls and "url" not in upstream:
@@ -117,6 +118,8 @@ def _check_routes(settings: Settings) -> None:
 
 
 def _secret(value: str, path: str, folder: str) -> str:
+    if value.startswith("$") and value[1:] in os.environ:
+        value = f"env:{value[1:]}"
     source, _, name = re.sub("^os.environ/", "env:", value).partition(":")
     name = name.strip()
     if source.lower() == "env":

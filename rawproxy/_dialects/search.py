@@ -23,7 +23,7 @@ def read_search(options: Doc) -> WebSearch:
         allowed_domains=_texts(options.get("allowed_domains")),
         blocked_domains=_texts(options.get("blocked_domains") or options.get("excluded_domains")),
         location={key: place[key] for key in _PLACE if as_text(place.get(key))},
-        most_uses=as_count(options.get("max_uses")) or None,
+        max_uses=as_count(options.get("max_uses")) or None,
         depth=as_text(options.get("search_context_size")) or None,
         live=options.get("external_web_access") is not False,
     )

@@ -1,18 +1,21 @@
-"""Offers a backend its own web search. A request that needs one is never answered without."""
+"""Offers a backend its own web search. A request that needs one fails where there is none."""
 
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.requests import instructed
+from .._dialects.search import unlisted
 from .._model import Edits, Failure, Upstream, invalid
+from .._model.events import Citation, Event, Finish, Searched
 from .._model.request import Request
+from .base import Filter
 
 _ADVICE = (
     'add a route with needs = ["web_search"] to one that has, '
     "or set web_search = true if this one has"
 )
 
-_OPTIONS = ("allowed_domains", "blocked_domains", "location", "most_uses", "depth")
+_OPTIONS = ("allowed_domains", "blocked_domains", "location", "max_uses", "depth")
 # For the limits that a backend has no field for.
 _RULES = {
     "allowed_domains": "When you search the web, use only these sites: ",
@@ -49,6 +52,34 @@ def with_search(request: Request, upstream: Upstream, edits: Edits) -> Request:
             if rule := _RULES.get(name):
                 request = instructed(request, rule + ", ".join(getattr(search, name)))
     return request
+
+
+class Sources(Filter):
+    """Gives each search its sources. Some backends only cite them, and Claude Code skips that."""
+
+    passes_text = True
+
+    def __init__(self, request: Request) -> None:
+        self._is_forced = request.needs_search and request.tool_choice == "required"
+        self._told: list[Searched] = []
+        self._bare: list[Searched] = []  # these wait for the citations
+        self._cited: list[Citation] = []
+
+    def feed(self, event: Event) -> list[Event]:
+        if type(event) is Searched:
+            is_whole = bool(event.sources or event.error)
+            (self._told if is_whole else self._bare).append(event)
+            return [event] if is_whole else []
+        if type(event) is Citation:
+            self._cited.append(event)
+        if type(event) is not Finish:
+            return [event]
+        if cited := unlisted(self._cited, [page for each in self._told for page in each.sources]):
+            self._bare = self._bare or [Searched("")]
+            self._bare[-1].sources = cited
+        elif self._is_forced and not (self._told or self._bare):
+            return [Searched("", error="the backend skipped the search"), event]
+        return [*self._bare, event]
 
 
 def no_search() -> Failure:

@@ -6,6 +6,7 @@ from .._dialects.base import Writer
 from .._filters.base import Filter
 from .._filters.names import RestoreNames
 from .._filters.reasoning import habit_entries
+from .._filters.search import Sources
 from .._filters.sequence import Sequencer
 from .._filters.stop import StopSequences
 from .._filters.summary import Summary
@@ -36,6 +37,8 @@ class Translation(FramedReply):
         self._filters += [RestoreNames(request, recovers), self._thoughts]
         if writer.has_blocks:
             self._filters.append(UnbrokenText(edits))
+        if request.search:
+            self._filters.append(Sources(request))
         self._filters.append(Summary() if request.compacts else Sequencer())
         self._text_passes = False  # no filter would change a Text event
 

@@ -47,6 +47,7 @@ class Plan:
         self._probe: ModelHealth | None = None
         self._failure: Failure | None = None  # to report, unless the keys are the trouble
         self._key_failure: Failure | None = None
+        self._overflow: Failure | None = None
 
     async def next(self) -> Attempt | None:
         if self._store.shared and not self.attempts:
@@ -109,7 +110,8 @@ class Plan:
 
     def failure(self) -> Failure:
         """For the client, once nothing is left to try."""
-        return self._failure or self._no_usable_key()
+        # An agent can cure an overflow itself, whatever became of the targets that took over.
+        return self._overflow or self._failure or self._no_usable_key()
 
     def _rests(self, trial: Trial) -> bool:
         return trial.target.backend.health.rests(trial.target.model, self._client)
@@ -133,7 +135,8 @@ class Plan:
             return False
         if evidence.is_unexplained_fault:
             return self._billable + len(self._queue) <= _MOST_BILLABLE
-        return evidence.verdict in _CHANGEABLE
+        lacks_compaction = self._request.compacts and evidence.failure.status == 501
+        return evidence.verdict in _CHANGEABLE or lacks_compaction
 
     def _keep_for_client(self, trial: Trial, evidence: Evidence) -> None:
         failure, verdict = evidence.failure, evidence.verdict
@@ -161,6 +164,7 @@ class Plan:
             await trio.sleep(_PAUSE_PER_ATTEMPT * (self.attempts - 1))
         elif self._is_the_requests_fault(evidence):
             # One that was passed over might have taken it.
+            self._overflow = self._failure if verdict is Verdict.OVERFLOW else self._overflow
             kinds = (RoomyTarget,) if verdict is Verdict.OVERFLOW else ()
             self._queue = deque(t for t in queue if t.deferred or isinstance(t.target, kinds))
         elif self._request and (verdict is Verdict.UNKNOWN_MODEL or failure.status == 404):

@@ -35,6 +35,7 @@ LACKING = [
     *((kind, lambda seen: refusal(404, "Not Found")) for kind in wire.DIALECTS),
     ("responses", lambda seen: refusal(400, "Refused.")),
     ("responses", lambda seen: refusal(500, "Oops")),
+    ("responses", lambda seen: refusal(501, "Not implemented")),
     ("responses", ignores),
 ]
 

@@ -84,6 +84,7 @@ def test_each_sdk_finds_the_sources(backend, proxy, client, kind, stream):
             if stream
             else responses.create(**doc)
         )
+        assert "web_search_call" in [item.type for item in response.output]
         assert (response.output_text, URL in response.model_dump_json()) == (TEXT, True)
     else:
         completions = sdk.openai_client(url).chat.completions
@@ -178,3 +179,10 @@ async def test_results_that_the_proxy_wrote_reach_a_messages_backend_as_words(la
     assert {tuple(block) for block in sent["messages"][1]["content"]} == {("type", "text")}
     assert URL in json.dumps(sent)
     strict.check("messages", sent | {"tools": []})
+
+
+@pytest.mark.parametrize(("choice", "is_told"), [("any", True), ("auto", False)])
+def test_a_forced_search_that_was_skipped_is_reported_as_failed(choice, is_told):
+    doc = ask("messages") | {"tool_choice": {"type": choice}}
+    outcome = core.reply("messages", "responses", wire.stream("responses", Answer("Guess")), doc)
+    assert (b"web_search_tool_result_error" in outcome.output) == is_told

@@ -125,6 +125,13 @@ async def test_an_ollama_backend_describes_itself(lab):
     assert shown.json == {"capabilities": ["completion", "tools"]}
 
 
+async def test_ollama_shows_the_context_that_it_is_loaded_with(lab):
+    info = {"general.architecture": "a", "a.context_length": 262144}
+    _, url = await lab.pair(error(200, {"model_info": info}), dialect="ollama", num_ctx=8192)
+    shown = await request(url, "POST", "/api/show", {"model": "m"})
+    assert shown.json["model_info"]["a.context_length"] == 8192
+
+
 async def test_loading_a_model_needs_no_backend_of_another_dialect(lab):
     backend, url = await lab.pair()
     assert (await post(url, "ollama", messages=[])).events[0]["done_reason"] == "load"

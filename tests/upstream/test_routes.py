@@ -83,6 +83,16 @@ async def test_only_a_target_that_says_so_takes_over_an_overflow(lab, flag, trie
     assert [seen.json["model"] for seen in backend.seen] == tried
 
 
+@pytest.mark.parametrize("status", [404, 429, 503])
+async def test_an_overflow_that_nobody_took_over_reaches_the_client(lab, status):
+    backend = await lab.backend(refusal(400, "prompt is too long"), refusal(status, "No"))
+    url = await lab.configured(f"""
+        upstreams.a = {{ url = "{backend.url}", keys = "k" }}
+        routes = [{{ to = ["a", {{ upstream = "a", model = "roomy", on_overflow = true }}] }}]
+    """)
+    assert (await post(url, "chat")).json["error"]["code"] == "context_length_exceeded"
+
+
 @pytest.mark.parametrize(
     ("client", "asked", "sent"),
     [

@@ -123,7 +123,7 @@ _NOT_CONTENT = _PLAIN_FIELDS | {*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_det
 
 
 def read_request(doc: Doc) -> Request:
-    if "messages" not in doc and "input" in doc:
+    if "input" in doc and not doc.get("messages"):
         return read_responses_body(doc)
     body = check(doc, _Body)
     output = body.response_format or {}

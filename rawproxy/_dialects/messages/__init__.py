@@ -67,7 +67,7 @@ DIALECT = Dialect(
     reader=MessagesReader,
     unfold=unfold,
     fold=fold,
-    search_options=("allowed_domains", "blocked_domains", "location", "most_uses"),
+    search_options=("allowed_domains", "blocked_domains", "location", "max_uses"),
     searches=True,
     models_path="/models?limit=1000",
     suggested_by=lambda host, _, path: host == "api.anthropic.com" or "/anthropic/" in f"{path}/",

@@ -16,7 +16,7 @@ def search_tool(search: WebSearch) -> Doc:
     return present(
         type="web_search_20250305",
         name="web_search",
-        max_uses=search.most_uses,
+        max_uses=search.max_uses,
         allowed_domains=allowed or None,
         blocked_domains=None if allowed else search.blocked_domains or None,
         user_location=located(search),

@@ -23,7 +23,6 @@ from ..._wire.json import dumps
 from ..base import Writer
 from ..errors import overflow_message, own_error
 from ..seals import wrap
-from ..search import unlisted
 from .mend import STOP_REASONS
 from .search import search_blocks
 from .whole import block_events
@@ -62,8 +61,7 @@ class MessagesWriter(Writer):
         self._template = b""  # of a delta in that block
         self._refused = False
         self._unsent_usage: Doc = {}
-        self._searches: list[Searched] = []
-        self._citations: list[Citation] = []
+        self._searches = 0
 
     def write(self, event: Event) -> bytes:
         if type(event) is Text and self._block == "text":
@@ -86,14 +84,12 @@ class MessagesWriter(Writer):
                 return self._start({"type": "tool_use", "id": call_id, "name": name, "input": {}})
             case CallEnd():
                 return self._close()
-            case Searched(_, sources, error):
-                self._searches.append(event)
-                return self._search(event) if sources or error else b""
+            case Searched():
+                return self._search(event)
             case Citation():
-                self._citations.append(event)
                 return self._enter("text") + self._delta(_citation(event))
             case Finish():
-                return self._close() + self._late_searches() + self._finish(event)
+                return self._close() + self._finish(event)
         return b""
 
     def relay(self, frame: Frame) -> bytes:
@@ -174,21 +170,11 @@ class MessagesWriter(Writer):
 
     def _search(self, searched: Searched) -> bytes:
         closing, events = self._close(), []
+        self._searches += 1
         for block in search_blocks(searched):
             self._index += 1
             events += block_events(self._index, block)
         return closing + b"".join(map(sse.encode_typed, events))
-
-    def _late_searches(self) -> bytes:
-        """Some backends name sources only in citations, which Claude Code does not read."""
-        found = [source for searched in self._searches for source in searched.sources]
-        late = [each for each in self._searches if not (each.sources or each.error)]
-        if self.request.search and (cited := unlisted(self._citations, found)):
-            if not late:
-                late = [Searched("")]
-                self._searches += late
-            late[-1].sources = cited
-        return b"".join(map(self._search, late))
 
     def _finish(self, finish: Finish) -> bytes:
         reason, sequence = STOP_REASONS[finish.stop], None
@@ -199,7 +185,7 @@ class MessagesWriter(Writer):
         delta = {"stop_reason": reason, "stop_sequence": sequence}
         usage = _usage(finish.usage)
         if self._searches:
-            counts = {"web_search_requests": len(self._searches), "web_fetch_requests": 0}
+            counts = {"web_search_requests": self._searches, "web_fetch_requests": 0}
             usage["server_tool_use"] = counts
         last = {"type": "message_delta", "delta": delta, "usage": usage}
         return sse.encode_typed(last) + sse.encode_typed({"type": "message_stop"})

@@ -3,7 +3,7 @@
 import hashlib
 
 from ..._model import Doc, Listing, Upstream
-from ..._wire.json import as_date, dumps
+from ..._wire.json import as_date, as_object, dumps
 from ..requests import present
 
 _UNKNOWN_DETAILS = dict.fromkeys(
@@ -36,6 +36,9 @@ def loaded(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
 def show(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
     if own and upstream.tools == "emulate":
         own["capabilities"] = list(dict.fromkeys([*own.get("capabilities", ()), "tools"]))
+    if (info := as_object(as_object(own).get("model_info"))) and listing.context_tokens:
+        # Its own figure is what the model could do, and not what it is loaded with.
+        info[f"{info.get('general.architecture')}.context_length"] = listing.context_tokens
     optional = ["vision"] * listing.images + ["thinking"] * listing.thinking
     about = {"general.architecture": _ARCHITECTURE, "general.basename": listing.name}
     return own or {

@@ -152,6 +152,8 @@ def read_compact_request(doc: Doc) -> ResponsesRequest:
     if not doc.get("model"):
         raise invalid("model", "Field required")
     request = read_request(doc)
+    if not (doc.get("input") or request.continues or request.essential):
+        raise invalid("input", "there is nothing to compact")
     request.compacts, request.stream, request.own_path = True, False, "/responses/compact"
     return request
 
