@@ -85,7 +85,7 @@ class Soak:
             )
             client = connections.pop(backend, None) or await Client.connect(self.urls[backend])
             doc = wire.ask(dialect, f"#{number}#", stream, tools=["f"])
-            await client.send(encode("POST", wire.PATHS[dialect], doc))
+            await client.send(encode("POST", *wire.addressed(dialect, doc)))
             if rng.random() < 0.08:
                 await trio.sleep(rng.random() * 0.05)
                 await client.stream.aclose()

@@ -147,7 +147,7 @@ class _Check:
                 return f"The backend wants a key; name its variable with --api-key-env: {said}"
         for probe in probes:
             if probe.status in (400, 404, 422) and re.search(
-                r"\bmodel", probe.error, re.IGNORECASE
+                r"\bmodel", probe.error.partition("(from ")[0], re.IGNORECASE
             ):
                 offered = ", ".join((await self._model_names())[:10])
                 advice = f" It offers: {offered}." if offered else " Name another with --model."

@@ -39,7 +39,9 @@ def keeping_key_header(settings: Settings, inherited: Mapping[str, str]) -> Sett
 
 def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:
     upstreams = settings.upstreams.values()
-    keys = [configured.key for upstream in upstreams for configured in upstream.keys]
+    keys = [
+        configured.key for upstream in upstreams for configured in upstream.keys if configured.key
+    ]
     values = [value for upstream in upstreams for value in upstream.headers.values()]
     values += [secret for upstream in upstreams for secret in parse_address(upstream.url).secrets]
     marks = [secret for secret in keys + values if len(secret) >= _SHORTEST_REAL_KEY]

@@ -71,6 +71,6 @@ def _read(path: str, fast: bool) -> Play:
 
 
 def _bare_type(data: bytes, doc: object) -> str:
-    if doc is not None:
+    if doc is not None or data.lstrip().startswith(b"["):
         return "application/json"
     return "application/x-ndjson" if data.lstrip().startswith(b"{") else "text/event-stream"

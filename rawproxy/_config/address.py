@@ -12,10 +12,14 @@ from .._dialects import DEFAULT_DIALECT, DIALECTS
 from .._dialects.record import Generate
 
 _ENDPOINTS = {e.path: d.name for d in DIALECTS.values() for e in d.endpoints if type(e) is Generate}
+_ENDINGS = [
+    (re.compile(".+".join(map(re.escape, path.split("{model}"))) + "$"), name)
+    for path, name in _ENDPOINTS.items()
+]
 ROOTED = {dialect.path_prefix: dialect.name for dialect in DIALECTS.values() if dialect.rooted}
 # Paths to which no `/v1` is added. An Anthropic URL behind a gateway's own version still needs one.
 _COMPLETE = re.compile(
-    r"/(v\d[\w.]*|deployments|backend-api)(/|$)(?!.+/anthropic$)|/serving-endpoints(?!/anthropic)"
+    r"/(v\d[\w.]*|deployments|backend-api)(/|$)(?!.+/anthropic$)|/publishers/|/serving-endpoints(?!/anthropic)"
 )
 # Hosts that their owners print without the path at which the API starts.
 _USUAL_BASES = {
@@ -25,6 +29,7 @@ _USUAL_BASES = {
     "openrouter.ai": "/api/v1",
     "api.groq.com": "/openai/v1",
 }
+_HOSTED_METHOD = re.compile(r"/models/[^/]+:(streamR|r)awPredict$")
 _DEPLOYMENT = re.compile("/deployments/[^/]+$")
 _SECRET_PARAMETER = re.compile(r"(?:key|token|secret|sig|signature|code|password)=([^&]+)", re.I)
 _URL_SAFE = "/%:@!$&'()*+,;=?~[]"
@@ -54,6 +59,9 @@ class Address(Struct, frozen=True, kw_only=True):
 
     def target(self, path: str, query: str = "") -> str:
         """The request target for an API path, which has no `/v1` of its own."""
+        if "?" in path:
+            path, _, its_own = path.partition("?")
+            query = f"{its_own}&{query}"
         base = self.base.removesuffix("/v1") if path.startswith((*ROOTED,)) else self.base
         if path.startswith("/models"):
             base = _DEPLOYMENT.sub("", base)  # the list belongs to the whole resource
@@ -85,18 +93,21 @@ def parse_address(url: str, dialect: str | None = None) -> Address:
     is_public = port == 443 or (port is None and "." in host and not _is_local(host))
     tls = parts.scheme == "https" if parts.scheme else is_public
     path = quote(parts.path, _URL_SAFE).rstrip("/")
-    endpoint = next((end for end in _ENDPOINTS if path.endswith(end)), "")
-    base = path.removesuffix(endpoint)
+    named = next(((m, name) for end, name in _ENDINGS if (m := end.search(path))), None)
+    endpoint = named[0][0] if named else ""
+    base = _HOSTED_METHOD.sub("", path.removesuffix(endpoint))
     if base == "/models" and host.endswith(".azure.com"):
         endpoint = endpoint or base  # there it is the API's prefix, not its list
     elif not endpoint:
         usual = (at for owner, at in _USUAL_BASES.items() if f".{host}".endswith(f".{owner}"))
         base = base.removesuffix("/models") or next(usual, "")
-    guess = _ENDPOINTS.get(endpoint) or _guess_dialect(host, port, base)
+    guess = named[1] if named else _guess_dialect(host, port, base)
     for prefix, name in ROOTED.items():
         if name in (dialect, guess):
             base, endpoint = base.removesuffix(prefix.rstrip("/")), ""
-    if not (endpoint or _COMPLETE.search(base)):
+    if complete := DIALECTS[dialect or guess].completed_base:
+        base = base if endpoint else complete(host, base)
+    elif not (endpoint or _COMPLETE.search(base)):
         base += "/v1"
     credentials = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}".encode()
     return Address(
@@ -104,7 +115,7 @@ def parse_address(url: str, dialect: str | None = None) -> Address:
         host=host,
         port=port or (443 if tls else 80),
         base=base,
-        query=quote(parts.query, _URL_SAFE),
+        query=quote(re.sub(r"(^|&)alt=\w+", "", parts.query).lstrip("&"), _URL_SAFE),
         basic_auth=f"Basic {base64.b64encode(credentials).decode()}" if parts.username else "",
         likely_dialect=guess,
     )

@@ -47,7 +47,17 @@ def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
     if address.host.endswith(".openai.azure.com"):
         upstream.setdefault("auth_header", "api-key")
     for position, key in enumerate(upstream.get("keys", ())):
-        key["key"] = _secret(key["key"], f"{path}.keys[{position}]", folder)
+        _resolve_key(key, f"{path}.keys[{position}]", folder)
+    # A Google Cloud project is reached with OAuth tokens, unless the keys show otherwise.
+    api_keys = any(
+        key.get("key", "").startswith(("AIza", "AQ.")) for key in upstream.get("keys", ())
+    )
+    if (
+        re.search("/projects/[^/]+/locations/", address.base)
+        and not api_keys
+        and upstream.get("keys")
+    ):
+        upstream.setdefault("auth_header", "authorization")
     headers = upstream.get("headers", {})
     for name in [*headers, upstream.get("auth_header", "authorization")]:
         if not _HEADER_NAME(name) or name.lower() in _OWN_HEADERS:
@@ -66,9 +76,25 @@ def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
         _check_certificates(upstream["ca_file"], f"{path}.ca_file")
 
 
+def _resolve_key(key: Doc, path: str, folder: str) -> None:
+    if ("key" in key) == bool(key.get("command")):
+        raise ConfigError(f'{path}: give either key = "..." or command = ["program", ...]')
+    if "key" in key:
+        key["key"] = _secret(key["key"], path, folder)
+        return
+    program, *arguments = key["command"]
+    if (
+        not program
+        or "\0" in "".join(key["command"])
+        or (" " in program and not arguments and not os.path.exists(program))
+    ):
+        raise ConfigError(f"{path}.command: no shell runs it, so give each word on its own")
+    key["command"] = [_path(program, folder) if os.path.dirname(program) else program, *arguments]
+
+
 def _apply_provider(upstream: Doc, path: str) -> None:
     """What the upstream says for itself stands."""
-    from .providers import PROVIDERS
+    from .providers import PROVIDERS, placed
 
     spellings = {re.sub(r"[\W_]", "", name): name for name in PROVIDERS}
     if not (name := spellings.get(re.sub(r"[\W_]", "", given := upstream["provider"].lower()))):
@@ -79,10 +105,16 @@ def _apply_provider(upstream: Doc, path: str) -> None:
     dialect = upstream.setdefault("dialect", next(iter(provider.urls)))
     if dialect not in provider.urls and "url" not in upstream:
         raise ConfigError(f"{path}.dialect: {name} is known to speak {', '.join(provider.urls)}")
-    upstream |= {"url": provider.urls.get(dialect), **provider.settings} | upstream
+    upstream |= provider.settings | upstream
+    if "url" not in upstream:
+        upstream["url"] = placed(
+            provider.urls[dialect], lambda name: _variable(name, f"{path}.provider")
+        )
     if "keys" not in upstream:
         if os.environ.get(variable := provider.key_variable, "").strip():
             upstream["keys"] = [{"key": f"env:{variable}"}]
+        elif provider.key_command:
+            upstream["keys"] = [{"command": [*provider.key_command]}]
         elif not provider.local:
             raise ConfigError(f"{path}.provider: {name} needs a key; export it as {variable}")
 

@@ -1,5 +1,7 @@
 """Backends that can be named instead of described. Each row has the page that it follows."""
 
+import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._model import Doc
@@ -11,6 +13,20 @@ class Provider(NamedTuple):
     urls: dict[str, str]  # by dialect, the best first
     settings: Doc = {}  # noqa: RUF012
     local: bool = False  # it may be anywhere, and needs a key only if it was started with one
+    key_command: tuple[str, ...] = ()
+
+
+def placed(url: str, variable: Callable[[str], str]) -> str:
+    """A cloud's URL, for the project or region that its own tools' variables name."""
+    if "{region}" in url:
+        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        return url.format(region=region or variable("AWS_REGION"))
+    if "{project}" not in url:
+        return url
+    location = os.environ.get("GOOGLE_CLOUD_LOCATION") or "global"
+    hosts = {"global": "aiplatform", "us": "aiplatform.us.rep", "eu": "aiplatform.eu.rep"}
+    host = hosts.get(location, f"{location}-aiplatform")
+    return url.format(host=host, project=variable("GOOGLE_CLOUD_PROJECT"), location=location)
 
 
 def _at(url: str, *dialects: str, **elsewhere: str) -> dict[str, str]:
@@ -19,6 +35,9 @@ def _at(url: str, *dialects: str, **elsewhere: str) -> dict[str, str]:
 
 _OPENAI = ("chat", "responses")
 _ALL = (*_OPENAI, "messages")
+_STUDIO = "https://generativelanguage.googleapis.com/v1beta"
+_VERTEX = "https://{host}.googleapis.com/v1/projects/{project}/locations/{location}/publishers"
+_BEDROCK = "https://bedrock-runtime.{region}.amazonaws.com"
 # These skip a search tool in silence, so that the model would make its results up.
 _NO_SEARCH = {"web_search": False}
 
@@ -27,6 +46,11 @@ PROVIDERS = {
     "anthropic": Provider(
         "platform.claude.com/docs/en/api/overview", "ANTHROPIC_API_KEY",
         _at("https://api.anthropic.com/v1", "messages", "chat"),
+    ),
+    "bedrock": Provider(
+        "docs.aws.amazon.com/bedrock/latest/userguide/api-keys.html", "AWS_BEARER_TOKEN_BEDROCK",
+        _at(f"{_BEDROCK}/anthropic", "messages") | _at(f"{_BEDROCK}/openai/v1", *_OPENAI),
+        {"web_search": False},
     ),
     "cerebras": Provider(
         "developersdigest.tech/reference/api-compatibility/cerebras", "CEREBRAS_API_KEY",
@@ -56,8 +80,8 @@ PROVIDERS = {
         _at("https://api.fireworks.ai/inference/v1", *_ALL),
     ),
     "gemini": Provider(
-        "ai.google.dev/gemini-api/docs/openai", "GEMINI_API_KEY",
-        _at("https://generativelanguage.googleapis.com/v1beta/openai"),
+        "ai.google.dev/gemini-api/docs", "GEMINI_API_KEY",
+        _at(_STUDIO, "gemini", chat=f"{_STUDIO}/openai"),
     ),
     "groq": Provider(
         "console.groq.com/docs/openai", "GROQ_API_KEY",
@@ -115,6 +139,11 @@ PROVIDERS = {
     "vercel": Provider(
         "github.com/anomalyco/models.dev, vercel/provider.toml", "AI_GATEWAY_API_KEY",
         _at("https://ai-gateway.vercel.sh/v1", *_ALL),
+    ),
+    "vertex": Provider(
+        "github.com/googleapis/python-genai, and anthropics/anthropic-sdk-python lib/vertex", "",
+        _at(f"{_VERTEX}/google", "gemini", messages=f"{_VERTEX}/anthropic"),
+        key_command=("gcloud", "auth", "print-access-token"),
     ),
     "xai": Provider(
         "developersdigest.tech/reference/api-compatibility/xai", "XAI_API_KEY",

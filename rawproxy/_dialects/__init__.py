@@ -12,7 +12,7 @@ from importlib import import_module
 
 from .record import ClientDialect, Dialect
 
-_FOLDERS = ("chat", "messages", "responses", "ollama", "feed")
+_FOLDERS = ("chat", "messages", "responses", "ollama", "gemini", "feed")
 
 CLIENT_DIALECTS: dict[str, ClientDialect] = {
     name: import_module(f".{name}", __name__).DIALECT for name in _FOLDERS

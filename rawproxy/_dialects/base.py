@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from .._model import Doc, Edits, Failure, Store
 from .._model.events import Event, Stop, Usage
 from .._model.request import Request
+from .._wire import sse
 from .._wire.frame import Frame
 
 
@@ -36,6 +37,8 @@ class Writer(ForOneReply, ABC):
     relays_as_is = True
     # Whether each change between reasoning and text starts a new block.
     has_blocks = False
+    # What its clients skip between two server-sent events.
+    filler = sse.KEEPALIVE
 
     @abstractmethod
     def write(self, event: Event) -> bytes: ...

@@ -12,7 +12,7 @@ from .._wire.json import GrowingJson, load_object, same_json
 _STEMS: tuple[tuple[Stop | None, str], ...] = (
     (None, "malformed|invalid|unexpected|missing|rate |time|too many"),
     (Stop.FILTER, "filter|refus|safety|sensitive|recitation|prohibit|blocked|blocklist|spii"),
-    (Stop.FILTER, "guardrail|moderat|censor|toxic|policy|model armor"),
+    (Stop.FILTER, "guardrail|moderat|censor|toxic|policy|model armor|language$|image "),
     (Stop.LENGTH, r"length|max (\w+ )?tokens|tokens? limit|context (window|limit)|limit$|truncat"),
     (None, "err|fail|exception|abort|cancel|interrupt|incomplete|insufficient|overload|not "),
     (None, "disconnect|premature|early|abnormal|forced|killed|crash|unknown|unspecified"),

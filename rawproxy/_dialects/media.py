@@ -7,7 +7,7 @@ from typing import Literal
 from .._model import Edits
 from .._model.request import Media, Prose
 
-MediaKind = Literal["image", "document", "audio"]
+MediaKind = Literal["image", "document", "audio", "video"]
 
 _SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
 _SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}

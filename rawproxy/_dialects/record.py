@@ -1,5 +1,6 @@
 """All that shared code may know about a dialect. It asks this record, and never tests a name."""
 
+import re
 from collections.abc import Callable, Iterable
 
 from msgspec import Struct
@@ -32,6 +33,7 @@ class Generate(Endpoint, frozen=True):
     read: Callable[[Doc], Request]  # one for each path, since a path may imply the stream flag
     socket: Socket | None = None
     relays_get: bool = False
+    query: str = ""  # the parameter that tells it from another with its path
 
 
 class CountTokens(Endpoint, frozen=True):
@@ -90,6 +92,7 @@ class Fields(Struct, frozen=True, kw_only=True):
     tuning: tuple[str, ...] = ()  # without these, the question is the same
     schema_key: str = "parameters"  # of a tool
     vendor_tools: tuple[str, ...] = ()  # how the types of the tools that a backend runs begin
+    search_tools: tuple[str, ...] = ("web_search",)  # those of them that search the web
     beta_header: bytes = b""
     needed_betas: tuple[str, ...] = ()  # how those begin that are more than hints
     hottest: float = 2  # temperature
@@ -99,6 +102,7 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
     """A dialect as clients speak it."""
 
     name: str
+    vendor: str = ""  # another name for it in the settings
     endpoints: tuple[Endpoint, ...]
     stream_type: bytes = sse.CONTENT_TYPE  # the content type
     writer: type[Writer]
@@ -109,7 +113,10 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
     path_prefix: str = ""
     version_header: tuple[bytes, bytes] | None = None  # with the value to send if they do not
     query_key: str = ""
+    path_root: re.Pattern[str] | None = None  # stands before its paths; `owner` is the model's
     key_header: bytes = b"authorization"
+    key_parameter: str = ""  # of the query, in which its clients may put the key instead
+    own_parameters: tuple[str, ...] = ()  # of the query, which are the proxy's to choose
     implied_tag: str = ""  # a model's name means the same with and without it
     own_headers: tuple[bytes, ...] = ()  # prefixes of those that mean nothing to other dialects
 
@@ -117,7 +124,6 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
 class Dialect(ClientDialect, frozen=True, kw_only=True):
     """A dialect that backends speak too."""
 
-    vendor: str = ""  # another name for it in the settings
     path: Callable[[Request], str]
     fields: Fields
     write_request: Callable[[Request, Upstream, Edits], Doc]
@@ -133,10 +139,17 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     stops: Callable[[list[str]], list[str]] = list
     search_options: tuple[str, ...] | None = None  # those of a WebSearch that it can say, if any
     searches: bool = False  # web search is one of its tools, and not a matter of the model
+    searches_alone: bool = False  # it may refuse that tool beside others
     fills_gaps: bool = False  # it can complete bare text
     embeddings: Embeddings = OPENAI_EMBEDDINGS
     models_path: str = "/models"
+    next_models: Callable[[Doc], str] | None = None  # the query for a list's next page, if any
     suggested_by: Callable[[str, int | None, str], bool] | None = None  # a host, port and path
+    # From the host and the path that a user gave, where its paths start, if not at `/v1`.
+    completed_base: Callable[[str, str], str] | None = None
+    token_prefix: bytes = b""  # of the keys that go as bearer tokens instead
+    # For a cloud that serves it under other paths: by a part of the URL, a new path and body.
+    hosts: dict[str, Callable[[Request, Doc], tuple[str, Doc]]] = {}
     # Its paths start at the server's root instead of `/v1`, and no other backend has them.
     rooted: bool = False
     serves_idle: bool = False  # a request for no generation still has an effect there

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable
 from itertools import takewhile
 from typing import Any, TypeVar
+from urllib.parse import quote
 
 import msgspec
 from msgspec.structs import replace
@@ -155,6 +156,13 @@ def legal_name(name: str) -> str:
         return name
     # Cutting alone could make two names one.
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
+
+
+def naming_model(path: str, model: str) -> str:
+    """A path with `{model}` filled in. A client's name for one must not lead to another path."""
+    if "{model}" in path and {"", ".", ".."} & {*model.split("/")}:
+        raise invalid("model", "is not a model's name")
+    return path.replace("{model}", quote(model, "/:@", errors="replace"))
 
 
 def short_id(text: str | None) -> str | None:

@@ -29,7 +29,7 @@ def written_out(value: Any, key: str = "") -> Iterator[str]:
     if type(value) is dict:
         for name, inner in value.items():
             # Inside a call's own arguments, even an id is content.
-            if name in ("input", "arguments") and type(inner) is dict:
+            if name in ("input", "arguments", "args", "response") and type(inner) is dict:
                 yield f"{name}: {dump_text(inner)}"
             elif not _BOOKKEEPING(name):
                 yield from written_out(inner, name)

@@ -8,7 +8,7 @@ import trio
 from msgspec.structs import replace
 
 from .._dialects.base import Writer
-from .._filters.reasoning import HAS_THOUGHTS, wanted_keys
+from .._filters.reasoning import HAS_THOUGHTS, SIGNS_TEXT, wanted_keys
 from .._hub.incoming import conversation_of, read_request
 from .._hub.opening import empty_reply, open_reply
 from .._hub.outgoing import Outgoing, is_relayed, prepare
@@ -62,7 +62,7 @@ class Completion(Exchange):
             Client.of(ctx.scope, ctx.caller.fields),
             request,
         )
-        head = [(b"content-type", ctx.dialect.stream_type), *UNBUFFERED]
+        head = [(b"content-type", request.stream_type or ctx.dialect.stream_type), *UNBUFFERED]
         super().__init__(ctx, plan, head if request.stream else None)
         if ctx.snapshot.settings.routes:
             request.original = None  # a body with `model` twice could slip past the routes
@@ -97,11 +97,11 @@ class Completion(Exchange):
             for t in self.plan.trials
             if t.target.backend.keys.all[1:]
         }
-        found = await self._fetch([HAS_THOUGHTS, *pools.values()])
+        found = await self._fetch([HAS_THOUGHTS, SIGNS_TEXT, *pools.values()])
         for trial, name in pools.items():
             trial.preferred_id = found.get(name, b"").decode()
         if HAS_THOUGHTS in found:
-            self._stored = await self._fetch(wanted_keys(request))
+            self._stored = found | await self._fetch(wanted_keys(request, SIGNS_TEXT in found))
 
     async def _fetch(self, keys: list[str]) -> dict[str, bytes]:
         found = await self._ctx.app.store.get([self._prefix + key for key in keys])
@@ -146,7 +146,9 @@ class Completion(Exchange):
             self._writer = ctx.dialect.writer(request, edits)
         headers = [header for header in headers if header[0] not in BODY_HEADERS]
         headers += [JSON, (b"content-length", b"%d" % len(outgoing.body))]
-        target = backend.address.target(outgoing.path, ctx.query if own_dialect else "")
+        target = backend.address.target(
+            outgoing.path, ctx.query if own_dialect and not outgoing.hosted else ""
+        )
         reply = open_reply(self._writer, outgoing, ctx.limits, edits, backend.secrets)
         return HttpRequest(b"POST", target, headers, outgoing.body), reply
 

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from .._dialects.embeddings import Vectors
 from .._dialects.record import Dialect, Embed
+from .._dialects.requests import naming_model
 from .._hub.incoming import parse_body
 from .._hub.reply import Reply
 from .._hub.vectors import Embedded
@@ -54,7 +55,7 @@ class Embedding(Passthrough):
             h for h in request_headers(ctx.caller, attempt, False) if h[0] not in BODY_HEADERS
         ]
         headers += [JSON, (b"content-length", b"%d" % len(body))]
-        target = backend.address.target(form.path.replace("{model}", model))
+        target = backend.address.target(naming_model(form.path, model))
         reply = Embedded(asked, self._endpoint, form, ctx.limits)
         return HttpRequest(b"POST", target, headers, body), reply
 

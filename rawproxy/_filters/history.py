@@ -119,7 +119,8 @@ class _Carrier:
                 carried += [Prose(part.caption)] if part.caption else []
                 if not (self._keeps_media and role == "user"):
                     self._edits.drop(part.kind)
-                    part = Prose(f"[{part.kind} left out: this model cannot take it here]")
+                    label = f"{part.kind} {part.url or part.file_id}".strip()
+                    part = Prose(f"[{label} left out: this model cannot take it here]")
             if part.cache and not self._keeps_cache:
                 self._edits.drop("cache_control")
                 part = replace(part, cache=None, raw=None)

@@ -39,7 +39,9 @@ def _output(request: Request, output: OutputFormat, upstream: Upstream, edits: E
         return replace(request, format=OutputFormat({"type": "object"}))
     fits = f" It must fit this JSON Schema: {dump_text(output.schema)}" if output.schema else ""
     in_json_mode = OutputFormat() if upstream.output_by == "json-mode" else None
-    return replace(instructed(request, JSON_ONLY + fits), format=in_json_mode)
+    is_object = (output.schema or {}).get("type", "object") == "object"
+    order = JSON_ONLY if is_object else JSON_ONLY.replace("object", "value")
+    return replace(instructed(request, order + fits), format=in_json_mode)
 
 
 def _forcing(request: Request, upstream: Upstream, edits: Edits) -> Request:

@@ -8,14 +8,16 @@ from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._model import Edits, Repair, Upstream, digest
-from .._model.events import CallStart, Event, Reasoning, ReasoningEnd
-from .._model.request import Call, Message, Part, Request, Seal, Thought
+from .._model.events import CallStart, Event, Reasoning, ReasoningEnd, Text
+from .._model.request import Call, Message, Part, Request, Seal, Thought, text_of
 from .._wire.json import dump_text, dumps, loads
 from .base import Filter
 
 # Spares a conversation without any the search for them.
 HAS_THOUGHTS = "has-notes"
+SIGNS_TEXT = "signs-text"
 _HABITS = "habits"
+_OPENING = 32  # characters by which a turn's text is known again
 _NO_MARK = {"signature": ""}
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
@@ -32,6 +34,7 @@ class ThoughtKeeper(Filter):
         self._pieces: list[str] = []
         self._thoughts: list[tuple[str, Seal | None]] = []
         self._first_call: CallStart | None = None
+        self._opening = ""
 
     def feed(self, event: Event) -> list[Event]:
         if type(event) is Reasoning and self._request.tools:
@@ -39,6 +42,8 @@ class ThoughtKeeper(Filter):
         elif type(event) is ReasoningEnd:
             event = ReasoningEnd(event.seal and replace(event.seal, issuer=self._issuer))
             self._end_thought(event.seal)
+        elif type(event) is Text and not self._opening:
+            self._opening = event.text.strip()[:_OPENING]
         elif type(event) is CallStart:
             self._first_call = self._first_call or event
         return [event]
@@ -50,6 +55,11 @@ class ThoughtKeeper(Filter):
         if self._first_call and self._thoughts and not self._request.private:
             call, before = self._first_call, len(self._request.calls())
             entries[_turn_key(self._request, call.id, call.name, before)] = dumps(self._thoughts)
+        # Few clients can carry a signature that belongs to their answer's text.
+        signed = [pair for pair in self._thoughts if pair[1] and "text" in pair[1].data]
+        if signed and not (entries or unwrapped or self._request.private):
+            turns = sum(role == "assistant" for role, _ in _turns(self._request))
+            entries = {f"text:{turns}": dumps([(self._opening, None), *signed]), SIGNS_TEXT: b""}
         for _, seal in self._thoughts if unwrapped else ():
             if seal:
                 entries[_seal_key(seal)] = self._issuer.encode()
@@ -73,9 +83,9 @@ def with_habits(upstream: Upstream, stored: Mapping[str, bytes]) -> Upstream:
     return replace(upstream, **{name: True for name in shown if hasattr(upstream, name)})
 
 
-def wanted_keys(request: Request) -> list[str]:
+def wanted_keys(request: Request, signs_text: bool) -> list[str]:
     """The stored entries that could matter to this request."""
-    keys = [_HABITS, *(key for key, _ in _unsealed_turns(request))]
+    keys = [_HABITS, *(key for key, _ in _unsealed_turns(request, signs_text))]
     for message in request.messages:
         if message.role == "assistant":
             seals = [part.seal for part in message.parts if type(part) is Thought and part.seal]
@@ -88,10 +98,16 @@ def restore(
 ) -> list[Message]:
     """Put back the thoughts of tool-calling turns, where the client has lost them."""
     changes: dict[int, Message] = {}
-    for key, turn in _unsealed_turns(request) if stored else ():
+    for key, turn in _unsealed_turns(request, SIGNS_TEXT in stored) if stored else ():
         if key not in stored:
             continue
-        thoughts: list[Part] = [Thought(*entry) for entry in _decode_thoughts(stored[key])]
+        entries = _decode_thoughts(stored[key])
+        said = (
+            "".join(text_of(message.parts) for message in turn) if key.startswith("text:") else None
+        )
+        if said is not None and not said.lstrip().startswith(entries.pop(0)[0]):
+            continue  # it is another answer to the same question
+        thoughts: list[Part] = [Thought(*entry) for entry in entries]
         kept_text = any(type(p) is Thought and p.text for message in turn for p in message.parts)
         if (sealed_only or kept_text) and not any(type(t) is Thought and t.seal for t in thoughts):
             continue
@@ -148,16 +164,19 @@ def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
     return Thought(thought.text)
 
 
-def _unsealed_turns(request: Request) -> Iterator[tuple[str, list[Message]]]:
+def _turns(request: Request) -> Iterator[tuple[str, Iterator[Message]]]:
+    return groupby(request.messages, lambda message: message.role)
+
+
+def _unsealed_turns(request: Request, signs_text: bool) -> Iterator[tuple[str, list[Message]]]:
     calls_before = 0
-    for role, group in groupby(request.messages, lambda message: message.role):
-        if role != "assistant":
-            continue
-        turn = list(group)
+    turns = (list(group) for role, group in _turns(request) if role == "assistant")
+    for number, turn in enumerate(turns):
         parts = [part for message in turn for part in message.parts]
         calls = [part for part in parts if type(part) is Call]
-        if calls and not any(type(part) is Thought and part.seal for part in parts):
-            yield _turn_key(request, calls[0].id, calls[0].name, calls_before), turn
+        if (calls or signs_text) and not any(type(p) is Thought and p.seal for p in parts):
+            first = calls and _turn_key(request, calls[0].id, calls[0].name, calls_before)
+            yield first or f"text:{number}", turn
         calls_before += len(calls)
 
 

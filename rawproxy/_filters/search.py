@@ -38,7 +38,7 @@ def with_search(request: Request, upstream: Upstream, edits: Edits) -> Request:
     if request.needs_search and not possible:
         raise no_search()
     # Where a search cannot be one tool among others, it would run on every turn.
-    as_tool = dialect.searches or upstream.search_tool
+    as_tool = (dialect.searches and not dialect.searches_alone) or upstream.search_tool
     plain = upstream.translate or upstream.tools == "emulate"
     offered = possible and as_tool and (upstream.web_search or not plain) and search.live
     if not (request.needs_search or (offered and request.tool_choice != "none")):

@@ -40,7 +40,12 @@ def value_at(doc: Doc, path: str) -> Any:
 
 
 def is_vendor_run(tool: Doc, types: tuple[str, ...]) -> bool:
-    return as_text(tool.get("type")).startswith(types)
+    return tool_type(tool).startswith(types)
+
+
+def tool_type(tool: Doc) -> str:
+    """Its `type`, or the one key that it is filed under."""
+    return next(iter(tool)) if len(tool) == 1 and "type" not in tool else as_text(tool.get("type"))
 
 
 def with_plain_schemas(value: Any, key: str, edits: Edits) -> Any:
@@ -51,7 +56,7 @@ def with_plain_schemas(value: Any, key: str, edits: Edits) -> Any:
         return value
     if type(value.get(key)) is dict and not value.get("strict"):
         return value | {key: fit(as_parameters(value[key], edits), PLAIN, edits)}
-    inner = value.keys() & {"function", "tools"}
+    inner = value.keys() & {"function", "tools", "functionDeclarations"}
     return value | {name: with_plain_schemas(value[name], key, edits) for name in inner}
 
 
@@ -59,7 +64,7 @@ def _without_tools(tools: list[Doc], types: tuple[str, ...], edits: Edits) -> li
     kept = [tool for tool in tools if not is_vendor_run(tool, types)]
     for tool in tools if kept else ():  # with no other tool, these are the point of the request
         if is_vendor_run(tool, types):
-            edits.drop(f"tools.{tool['type']}")
+            edits.drop(f"tools.{tool_type(tool)}")
     return kept or tools
 
 

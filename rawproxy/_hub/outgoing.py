@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._dialects.record import Dialect
-from .._dialects.requests import legal_name
+from .._dialects.requests import legal_name, naming_model
 from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
 from .._dialects.words import said_in
 from .._filters import reasoning
@@ -35,6 +35,7 @@ class Outgoing(Struct, kw_only=True):
     streamed: bool  # what the backend is asked for
     watched_stops: list[str] = []  # those that it is not told of
     has_fallback: bool = False
+    hosted: bool = False  # by a cloud, under paths of its own
     path: str = ""
     doc: Doc = {}
     body: bytes = b""
@@ -60,7 +61,8 @@ def prepare(
     if request.search and not has_search(request, upstream):
         if request.needs_search:
             raise no_search()
-        upstream = replace(upstream, without_tools=(*upstream.without_tools, "web_search"))
+        kinds = DIALECTS[upstream.dialect].fields.search_tools
+        upstream = replace(upstream, without_tools=upstream.without_tools + kinds)
     streamed = request.stream if upstream.stream is None else upstream.stream
     if streamed != request.stream:
         edits.change("stream")
@@ -71,6 +73,8 @@ def prepare(
         history = reasoning.restore(request, stored, sealed_only, edits)
     history = reasoning.admit(history, upstream, issuer, stored, edits)
     request = replace(request, model=model, stream=streamed)
+    if not relayed:
+        request.stream_type, request.own_path = b"", ""
     if request.stop and not relayed:
         stops = [stop for stop in request.stop if stop]
         request.stop = [] if upstream.watch_stops else outgoing.dialect.stops(stops)
@@ -78,11 +82,17 @@ def prepare(
     try:
         doc = (_patch if relayed else _translate)(request, history, upstream, edits)
         doc = adjusted(doc, upstream, edits)
+        outgoing.doc, path = doc, request.own_path or outgoing.dialect.path(request)
+        for mark, adapt in outgoing.dialect.hosts.items():
+            if mark in upstream.url:
+                outgoing.hosted, (path, doc) = True, adapt(request, doc)
         unchanged = relayed and doc == request.source and request.original
-        outgoing.doc, outgoing.body = doc, unchanged or dumps(doc)
+        outgoing.path, outgoing.body = (
+            naming_model(path, model.removeprefix("models/")),
+            unchanged or dumps(doc),
+        )
     except RecursionError:
         raise too_deep() from None
-    outgoing.path = (relayed and request.own_path) or outgoing.dialect.path(request)
     return outgoing
 
 

@@ -115,7 +115,11 @@ class Verbatim(Reply):
 
     def keepalive(self) -> bytes:
         between_events = self._tail.endswith((b"\n\n", b"\n\r\n"))
-        return sse.KEEPALIVE if between_events and self._is_sse() else b""
+        return (
+            self._watcher.writer.filler
+            if self._watcher and between_events and self._is_sse()
+            else b""
+        )
 
     def fail(self, failure: Failure) -> bytes:
         if self._watcher is None or not self._watcher.writer.request.stream:
@@ -131,4 +135,5 @@ class Verbatim(Reply):
     def _is_sse(self) -> bool:
         if self._watcher is None or self._watcher.deframer.is_whole:
             return False
-        return DIALECTS[self._watcher.writer.request.dialect].stream_type == sse.CONTENT_TYPE
+        request = self._watcher.writer.request
+        return (request.stream_type or DIALECTS[request.dialect].stream_type) == sse.CONTENT_TYPE

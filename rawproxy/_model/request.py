@@ -30,9 +30,9 @@ class Prose(Struct, gc=False):
 
 
 class Media(Struct, gc=False):
-    """An image, document or sound: base64 `data`, a `url`, or a backend's own `file_id`."""
+    """An image, document, sound or film: base64 `data`, a `url`, or a backend's own `file_id`."""
 
-    kind: Literal["image", "document", "audio"]
+    kind: Literal["image", "document", "audio", "video"]
     media_type: str = ""
     data: str = ""
     url: str = ""
@@ -129,6 +129,7 @@ class Request(Struct, kw_only=True):
     source: Doc
     model: str
     stream: bool
+    stream_type: bytes = b""  # the content type, if not its dialect's usual one
     messages: list[Message]
     tools: list[Tool] = []
     search: WebSearch | None = None

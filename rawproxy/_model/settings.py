@@ -19,8 +19,10 @@ class _Section(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class KeyEntry(_Section, frozen=True):
-    key: str
+    key: str = ""
     balance: float = 0
+    command: tuple[str, ...] = ()  # prints the key
+    seconds: Seconds = 3000  # for which that key lasts
 
 
 class UpstreamSettings(_Section, frozen=True):

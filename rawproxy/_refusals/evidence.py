@@ -25,10 +25,11 @@ _DOES_NOT_FIT = (
     r"[^.\n]{0,60}(\btokens?\b|context)(?![^.]*per (min|day|sec))"
     r"|(input|prompt) tokens?[^.\n]{0,30}exceed|too many (input |prompt )tokens"
     r"|too many tokens[^.\n]{0,30}exceed"
+    r"|token count[^.\n]{0,40}only supports"
     r"|context (window|length|size|limit)[^.\n]{0,30}(exceed|overflow)|context overflow"
 )
 _AGAINST_POLICY = r"(was|been) flagged|(content|usage)[ _]polic(y|ies)|content_filter\b"
-_DETAILS = ("loc", "field", "reason", "msg", "description")
+_DETAILS = ("loc", "field", "reason", "msg", "description", "quotaId")
 _MOST_DETAILS = 50
 _QUOTES = ("'", '"', "`")
 _CONTEXT = 16  # characters beside a phrase that tell an echo from a coincidence

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 from .._dialects.record import Fields
 from .._dialects.requests import EFFORTS
-from .._dialects.search import is_web_search
-from .._hub.fields import is_vendor_run, value_at
+from .._hub.fields import is_vendor_run, tool_type, value_at
 from .._model import Doc
 from .._model.request import Request
-from .._wire.json import Brackets, as_objects, load_object
+from .._wire.json import Brackets, as_objects, as_text, load_object
 from .change import Change, field, removal, setting
 from .evidence import Evidence
 from .sizes import lower_limit
@@ -31,8 +30,10 @@ _DEMANDS = (
 _SUBSTANCE = re.compile(
     r"role|type|id|name|description|tools?|function|custom|.*(content|text|data|url|_id|_calls?)"
     r"|arguments|input.*|output|parameters|source|file.*|images?|summary|signature|thinking"
+    r"|parts|function[A-Z_].*|args|response|inline.?[dD]ata|mime.?[tT]ype|thought.*|parameters.*"
 ).fullmatch
 _FORMATS = r"response.?format|text.format|output.?(?:config.)?format|json.?(?:schema|object)"
+_FORMATS += r"|response.?mime.?type|json mode"
 # About the model, and not about one image that is broken.
 _IMAGES = r"(?:vision|multi-?modal|image.(?:input|url|content)s?|images)\b"
 _SEES_NO_IMAGES = (
@@ -101,42 +102,47 @@ class Named:
 
     def _of_tools(self) -> Iterator[Change]:
         for tool in as_objects(self._doc.get("tools")):
-            kind = tool.get("type")
+            kind = tool_type(tool)
             is_hosted = is_vendor_run(tool, self._fields.vendor_tools)
-            if is_hosted and self._request.needs_search and is_web_search(tool):
+            if is_hosted and self._request.needs_search and "search" in kind.lower():
                 continue
-            if is_hosted and self.names(re.sub(r"_\d+$", "", str(kind))) | self.names(str(kind)):
+            if is_hosted and self.names(re.sub(r"_\d+$", "", kind)) | self.names(kind):
                 yield setting("without_tools", (kind,))
-        if self._request.tool_choice == "required" and self.names("tool_choice"):
+        if self._request.tool_choice == "required" and any(
+            map(self.names, ("tool_choice", "toolConfig"))
+        ):
             yield from (setting("forcing_by", way) for way in ("word", "instruction"))
 
     def _of_reply(self) -> Iterator[Change]:
         """The proxy can do these itself, or ask for them in words."""
-        if self._fields.stop in self._doc and self.names(self._fields.stop):
+        if value_at(self._doc, stop := self._fields.stop) and self.names(stop.rpartition(".")[2]):
             yield setting("watch_stops")
         if re.search(r"\b(non)?stream(ing)?\b", self._evidence.words):
             yield setting("stream", not self._doc.get("stream"))
         output = self._request.format
         # A schema that is merely wrong is the client's to mend.
-        lacking = self._evidence.find(rf"{_UNSUPPORTED}|unavailable|must be '")
+        lacking = self._evidence.find(rf"{_UNSUPPORTED}|unavailable|must be ('|a json schema of)")
         if output and lacking and re.search(_FORMATS, self._evidence.words):
-            ways = ("json-mode" if output.schema else "schema", "instruction")
+            # JSON mode gives only objects.
+            is_object = (output.schema or {}).get("type", "object") == "object"
+            ways = ["json-mode" if output.schema else "schema"] * is_object + ["instruction"]
             yield from (setting("output_by", way) for way in ways)
 
     def _of_effort(self) -> Iterator[Change]:
         path, words = self._fields.effort, self._evidence.words
-        level = value_at(self._doc, path)
+        level = as_text(given := value_at(self._doc, path)).lower()
+        spelled = str.upper if as_text(given).isupper() else str
         if level not in EFFORTS or not re.search("effort|reasoning|think", words):
             return
         if self._evidence.find(_UNKNOWN) or self.names("summary"):
             return
-        at, quoted = EFFORTS.index(level), re.search(rf"[`'\"]{level}[`'\"]", words)
+        at, quoted = EFFORTS.index(level), re.search(rf"[`'\"]{level}[`'\"]|level {level}\b", words)
         listed = re.findall(r"[a-z]+", re.split("supported|one of|must be|should be", words)[-1])
         offered = [n for n, name in enumerate(EFFORTS) if name in listed and n not in (0, at)]
         if offered:
-            yield field(path, EFFORTS[min(offered, key=lambda n: (abs(n - at), n))])
+            yield field(path, spelled(EFFORTS[min(offered, key=lambda n: (abs(n - at), n))]))
         elif level not in ("low", "medium", "high") and (quoted or level == "none"):
-            yield field(path, "low" if at < EFFORTS.index("low") else "high")
+            yield field(path, spelled("low" if at < EFFORTS.index("low") else "high"))
         if "." not in path and "_" not in path and level != "none":
             yield field(path, True)  # a plain switch, where the model knows no levels
         if quoted or "effort" in words:
@@ -201,4 +207,5 @@ def _paths(doc: Doc, prefix: str, depth: int) -> Iterator[str]:
 
 
 def _is_data(key: str, depth: int) -> bool:
-    return key.endswith(("schema", "parameters", "arguments")) or (key == "input" and depth > 0)
+    nested = depth > 0 and key in ("input", "args", "response")
+    return nested or key.lower().endswith(("schema", "parameters", "arguments"))

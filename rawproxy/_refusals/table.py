@@ -36,6 +36,7 @@ class Row(NamedTuple):
     source: str
     words: str
     changes: tuple[Change, ...] = ()  # to try in turn
+    wait_misleads: bool = False  # the error states the wait for some shorter limit
 
 
 def _rows(verdict: Verdict, *rows: tuple[int, str, str]) -> list[Row]:
@@ -140,6 +141,8 @@ TABLE = [
         (403, "MCPJam/inspector/issues/1287", "key limit exceeded"),
         (402, "caozhiyuan/copilot-api/issues/228", "you have no quota"),
     ),
+    Row(Verdict.SPENT, 429, "googleapis/python-genai/issues/2044", r"[a-z]perday",
+        wait_misleads=True),
     # Limits that pass within a minute speak of quotas and billing too.
     *_rows(
         Verdict.RATE_LIMIT,
@@ -159,6 +162,7 @@ TABLE = [
         (400, "langchain4j/langchain4j/issues/2550", "enable-auto-tool-choice"),
         (404, "Kilo-Org/kilocode/issues/9006", "that support tool use"),
         (400, "lobehub/lobehub/issues/1118", r"argument supplied: tools\b"),
+        (400, "BerriAI/litellm/issues/10313", "function calling is not enabled"),
     ),
     *_fixed_by(
         setting("images", False),
@@ -181,6 +185,7 @@ TABLE = [
         (setting("unsigned_thinking", False, of_conversation=True), _NO_SEALS),
         (400, "anthropics/claude-code/issues/10627", "invalid `?signature"),
         (400, "NoeFabris/opencode-antigravity-auth/issues/368", "signature is not valid"),
+        (400, "google-gemini/gemini-cli/issues/13467", "(corrupted|invalid) thought signature"),
         (400, "openai/codex/issues/8145", "invalid_encrypted_content"),
     ),
     *_fixed_by(
@@ -213,10 +218,16 @@ TABLE = [
     *_fixed_by(
         setting("budget_thinking"),
         (400, "anthropics/claude-code/issues/29531", "adaptive('| thinking) is not supported"),
+        (400, "google-gemini/gemini-cli/issues/14025", "thinking.level is not supported"),
     ),
     *_fixed_by(
         setting("thinking", False),
         (400, "Gitlawb/openclaude/issues/1371", "does not support thinking"),
+        (400, "ChatLunaLab/chatluna/issues/519", r"budget \(?\d+\)? is invalid"),
+    ),
+    *_fixed_by(
+        removal("contents.parts.functionCall.id", "contents.parts.functionResponse.id"),
+        (400, "pydantic/pydantic-ai/issues/5081", r'name "id" at .contents'),
     ),
     *_fixed_by(
         setting("strict_roles"),

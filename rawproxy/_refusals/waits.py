@@ -19,6 +19,8 @@ _EPOCH = 1e9
 
 
 def stated_wait(evidence: Evidence) -> float | None:
+    if evidence.row and evidence.row.wait_misleads:
+        return None
     waits = (wait for wait in map(_seconds, _mentions(evidence)) if wait is not None)
     return next(waits, None)
 

@@ -10,6 +10,7 @@ from .._dialects import listings
 from .._dialects.errors import read_error_body
 from .._dialects.record import Describe
 from .._exchange.context import Context
+from .._exchange.downstream import Capture
 from .._exchange.passthrough import fetch
 from .._hub.incoming import parse_body
 from .._model import Doc, Failure, Listing, invalid
@@ -23,6 +24,7 @@ _FRESH_SECONDS = 300
 _RETRY_SECONDS = 10
 _PATIENCE_SECONDS = 5
 _MOST_LISTS = 256
+_MOST_PAGES = 20
 
 
 async def all_models(ctx: Context) -> dict[str, Listing]:
@@ -122,7 +124,7 @@ async def _entries_of(ctx: Context, backend: Backend) -> dict[str, Doc]:
     with trio.move_on_after(_PATIENCE_SECONDS), contextlib.suppress(ValueError):
         response = await fetch(ctx, Target(backend, ""), path)
         if response.status == 200:
-            entries, lifetime = listings.read_entries(loads(bytes(response.body))), _FRESH_SECONDS
+            entries, lifetime = await _all_pages(ctx, backend, path, response), _FRESH_SECONDS
         elif response.status >= 400 and ctx.snapshot.passes_credentials:
             refusal = read_error_body(bytes(response.body), response.status, backend.dialect.name)
             if (
@@ -133,4 +135,15 @@ async def _entries_of(ctx: Context, backend: Backend) -> dict[str, Doc]:
     cache[key] = entries, trio.current_time() + lifetime
     if len(cache) > _MOST_LISTS:
         del cache[next(iter(cache))]
+    return entries
+
+
+async def _all_pages(ctx: Context, backend: Backend, path: str, page: Capture) -> dict[str, Doc]:
+    entries: dict[str, Doc] = {}
+    for _ in range(_MOST_PAGES):
+        entries |= listings.read_entries(listed := loads(bytes(page.body)))
+        following = backend.dialect.next_models
+        if not (following and (query := following(as_object(listed)))):
+            break
+        page = await fetch(ctx, Target(backend, ""), f"{path}&{query}")
     return entries

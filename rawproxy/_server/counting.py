@@ -14,9 +14,11 @@ async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) ->
     request = await resumed(ctx, endpoint.read, body, model)
     backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
     if backend.counts_tokens and is_relayed(request, backend.settings):
-        issuer, path = backend.issuer(None), endpoint.path.replace("{model}", model)
-        body = prepare(request, backend.settings, model, ctx.log.edits, issuer=issuer).body
-        response = await fetch(ctx, target, f"{path}?{ctx.query}", body)
+        request.own_path = endpoint.path
+        sent = prepare(request, backend.settings, model, ctx.log.edits, issuer=backend.issuer(None))
+        response = await fetch(
+            ctx, target, f"{sent.path}?{'' if sent.hosted else ctx.query}", sent.body
+        )
         counted = load_object(bytes(response.body)) or {}
         if response.status == 200 and endpoint.field in counted:
             return counted

@@ -4,6 +4,7 @@ import re
 from urllib.parse import unquote
 
 from .._config.address import ROOTED
+from .._dialects import CLIENT_DIALECTS
 from .._dialects.record import CountTokens, Describe, Embed, Generate, ListModels, ShowModel
 from .._exchange.completion import complete, computed
 from .._exchange.context import Context
@@ -19,10 +20,12 @@ from . import catalog
 from .counting import count
 from .guards import Guards, preflight_headers
 from .http import HttpConnection
-from .paths import OWN_PATHS, Place, locate
+from .paths import OWN_PATHS, Place, locate, without_parameters
 
 _TEXT = [(b"content-type", b"text/plain; charset=utf-8")]
 _ABSOLUTE_FORM = re.compile(r"https?://[^/?]*", re.IGNORECASE)
+_WITH_QUERY_KEYS = [dialect for dialect in CLIENT_DIALECTS.values() if dialect.key_parameter]
+_IS_HEADER_VALUE = re.compile("[!-~]+").fullmatch
 _READS = (b"GET", b"HEAD")
 # A body up to this size is read whole, so that its request can be routed and retried.
 _REPEATABLE_BODY = 1024 * 1024
@@ -68,7 +71,22 @@ def _place(ctx: Context, head: RequestHead) -> Place:
     log.method, (log.path, _, ctx.query) = head.method.decode(), target.partition("?")
     place = locate(log.path, head.fields, ctx.query)
     ctx.dialect, log.route = place.dialect, place.path if place.path in OWN_PATHS else "other"
+    if type(place.endpoint) in (Generate, CountTokens) and place.endpoint:
+        log.route = place.endpoint.path
+    if ctx.query:
+        _take_from_query(ctx, head, place)
     return place
+
+
+def _take_from_query(ctx: Context, head: RequestHead, place: Place) -> None:
+    """A key in the query is from here on one in a header, with all the care that those get."""
+    if place.endpoint:
+        ctx.query, _ = without_parameters(ctx.query, place.dialect.own_parameters)
+    for dialect in _WITH_QUERY_KEYS:
+        if dialect is place.dialect or not ctx.caller.passes_credentials:
+            ctx.query, key = without_parameters(ctx.query, (dialect.key_parameter,))
+            if _IS_HEADER_VALUE(key):
+                head.fields.setdefault(dialect.key_header, key.encode())
 
 
 async def _serve(ctx: Context, place: Place, body: bytes) -> None:

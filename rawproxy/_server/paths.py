@@ -6,15 +6,16 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from .._dialects import CLIENT_DIALECTS, DEFAULT_DIALECT
-from .._dialects.record import ClientDialect, Endpoint
+from .._dialects.record import ClientDialect, Endpoint, Generate
 
 _LISTED = [(d, endpoint) for d in CLIENT_DIALECTS.values() for endpoint in d.endpoints]
 _OWNERS = {e.path: [pair for pair in _LISTED if pair[1].path == e.path] for _, e in _LISTED}
 _TEMPLATES = {
     re.compile("(.+)".join(map(re.escape, path.split("{model}"))), re.DOTALL): _OWNERS.pop(path)
-    for path in list(_OWNERS)
+    for path in sorted(_OWNERS, key=len, reverse=True)  # the narrowest first
     if "{model}" in path
 }
+_ROOTS = [(dialect, dialect.path_root) for dialect in CLIENT_DIALECTS.values() if dialect.path_root]
 OWN_PATHS = {*_OWNERS, "/", "/healthz", "/metrics", "/status"}
 
 
@@ -26,25 +27,47 @@ class Place(NamedTuple):
 
 
 def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
-    path = given.removeprefix("/v1")
+    path, speaker, owner = given.removeprefix("/v1"), None, ""
     if path not in OWN_PATHS:
         path = re.sub(r"^/+(v1(/+|$))*", "/", given or "/")
+        for dialect, root in _ROOTS:
+            if found := root.match(path):
+                path, speaker = path[found.end() :], dialect
+                owner = "" if found["owner"] in (None, dialect.vendor) else f"{found['owner']}/"
         path = own if (own := path.rstrip("/") or "/") in OWN_PATHS else path
     owners, model = _OWNERS.get(path, []), ""
     if len(owners) == 1:
         return Place(path, *owners[0])
     for template, candidates in _TEMPLATES.items():
-        if not owners and (match := template.fullmatch(path)):
-            owners, model = candidates, unquote(match[1])
+        if not owners and (match := template.fullmatch(path.replace("%3A", ":"))):
+            owners, model = candidates, unquote(owner + match[1])
     speakers = (each for each in CLIENT_DIALECTS.values() if _speaks(each, path, fields, query))
-    speaker = next(speakers, DEFAULT_DIALECT)
+    speaker = speaker or next(speakers, DEFAULT_DIALECT)
     if not owners:
         return Place(path, speaker)
-    return Place(path, *next((pair for pair in owners if pair[0] is speaker), owners[0]), model)
+    owners = [pair for pair in owners if pair[0] is speaker] or owners
+    asked = query.replace("%24", "").replace("$", "").split("&")
+    marked = (
+        pair
+        for pair in owners
+        if type(pair[1]) is Generate and pair[1].query in filter(None, asked)
+    )
+    return Place(path, *next(marked, owners[0]), model)
+
+
+def without_parameters(query: str, names: tuple[str, ...]) -> tuple[str, str]:
+    """The rest of the query, and the last value that was taken out of it."""
+    pairs = [pair.partition("=") for pair in query.split("&")]
+    taken = [unquote(value) for name, _, value in pairs if unquote(name) in names]
+    rest = "&".join("".join(pair) for pair in pairs if unquote(pair[0]) not in names)
+    return rest, taken[-1] if taken else ""
 
 
 def _speaks(dialect: ClientDialect, path: str, fields: Mapping[bytes, bytes], query: str) -> bool:
-    prefix, version = dialect.path_prefix, dialect.version_header
-    if dialect.query_key and f"&{dialect.query_key}=" in f"&{query}":
+    if any(key and f"&{key}=" in f"&{query}" for key in (dialect.query_key, dialect.key_parameter)):
         return True
-    return bool((prefix and path.startswith(prefix)) or (version and version[0] in fields))
+    prefix, version = dialect.path_prefix, dialect.version_header
+    by_key = dialect.key_parameter and dialect.key_header in fields
+    return bool(
+        by_key or (prefix and path.startswith(prefix)) or (version and version[0] in fields)
+    )

@@ -41,6 +41,7 @@ class Server:
         self._default_port = default_port
         self._connections: set[HttpConnection] = set()
         self._accepting = trio.CancelScope()
+        self._renewing = trio.CancelScope()
         self._emptied = trio.Event()
 
     async def run(self, task_status: trio.TaskStatus[Proxy] = trio.TASK_STATUS_IGNORED) -> None:
@@ -55,12 +56,14 @@ class Server:
                 if app.recorder:
                     stack.callback(app.recorder.flush)
                     nursery.start_soon(app.recorder.write_forever)
+                nursery.start_soon(self._renew_keys)
                 nursery.start_soon(self._accept, listeners, nursery, proxy)
                 task_status.started(proxy)
 
     def reload(self, settings: Settings) -> None:
         self.app.snapshot = Snapshot(settings, self.app.snapshot)
         self._guards.load(settings.server)
+        self._renewing.cancel()
 
     async def drain(self, seconds: float) -> None:
         """Stop accepting, and let replies finish. Those that outlast the deadline get an error."""
@@ -74,6 +77,15 @@ class Server:
         for pump in self.app.pumps:
             pump.interrupt(Failure(503, "the proxy is shutting down"), final=True)
         await self._until_empty(_LAST_WORDS_SECONDS)
+
+    async def _renew_keys(self) -> None:
+        while True:
+            async with trio.open_nursery() as nursery:
+                self._renewing = nursery.cancel_scope  # until the settings change
+                for backend in self.app.snapshot.routes.backends.values():
+                    for mint in backend.keys.mints:
+                        nursery.start_soon(mint.renew_forever)
+                await trio.sleep_forever()
 
     async def _until_empty(self, seconds: float) -> None:
         with trio.move_on_after(seconds):

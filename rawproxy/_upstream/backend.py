@@ -28,9 +28,17 @@ class Backend:
         self.counts_tokens = True  # until it turns out not to
         # Short header values are versions and names, which must not be masked in every error.
         hidden = [value for value in settings.headers.values() if len(value) >= 16]
-        hidden += [key.key for key in settings.keys] + self.address.secrets
-        self.secrets = sorted((secret.encode() for secret in hidden), key=len, reverse=True)
+        hidden += [key.key for key in settings.keys if key.key] + self.address.secrets
+        self._secrets = sorted((secret.encode() for secret in hidden), key=len, reverse=True)
         self._issuer = digest(self.address.shown(self.address.base))[:16]
+
+    @property
+    def secrets(self) -> list[bytes]:
+        if not self.keys.mints:
+            return self._secrets
+        return [
+            secret.encode() for mint in self.keys.mints for secret in mint.secrets
+        ] + self._secrets
 
     def issuer(self, key: Key | None) -> str:
         """Whose seals this backend can open."""

@@ -111,7 +111,10 @@ def _with_connection_options(
 
 
 def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:
-    name = (upstream.auth_header or "").lower().encode() or DIALECTS[upstream.dialect].key_header
+    dialect = DIALECTS[upstream.dialect]
+    is_token = dialect.token_prefix and key.startswith(dialect.token_prefix)
+    usual = b"authorization" if is_token else dialect.key_header
+    name = (upstream.auth_header or "").lower().encode() or usual
     return {name: b"Bearer " + key if name == b"authorization" else key}
 
 

@@ -8,6 +8,7 @@ import msgspec
 import trio
 
 from .._model import Store, Upstream, digest
+from .minting import Mint
 
 COOLING, DISABLED = "cooling", "disabled"
 LONGEST_BENCH = 300
@@ -40,8 +41,10 @@ _decode_by_model = msgspec.json.Decoder(dict[str, Bench]).decode
 
 
 class Key:
-    def __init__(self, url: str, secret: str) -> None:
-        self.secret = secret
+    def __init__(self, url: str, secret: str, mint: Mint | None = None) -> None:
+        """With a `mint`, `secret` only names the key."""
+        self.mint = mint
+        self._secret = secret
         self.id = digest(url, secret)
         self.label = ""
         self.balance = 0.0  # as configured
@@ -53,6 +56,10 @@ class Key:
 
     def __repr__(self) -> str:
         return f"<Key {self.label}>"
+
+    @property
+    def secret(self) -> str:
+        return self.mint.secret if self.mint else self._secret
 
     @property
     def store_keys(self) -> tuple[str, str]:
@@ -135,12 +142,16 @@ class Keys:
         self._by_balance = upstream.key_choice == "highest-balance"
         self.all: list[Key] = []
         for position, configured in enumerate(upstream.keys):
-            key = Key(upstream.url, configured.key)
+            mint = Mint(configured.command, configured.seconds) if configured.command else None
+            key = Key(upstream.url, configured.key or "\0".join(configured.command), mint)
             key = earlier.get(key.id, key)
             if key.balance != configured.balance:
                 key.balance, key.spent = configured.balance, 0
             key.label = f"{name}.keys[{position}]"
+            if key.mint:
+                key.mint.label, key.mint.seconds = key.label, configured.seconds
             self.all.append(key)
+        self.mints = [key.mint for key in self.all if key.mint]
         self._turns = itertools.count(max((key.last_used for key in self.all), default=0) + 1)
 
     def ready(self, model: str, avoided: Collection[Key]) -> list[Key]:

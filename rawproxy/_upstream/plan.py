@@ -11,7 +11,7 @@ from .._refusals.evidence import ABOUT_THE_KEY, UNREACHABLE, Evidence
 from .._refusals.table import Verdict
 from .client import Client
 from .health import Mishap, ModelHealth
-from .keys import COOLING, hear_from_replicas
+from .keys import COOLING, Key, hear_from_replicas
 from .routes import RoomyTarget, Target
 from .trial import Attempt, Rehearsal, Trial
 
@@ -48,6 +48,8 @@ class Plan:
         self._failure: Failure | None = None  # to report, unless the keys are the trouble
         self._key_failure: Failure | None = None
         self._overflow: Failure | None = None
+        self._minted = ""  # what a key's command had printed when the latest attempt began
+        self._renewed: set[Key] = set()
 
     async def next(self) -> Attempt | None:
         if self._store.shared and not self.attempts:
@@ -60,6 +62,12 @@ class Plan:
                 trial.deferred = True
                 queue.rotate(-1)
             elif attempt := trial.attempt(len(queue) == 1 or all(map(self._rests, [*queue][1:]))):
+                if (
+                    attempt.key
+                    and attempt.key.mint
+                    and not await self._has_secret(trial, attempt.key)
+                ):
+                    continue
                 self.attempts += 1
                 self._probe = trial.target.backend.health.claim_probe(trial.target.model)
                 return attempt
@@ -91,6 +99,22 @@ class Plan:
 
     async def failed(self, attempt: Attempt, evidence: Evidence, rehearse: Rehearsal) -> None:
         trial, failure, verdict = self._queue[0], evidence.failure, evidence.verdict
+        if verdict is Verdict.BAD_KEY and attempt.key and (mint := attempt.key.mint):
+            self._failure = failure
+            if attempt.key not in self._renewed:
+                self._renewed.add(attempt.key)
+                if await mint.replace(self._minted):
+                    trial.preferred_id = attempt.key.id
+                    return
+            # It is not set aside, since its command may print a good one at any moment.
+            trial.refused_keys.add(attempt.key)
+            rejected = Failure(
+                503,
+                f"the key from {mint.label} was rejected: {failure.message}",
+                code="keys_rejected",
+            )
+            self._failure = mint.failure() if mint.has_failed else rejected
+            return
         if verdict in ABOUT_THE_KEY and attempt.key:
             trial.refused_keys.add(attempt.key)
             benched = self._request is not None and trial.refuse_key(attempt.key, evidence)
@@ -112,6 +136,17 @@ class Plan:
         """For the client, once nothing is left to try."""
         # An agent can cure an overflow itself, whatever became of the targets that took over.
         return self._overflow or self._failure or self._no_usable_key()
+
+    async def _has_secret(self, trial: Trial, key: Key) -> bool:
+        assert key.mint
+        try:
+            await key.mint.ensure()
+        except Failure as failure:
+            failure.forget_frames()
+            trial.refused_keys.add(key)
+            self._failure = failure
+        self._minted = key.secret
+        return bool(key.secret)
 
     def _rests(self, trial: Trial) -> bool:
         return trial.target.backend.health.rests(trial.target.model, self._client)

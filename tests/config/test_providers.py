@@ -11,6 +11,8 @@ from rawproxy._dialects import DIALECTS
 
 from ..support import docs, process, sdk
 
+GEMINI, PROJECT = "/models/{model}:generateContent", "/v1/projects/p/locations/us"
+
 
 def upstream(url=None, **options):
     return Config.for_upstream(url, **options)._settings.upstreams["main"]
@@ -20,9 +22,13 @@ def upstream(url=None, **options):
 def test_each_provider_loads_and_is_documented(name, monkeypatch):
     provider = PROVIDERS[name]
     monkeypatch.setenv(provider.key_variable or "NONE", "its-key")
+    monkeypatch.setenv("AWS_REGION", "us-east-1")
+    monkeypatch.setenv("GOOGLE_CLOUD_PROJECT", "p")
     for dialect in provider.urls:
         settings = upstream(provider=name.upper(), dialect=dialect)
-        assert [key.key for key in settings.keys] == ["its-key"] * bool(provider.key_variable)
+        assert [key.key for key in settings.keys if key.key] == ["its-key"] * bool(
+            provider.key_variable
+        )
         address = parse_address(settings.url, dialect)
         assert (address.tls, address.base.count("/v1") <= 1) == (not provider.local, True)
     (row,) = [
@@ -42,7 +48,7 @@ def test_an_upstreams_own_settings_beat_its_providers(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"provider": "acme"}, "use one of anthropic, cerebras"),
+        ({"provider": "acme"}, "use one of anthropic, bedrock"),
         ({"provider": "groq"}, "export it as GROQ_API_KEY"),
         ({"provider": "groq", "dialect": "ollama"}, "known to speak chat, responses"),
         ({}, "add url = ... or provider"),
@@ -73,6 +79,21 @@ def test_a_mistake_says_what_would_do(options, message, monkeypatch):
         ("h.example/serving-endpoints/anthropic", "/serving-endpoints/anthropic/v1/messages", None),
         ("h.example/serving-endpoints/m/invocations", "/serving-endpoints/m/invocations", None),
         ("openrouter.ai", "/api/v1/chat/completions", "/api/v1/models"),
+        ("generativelanguage.googleapis.com", "/v1beta" + GEMINI, "/v1beta/models?pageSize=1000"),
+        (
+            "generativelanguage.googleapis.com/v1beta/openai/",
+            "/v1beta/openai/chat/completions",
+            None,
+        ),
+        ("h.example/v1/models/m:streamGenerateContent?alt=sse&key=k", f"/v1{GEMINI}?key=k", None),
+        ("aiplatform.googleapis.com", "/v1/publishers/google" + GEMINI, None),
+        (f"us-aiplatform.googleapis.com{PROJECT}", f"{PROJECT}/publishers/google{GEMINI}", None),
+        (
+            f"aiplatform.googleapis.com{PROJECT}/endpoints/openapi",
+            f"{PROJECT}/endpoints/openapi/chat/completions",
+            None,
+        ),
+        ("bedrock-runtime.r.amazonaws.com/anthropic", "/anthropic/v1/messages", None),
         ("ollama.com/api", "/api/chat", "/api/tags"),
     ],
 )

@@ -158,6 +158,7 @@ def test_a_deferred_tool_is_offered_once_a_search_has_found_it():
 
 
 THINKING = {
+    "gemini": {"generationConfig": {"thinkingConfig": {"thinkingBudget": 2000}}},
     "chat": {"reasoning_effort": "low"},
     "messages": {"thinking": {"type": "enabled", "budget_tokens": 2000}},
     "responses": {"reasoning": {"effort": "low"}, "store": False},
@@ -178,6 +179,10 @@ async def second_turn(url, client, forgetful=False, model="m"):
             {"role": "assistant", "content": blocks},
             {"role": "user", "content": [result]},
         ]
+    elif client == "gemini":  # Gemini CLI keeps only the call
+        parts = [p for p in reply["candidates"][0]["content"]["parts"] if "functionCall" in p]
+        result = {"functionResponse": {"name": "weather", "response": {"output": "Rain"}}}
+        doc["contents"] += [{"role": "model", "parts": parts}, {"role": "user", "parts": [result]}]
     elif client == "responses":
         result = {
             "type": "function_call_output",
@@ -205,13 +210,16 @@ def thinker(signature):
 
 
 @pytest.mark.parametrize("client", wire.DIALECTS)
-@pytest.mark.parametrize("dialect", ["chat", "messages", "responses"])
+@pytest.mark.parametrize("dialect", ["chat", "messages", "responses", "gemini"])
 async def test_reasoning_and_its_seal_survive_a_tool_loop(lab, client, dialect):
     backend, url = await lab.pair(thinker("SEAL"), dialect=dialect)
     assert (await post(url, client, await second_turn(url, client))).status == 200
     sent = backend.seen[1].json
     strict.check(dialect, sent, signatures={"SEAL"})
-    assert "Needs a tool." in str(sent)
+    if dialect == "gemini":
+        assert sent["contents"][1]["parts"][-1]["thoughtSignature"] == "SEAL"
+    else:
+        assert "Needs a tool." in str(sent)
     assert dialect != "messages" or sent["thinking"]["type"] == "enabled"
 
 
@@ -238,7 +246,7 @@ async def test_thinking_is_turned_off_when_its_blocks_are_gone(lab):
 
 
 @pytest.mark.parametrize("client", wire.DIALECTS)
-@pytest.mark.parametrize("dialect", ["chat", "messages", "responses"])
+@pytest.mark.parametrize("dialect", ["chat", "messages", "responses", "gemini"])
 async def test_a_seal_is_never_shown_to_another_backend(lab, client, dialect):
     first, second = await lab.backend(thinker("SEAL"), refusal(503, "down")), await lab.backend()
     url = await lab.configured(f"""

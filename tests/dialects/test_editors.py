@@ -66,6 +66,7 @@ def test_a_mixed_body_means_what_the_proper_one_does(shape, backend):
     proper = core.sent("chat", backend, {"model": "m", **PROPER}, translate=True)
     strict.check(backend, sent)
     assert sent.pop("tool_choice", "auto") in ("auto", {"type": "auto"})
+    assert sent.pop("toolConfig", None) in (None, {"functionCallingConfig": {"mode": "AUTO"}})
     assert sent == proper
 
 

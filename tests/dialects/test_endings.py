@@ -25,6 +25,7 @@ LIMITS = {
     "chat": {"max_tokens": 20},
     "messages": {"max_tokens": 20},
     "responses": {"max_output_tokens": 20},
+    "gemini": {"generationConfig": {"maxOutputTokens": 20}},
     "ollama": {"options": {"num_predict": 20}},
 }
 every_client = pytest.mark.parametrize("client", DIALECTS)
@@ -97,6 +98,7 @@ def test_braces_made_up_at_the_limit_are_no_normal_end(client):
 def without_arguments(backend, name):
     docs = wire.documents(backend, Answer("Look:", calls=[(name, {"k": 1})]))
     text = wire.dump(docs).replace('{\\"k\\":1}', "").replace(',"arguments":{"k":1}', "")
+    text = text.replace(',"args":{"k":1}', "")
     pieces = ('{"k"', ":1}")
     return [
         doc

@@ -116,7 +116,7 @@ async def test_an_open_messages_block_is_kept_alive_by_empty_deltas_too(virtual_
 @every_client
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_a_retry_after_a_keepalive_opens_the_stream_only_once(backend, proxy, client, dialect):
-    opening = [] if dialect == "ollama" else wire.frames(dialect, ANSWER)[:1]
+    opening = [] if dialect in ("ollama", "gemini") else wire.frames(dialect, ANSWER)[:1]
     frames = wire.frames(dialect, ANSWER)
     backend.play(Reply([*opening, 0.06], ending="close"), Reply([*frames[:5], 0.05, *frames[5:]]))
     url = proxy(dialect=dialect, keepalive=0.02)
@@ -128,6 +128,7 @@ def test_a_retry_after_a_keepalive_opens_the_stream_only_once(backend, proxy, cl
         "chat": b'"role"',
         "messages": b"event: message_start",
         "responses": b"event: response.created",
+        "gemini": b'"finishReason"',
     }
     assert body.count(start.get(client, b'"done":true')) == 1
 

@@ -184,6 +184,54 @@ REQUESTS = {
         "reasoning": {"effort": "low"},
         "max_output_tokens": 5000,
     },
+    "gemini": {
+        "system_instruction": {"parts": {"text": "Be brief."}},
+        "contents": [
+            {
+                "parts": [
+                    {"text": "Hi"},
+                    {"inline_data": {"mime_type": "image/png", "data": "iVBO-_"}},
+                ]
+            },
+            {
+                "role": "model",
+                "parts": [
+                    {"text": "Hm", "thought": True, "thoughtSignature": "U0lH"},
+                    {"executableCode": {"code": "1"}},
+                    {
+                        "functionCall": {"id": "c", "name": "f", "args": {}},
+                        "thoughtSignature": "U0lH",
+                    },
+                ],
+            },
+            {
+                "role": "user",
+                "parts": [
+                    {
+                        "functionResponse": {
+                            "name": "f",
+                            "response": {"output": "x"},
+                            "parts": [{"text": "y"}],
+                        }
+                    },
+                    {"fileData": {"fileUri": "https://a.example/b.pdf"}},
+                ],
+            },
+        ],
+        "tools": [
+            {"functionDeclarations": [{"name": "f", "parameters": SCHEMA | {"nullable": True}}]},
+            {"googleSearch": {"excludeDomains": ["a.example"]}},
+        ],
+        "toolConfig": {"functionCallingConfig": {"mode": "ANY", "allowedFunctionNames": ["f"]}},
+        "generationConfig": {
+            "topK": 5.0,
+            "maxOutputTokens": 99,
+            "stopSequences": ["X"],
+            "responseMimeType": "application/json",
+            "responseSchema": {"type": "ARRAY", "items": {"type": "STRING"}, "min_items": "1"},
+            "thinking_config": {"thinking_level": "LOW", "thinkingBudget": 9},
+        },
+    },
     "ollama": {
         "model": "m",
         "messages": [
@@ -209,3 +257,27 @@ REQUESTS = {
     },
     "feed": {"text": "t"},
 }
+
+_PARTIAL = [{"jsonPath": "$.a[0].b", "stringValue": "x"}, {"jsonPath": "$.c", "numberValue": 1}]
+_SUPPORT = {"segment": {"endIndex": 2, "text": "Hi"}, "groundingChunkIndices": [0]}
+GEMINI_EXTRAS = [
+    {"candidates": [{"content": {"parts": [{"functionCall": call}]}}]}
+    for call in (
+        {"name": "f", "willContinue": True},
+        {"partialArgs": _PARTIAL, "willContinue": True},
+        {},
+    )
+] + [
+    {
+        "candidates": [
+            {
+                "groundingMetadata": {
+                    "webSearchQueries": ["q"],
+                    "groundingChunks": [{"web": {"uri": "u"}}],
+                    "groundingSupports": [_SUPPORT],
+                },
+                "citationMetadata": {"citations": [{"uri": "u"}]},
+            }
+        ]
+    }
+]

@@ -13,6 +13,7 @@ from rawproxy._filters.markup.literals import GEMMA, PYTHON
 from rawproxy._filters.markup.scanner import Found, Scanner
 from rawproxy._filters.markup.values import Schema
 from rawproxy._model import Edits, Failure
+from rawproxy._wire.array import ArrayFramer
 from rawproxy._wire.ndjson import NdjsonFramer
 from rawproxy._wire.sse import SseFramer
 
@@ -20,7 +21,7 @@ from ..filters import families
 from ..support import core, wire
 from ..support.wire import DIALECTS, Answer
 from ..wire import test_chunked, test_heads
-from .samples import REQUESTS, VALUES
+from .samples import GEMINI_EXTRAS, REQUESTS, VALUES
 
 ANSWER = Answer("Hi", "Hm", [("f", {"a": 1}), ("g", {})], signature="S")
 REPLIES = {
@@ -28,6 +29,7 @@ REPLIES = {
     for dialect in DIALECTS
     for streamed in (True, False)
 }
+REPLIES["gemini", True][-1:-1] = GEMINI_EXTRAS
 SETTINGS = [
     {},
     {"tools": "emulate", "strict_schema": True},
@@ -63,8 +65,13 @@ def framed(framer_type, data):
 
 def sse(data):
     framed(SseFramer, data)
-    for dialect in ("chat", "messages"):
+    for dialect in ("chat", "messages", "gemini"):
         core.reply("chat", dialect, data)
+
+
+def arrays(data):
+    framed(ArrayFramer, data)
+    core.reply("/v1beta/models/m:streamGenerateContent", "gemini", b"[" + data, wire.ask("gemini"))
 
 
 def ndjson(data):
@@ -132,7 +139,11 @@ def mutated(doc, data):
 def requests(data):
     which, backend, settings, *edits = data.ljust(3, b"\0")
     client, doc = list(REQUESTS.items())[which % len(REQUESTS)]
-    doc, backend, settings = mutated(doc, edits), DIALECTS[backend % 4], SETTINGS[settings % 5]
+    doc, backend, settings = (
+        mutated(doc, edits),
+        DIALECTS[backend % len(DIALECTS)],
+        SETTINGS[settings % 5],
+    )
     with contextlib.suppress(Failure):
         core.reply(
             client, backend, wire.stream(backend, ANSWER), json.dumps(doc).encode(), **settings
@@ -144,19 +155,20 @@ def replies(data):
     (backend, streamed), docs = list(REPLIES.items())[which % len(REPLIES)]
     lines = [json.dumps(doc) for doc in mutated(docs, edits)]
     body = wire.sse(*lines) if streamed and backend != "ollama" else "\n".join(lines).encode()
-    dialect = [*DIALECTS, "feed"][client % 5]
+    dialect = [*DIALECTS, "feed"][client % (len(DIALECTS) + 1)]
     request = wire.ask(dialect, stream=client % 2 == 0, tools=["f"])
     core.reply(dialect, backend, body, request, **SETTINGS[settings % 3])
 
 
 TARGETS = {
     target.__name__: target
-    for target in (heads, chunks, sse, ndjson, markup, literals, requests, replies)
+    for target in (heads, chunks, sse, arrays, ndjson, markup, literals, requests, replies)
 }
 SEEDS = {
     "heads": [test_heads.REQUEST, test_heads.RESPONSE],
     "chunks": [test_chunked.random_body(random.Random(seed)) for seed in range(9)],
-    "sse": [wire.stream(dialect, Answer("Hi")) for dialect in ("chat", "messages")],
+    "sse": [wire.stream(dialect, Answer("Hi")) for dialect in ("chat", "messages", "gemini")],
+    "arrays": [json.dumps(wire.documents("gemini", ANSWER)).encode()[1:]],
     "ndjson": [wire.stream("ollama", ANSWER)],
     "markup": [form.encode() for form in (families.MARKED | families.UNMARKED).values()],
     "literals": [rb'''{'a': [1, -2.5e3, (None,)], "b": """\x41\n"""}''', b'{a:<|"|>b<|"|>}'],

@@ -16,6 +16,7 @@ from ..support.wire import DIALECTS, Answer
 PAIRS = list(itertools.product(DIALECTS, DIALECTS))
 ROUNDS = 120
 NORMAL = r'"(finish|stop|done)_reason":"(stop|tool_calls|end_turn|tool_use)"|"done":true,"prompt'
+NORMAL += '|"STOP"'
 TERMINAL = r'\[DONE\]|"message_stop"|"response.completed"'
 
 
@@ -65,7 +66,7 @@ def unknown_part(docs, rng, _):
 def unknown_finish(docs, rng, _):
     word = rng.choice(["novel", "UNEXPECTED_TOOL_CALL", "engine_aborted", "stopped_on_error"])
     for doc in objects_in(docs):
-        for key in ("finish_reason", "stop_reason", "done_reason"):
+        for key in ("finish_reason", "stop_reason", "done_reason", "finishReason"):
             if doc.get(key):
                 doc[key] = word
         if doc.get("object") == "response" and doc["status"] == "completed":
@@ -175,7 +176,28 @@ TOOLS = [
 ]
 
 
+GEMINI_PARTS = [
+    {"text": "@"},
+    {"novel": {"title": "@", "lines": ["@"]}},
+    {"executableCode": {"code": "@"}},
+    {"code_execution_result": {"output": "@"}},
+    {"file_data": {"file_uri": "gs://bucket/@", "mime_type": "video/mp4"}},
+    {"functionCall": {"name": "f", "args": {"id": "@"}}},
+    {"function_response": {"name": "f", "response": {"some_key": "@", "error": "@"}}},
+]
+
+
+def marked(doc):
+    numbers = itertools.count()
+    return re.sub("@", lambda _: f"mark{next(numbers):03}", wire.dump(doc))
+
+
 def marked_request(dialect, rng):
+    if dialect == "gemini":
+        roles = rng.choices(["user", "model"], k=rng.randint(1, 5))
+        turns = [{"role": role, "parts": rng.choices(GEMINI_PARTS, k=2)} for role in roles]
+        return marked({"contents": turns, "system_instruction": {"parts": {"text": "@"}}})
+
     def content():
         return rng.choices(PARTS[dialect], k=rng.randint(1, 3)) if dialect in PARTS else "@"
 
@@ -203,8 +225,7 @@ def marked_request(dialect, rng):
     doc = wire.ask(dialect) | {"input" if dialect == "responses" else "messages": history}
     doc |= {"tools": [rng.choice(TOOLS)]} if rng.random() < 0.5 else {}
     doc |= {rng.choice(["system", "instructions"]): "@"} if rng.random() < 0.2 else {}
-    numbers = itertools.count()
-    return re.sub("@", lambda _: f"mark{next(numbers):03}", wire.dump(doc))
+    return marked(doc)
 
 
 @pytest.mark.parametrize(("client", "backend"), PAIRS)

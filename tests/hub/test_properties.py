@@ -89,6 +89,8 @@ def endings(client, outcome):
         return [b"ok"] * outcome.output.count(b"data: [DONE]\n") + [
             e for e in outcome.events if "error" in e
         ]
+    if client == "gemini":
+        return re.findall(rb'"finishReason"|"error":', outcome.output)
     last = r"message_stop|error|done|response\.(completed|incomplete|failed)"
     return [
         event
@@ -106,6 +108,7 @@ def test_every_prefix_ends_in_exactly_one_terminal_event_or_error(client, backen
         "chat": b'"finish_reason":"t',
         "messages": b'"stop_reason":"t',
         "ollama": b'"done":true',
+        "gemini": b'"finishReason"',
     }
     finish = body.index(marker.get(backend, b"response.completed"))
     boundaries = [match.end() - shift for match in re.finditer(b"\n", body) for shift in (0, 1)]
@@ -146,7 +149,7 @@ def conversation(rng):
 
 
 def history(sent):
-    return sent.get("messages") or sent["input"]
+    return sent.get("messages") or sent.get("contents") or sent["input"]
 
 
 @pytest.mark.parametrize(("client", "backend"), [(c, b) for c, b in PAIRS if c != b])
@@ -167,18 +170,21 @@ def test_one_turns_request_is_a_prefix_of_the_next(client, backend, tools):
             if earlier:
                 assert history(sent)[: len(history(earlier))] == history(earlier)
                 assert all(
-                    sent.get(k) == earlier.get(k) for k in ("system", "instructions", "tools")
+                    sent.get(k) == earlier.get(k)
+                    for k in ("system", "instructions", "systemInstruction", "tools")
                 )
             earlier = sent
 
 
-@pytest.mark.parametrize("via", ["messages", "responses", "ollama"])
+@pytest.mark.parametrize("via", ["messages", "responses", "ollama", "gemini"])
 def test_a_round_trip_keeps_a_conversation(via):
     def content(sent):
         said = [
             (m["role"], m["content"], m.get("tool_calls"), m.get("tool_call_id"))
             for m in history(sent)
         ]
+        if via == "gemini":  # it pairs by order, and is sent no id that the proxy made up
+            said = re.sub("call_[0-9a-f]{24}", "", str(said))
         return said, [tool["function"]["parameters"] for tool in sent["tools"]]
 
     rng = random.Random(via)

@@ -24,10 +24,16 @@ FOLDER = Path(
 if not (FOLDER / "index.json").exists():
     pytest.skip("the folder of provider recordings is absent", allow_module_level=True)
 
-INDEX = json.loads((FOLDER / "index.json").read_text())
+
+def indexed(*folders):
+    found = ((f, e) for f in folders for e in json.loads((FOLDER / f / "index.json").read_text()))
+    return [entry | {"file": folder + entry["file"]} for folder, entry in found]
+
+
+INDEX = indexed("", "gemini/")
 REPLIES = [entry for entry in INDEX if entry["status"] == 200]
 ERRORS = [entry for entry in INDEX if entry["status"] != 200]
-REQUESTS = json.loads((FOLDER / "requests/index.json").read_text())
+REQUESTS = indexed("requests/", "gemini/requests/")
 TYPES = {
     ".sse": "text/event-stream",
     ".ndjson": "application/x-ndjson",
@@ -62,7 +68,9 @@ def serve():
 def test_every_sdk_reads_the_expected_values(serve, entry, client, stream):
     expected = dict(entry["expect"])
     if expected.get("stop") == "error":
-        with pytest.raises(sdk.ERRORS, match=r"Tool call validation|Token limit|current quota"):
+        with pytest.raises(
+            sdk.ERRORS, match=r"Tool call validation|Token limit|current quota|UNEXPECTED"
+        ):
             sdk.read(client, serve(entry), stream)
         return
     answer = sdk.read(client, serve(entry), stream)
@@ -96,13 +104,15 @@ def test_no_split_changes_a_relayed_recording(entry):
         "responses/openai-[rpwci][eao][fbarmlc]*",
         "responses/azure-*",
         "ollama/ollama-[lst]*",
+        "gemini/replies/google-*",
+        "gemini/replies/vertex-[mpt]*",
     ],
 )
 def test_healthy_recordings_leave_byte_for_byte(pattern):
     paths = list(FOLDER.glob(pattern))
     assert paths
     for path in paths:
-        dialect, body = path.parent.name, path.read_bytes()
+        dialect, body = pattern.partition("/")[0], path.read_bytes()
         outcome = core.reply(
             dialect, dialect, body, wire.ask(dialect, stream=path.suffix != ".json")
         )
@@ -118,7 +128,7 @@ def test_every_error_keeps_its_message(serve, entry, client):
     message = inner if isinstance(inner, str) else inner.get("message") or inner["detail"]
     with pytest.raises(sdk.ERRORS) as raised:
         sdk.read(client, serve(entry))
-    assert raised.value.status_code == entry["status"]
+    assert (getattr(raised.value, "status_code", None) or raised.value.code) == entry["status"]
     assert message[:40] in str(raised.value)
 
 
@@ -126,10 +136,12 @@ def content_of(value, key="", inside=False):
     """The texts, call names, arguments and results in a request's history."""
     if isinstance(value, dict):
         kind = str(value.get("type"))
-        if re.search("thinking|reasoning|server_|web_search|interpreter|tool_search_output", kind):
+        if value.get("thought") or re.search(
+            "thinking|reasoning|server_|web_search|interpreter|tool_search_output", kind
+        ):
             return
         for name, inner in value.items():
-            history = name in ("messages", "input", "system", "instructions", "prompt")
+            history = name in ("messages", "input", "system", "instructions", "prompt", "contents")
             if inside or history:
                 yield from content_of(inner, name, True)
     elif isinstance(value, list):
@@ -160,7 +172,7 @@ def strings_in(value):
 @each(REQUESTS)
 @pytest.mark.parametrize("backend", wire.DIALECTS)
 def test_every_request_reaches_every_dialect_whole(entry, backend):
-    doc = json.loads((FOLDER / "requests" / entry["file"]).read_text())
+    doc = json.loads((FOLDER / entry["file"]).read_text())
     client = "/api/generate" if "prompt" in doc else entry["dialect"]
     sent = core.sent(client, backend, doc)
     if backend == entry["dialect"]:

@@ -35,7 +35,7 @@ def test_every_sdk_reads_every_backend(backend, proxy, dialect):
             for stream in (True, False):
                 read = sdk.read(client, url, stream)
                 assert read == answer, (client, stream)
-                assert "ollama" in (client, dialect) or read.cached == answer.cached
+                assert "ollama" in (client, dialect) or (read.cached or 0) == answer.cached
 
 
 def test_messages_events_come_in_the_documented_order():

@@ -73,6 +73,16 @@ TUNED = {
             "format": {"type": "json_schema", "name": "response", "schema": SCHEMA, "strict": False}
         },
     },
+    "gemini": {
+        "generationConfig": {
+            "temperature": 0,
+            "topP": 0.5,
+            "maxOutputTokens": 99,
+            "stopSequences": ["X"],
+            "responseMimeType": "application/json",
+            "responseJsonSchema": SCHEMA,
+        }
+    },
     "ollama": {
         "options": {"temperature": 0, "top_p": 0.5, "num_predict": 99, "stop": ["X"]},
         "format": SCHEMA,
@@ -80,7 +90,7 @@ TUNED = {
 }
 
 
-@pytest.mark.parametrize("client", ["chat", "messages", "ollama"])
+@pytest.mark.parametrize("client", ["chat", "messages", "ollama", "gemini"])
 @pytest.mark.parametrize("backend", DIALECTS)
 def test_sampling_limits_and_output_format_cross(client, backend):
     assert (
@@ -338,7 +348,7 @@ def test_cache_breakpoints_can_be_added():
 @pytest.mark.parametrize("client", DIALECTS)
 def test_unknown_fields_pass_within_a_dialect_and_are_counted_across(client):
     doc, edits = wire.ask(client, brand_new={"x": 1}), Edits()
-    assert core.sent(client, client, doc) == doc
+    assert core.sent(client, client, doc) == wire.addressed(client, doc)[1]
     assert core.sent(client, client, doc, translate=True)["brand_new"] == {"x": 1}
     assert "brand_new" not in core.sent(
         client, "ollama" if client == "chat" else "chat", doc, edits
@@ -383,7 +393,7 @@ def test_what_would_change_the_meaning_is_refused_by_name(client, fields, named)
     with pytest.raises(Failure, match=named) as raised:
         core.sent(client, "ollama", doc)
     assert raised.value.status == 400
-    assert core.sent(client, client, doc) == doc
+    assert core.sent(client, client, doc) == wire.addressed(client, doc)[1]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import ollama
 import pydantic
 import pytest
 from anthropic.types import message_create_params
+from google import genai
 from openai.types.chat import completion_create_params
 from openai.types.responses import response_create_params
 
@@ -64,6 +65,14 @@ def test_the_sdks_types_take_what_is_written(types, backend, fields):
         assert sent.keys() <= ollama._types.ChatRequest.model_fields.keys()
         assert sent.get("options", {}).keys() <= ollama.Options.model_fields.keys()
         assert ollama._types.ChatRequest(**sent | {"messages": []}).think == sent.get("think")
+        return
+    if backend == "gemini":  # its types forbid what they do not know
+        parts = {"contents": genai.types.Content, "tools": genai.types.Tool}
+        assert all(
+            kind.model_validate(each) for key, kind in parts.items() for each in sent.get(key, ())
+        )
+        genai.types.ToolConfig.model_validate(sent.get("toolConfig", {}))
+        genai.types.GenerateContentConfig.model_validate(sent.get("generationConfig", {}))
         return
     known = {name: sent[name] for name in sent.keys() - OLDER_VERSION.get(backend, set())}
     # Validation leaves out what the types do not have, so equality shows that there is none.

@@ -68,6 +68,7 @@ EXAMPLES = {
         {"code": "organization_restricted"},
     ],
     "spent": [
+        {"code": "GenerateRequestsPerDayPerProjectPerModel-FreeTier"},
         "Insufficient Balance",
         "余额不足或无可用资源包,请充值。",
         "用户额度不足, 剩余额度: ¥-0.136964 (request id: x)",
@@ -96,6 +97,10 @@ EXAMPLES = {
         {"code": "engine_overloaded_error"},
     ],
     "adjusted": [
+        "Corrupted thought signature.",
+        "Thinking level is not supported for this model.",
+        "Budget 0 is invalid. This model only works in thinking mode.",
+        "Unknown name \"id\" at 'contents[1].parts[0].function_call'",
         "This model doesn't support tool use in streaming mode.",
         "target type: messages[0]: unknown variant `image_url`, expected `text` at line 1",
         "this model does not support image input (ref: x)",
@@ -132,6 +137,7 @@ EXAMPLES = {
         "System role not supported",
     ],
     "no-tools": [
+        "Function calling is not enabled for models/gemma-3-27b-it",
         "registry.ollama.ai/library/gemma3:4b does not support tools",
         '"auto" tool choice requires --enable-auto-tool-choice and --tool-call-parser to be',
         "No endpoints found that support tool use",

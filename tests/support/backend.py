@@ -33,12 +33,19 @@ class Seen:
     @property
     def key(self):
         headers = self.headers
-        return headers.get("x-api-key") or headers.get("authorization", "").removeprefix("Bearer ")
+        given = headers.get("x-api-key") or headers.get("x-goog-api-key")
+        return given or headers.get("authorization", "").removeprefix("Bearer ")
 
     @property
     def dialect(self):
         path = self.target.partition("?")[0]
+        if path.lower().endswith("generatecontent"):
+            return "gemini"
         return next((d for d in wire.DIALECTS if path.endswith(wire.PATHS[d][3:])), None)
+
+    @property
+    def streams(self):
+        return self.json.get("stream", self.dialect == "ollama" or ":stream" in self.target)
 
 
 @dataclass
@@ -65,7 +72,7 @@ def refusal(status, message, headers=(), **fields):
 
 def healthy(seen, answer):
     dialect = seen.dialect
-    if not seen.json.get("stream", dialect == "ollama"):
+    if not seen.streams:
         return Reply([wire.whole(dialect, answer)], content_type="application/json")
     kind = "application/x-ndjson" if dialect == "ollama" else "text/event-stream"
     return Reply([wire.stream(dialect, answer)], content_type=kind)

@@ -90,6 +90,13 @@ async def request(url, method, path, body=b"", headers=()):
 
 
 async def post(url, dialect, doc=None, headers=(), **fields):
-    return await request(
-        url, "POST", wire.PATHS[dialect], doc or wire.ask(dialect, **fields), headers
-    )
+    path, body = wire.addressed(dialect, doc or wire.ask(dialect, **fields))
+    return await request(url, "POST", path, body, headers)
+
+
+async def until(condition):
+    for _ in range(1000):
+        if found := condition():
+            return found
+        await trio.sleep(0.01)
+    raise AssertionError("it never came to pass")

@@ -26,11 +26,18 @@ class Outcome:
 
 
 def _prepare(client, backend, doc, edits, settings):
-    place = locate(wire.PATHS.get(client, client), {})
+    path, doc = wire.addressed(client, doc)
+    place = locate(path.partition("?")[0], {}, path.partition("?")[2])
     body = doc if isinstance(doc, bytes) else json.dumps(doc).encode()
-    request = read_request(place.endpoint.read, body, edits)
+    request = read_request(place.endpoint.read, body, edits, place.model)
     upstream = Upstream("http://backend", backend, **settings)
-    return place.dialect, request, prepare(request, upstream, request.model, edits, issuer="issuer")
+    return (
+        place.dialect,
+        request,
+        prepare(
+            request, upstream, request.model or "m" * (backend == "gemini"), edits, issuer="issuer"
+        ),
+    )
 
 
 def sent(client, backend, doc, edits=None, **settings):

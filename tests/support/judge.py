@@ -85,4 +85,24 @@ def _ollama(events):
     )
 
 
-_READERS = {"chat": _chat, "messages": _messages, "responses": _responses, "ollama": _ollama}
+def _gemini(events):
+    candidates = [each for event in events for each in event.get("candidates", ())]
+    parts = [part for each in candidates for part in each.get("content", {}).get("parts", ())]
+    reason = next(
+        (each["finishReason"] for each in candidates[::-1] if "finishReason" in each), None
+    )
+    return Reading(
+        "".join(part.get("text", "") for part in parts if not part.get("thought")),
+        "".join(part["text"] for part in parts if part.get("thought")),
+        [(c["name"], c.get("args", {})) for part in parts if (c := part.get("functionCall"))],
+        _ending(None if any("error" in event for event in events) else reason, "STOP"),
+    )
+
+
+_READERS = {
+    "gemini": _gemini,
+    "chat": _chat,
+    "messages": _messages,
+    "responses": _responses,
+    "ollama": _ollama,
+}

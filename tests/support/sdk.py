@@ -2,16 +2,18 @@
 
 import functools
 import json
+import re
 
 import anthropic
 import httpx
 import ollama
 import openai
+from google import genai
 
 from . import wire
 from .wire import Answer
 
-ERRORS = (openai.APIError, anthropic.APIError, ollama.ResponseError)
+ERRORS = (openai.APIError, anthropic.APIError, ollama.ResponseError, genai.errors.APIError)
 
 
 class FailedResponseError(openai.APIError):
@@ -45,6 +47,12 @@ def anthropic_client(url, key="dummy"):
 def ollama_client(url, key="dummy"):
     transport = httpx.HTTPTransport(verify=False)
     return ollama.Client(url, headers={"authorization": f"Bearer {key}"}, transport=transport)
+
+
+def gemini_client(url, key="dummy", **options):
+    http = {"base_url": url, "httpx_client": httpx.Client(verify=False, timeout=120)}
+    http |= {"async_client_args": {"verify": False}, "client_args": {"verify": False}}
+    return genai.Client(api_key=key, http_options=http, **options)
 
 
 def _parsed(arguments):
@@ -152,4 +160,58 @@ def _ollama(url, key, stream, request):
     )
 
 
-_READERS = {"chat": _chat, "messages": _messages, "responses": _responses, "ollama": _ollama}
+def _gemini(url, key, stream, request):
+    client = gemini_client(url, key)
+    config = request.get("generationConfig", {}) | {"tools": request.get("tools")}
+    ask = {"model": request["model"], "contents": request["contents"], "config": config}
+    with client:
+        models = client.models
+        chunks = (
+            [*models.generate_content_stream(**ask)] if stream else [models.generate_content(**ask)]
+        )
+    candidates = [chunk.candidates[0] for chunk in chunks if chunk.candidates]
+    parts = [p for each in candidates if each.content for p in each.content.parts or ()]
+    calls = [part.function_call for part in parts if part.function_call]
+    reasons = [each.finish_reason for each in candidates if each.finish_reason]
+    assert reasons or chunks[-1].prompt_feedback.block_reason
+    usage = chunks[-1].usage_metadata or genai.types.GenerateContentResponseUsageMetadata()
+    return Answer(
+        "".join(part.text or "" for part in parts if not part.thought),
+        "".join(part.text for part in parts if part.thought),
+        _joined_calls(calls),
+        {"STOP": "", "MAX_TOKENS": "length"}.get(reasons[-1] if reasons else "", "content_filter"),
+        usage.prompt_token_count,
+        (usage.candidates_token_count or 0) + (usage.thoughts_token_count or 0),
+        usage.cached_content_token_count,
+        ids=[call.id for call in calls if call.id],
+    )
+
+
+def _joined_calls(calls):
+    """The SDK parses arguments that are streamed by path, but does not join them."""
+    joined = []
+    for call in calls:
+        joined += [(call.name, call.args or {})] if call.name else []
+        for partial in call.partial_args or ():
+            holder = joined[-1][1]
+            found = re.findall(r"\.(\w+)|\[(\d+)", partial.json_path)
+            steps = [int(n) if n else name for name, n in found]
+            for step, following in zip(steps, [*steps[1:], None], strict=True):
+                blank = "" if following is None else [] if type(following) is int else {}
+                if type(step) is int and step == len(holder):
+                    holder.append(blank)
+                elif type(step) is str:
+                    holder.setdefault(step, blank)
+                parent, holder = holder, holder[step]
+            text = partial.string_value
+            parent[step] = partial.number_value if text is None else holder + text
+    return joined
+
+
+_READERS = {
+    "gemini": _gemini,
+    "chat": _chat,
+    "messages": _messages,
+    "responses": _responses,
+    "ollama": _ollama,
+}

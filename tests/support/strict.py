@@ -162,4 +162,51 @@ def _ollama(doc, signatures):
             need(isinstance(call["function"]["arguments"], dict), "arguments must be an object")
 
 
-_CHECKS = {"chat": _chat, "messages": _messages, "responses": _responses, "ollama": _ollama}
+_GEMINI_CONFIG = {"temperature", "topP", "topK", "seed", "presencePenalty", "frequencyPenalty"}
+_GEMINI_CONFIG |= {"maxOutputTokens", "stopSequences", "responseMimeType", "responseJsonSchema"}
+_GEMINI_PARTS = ("text", "inlineData", "fileData", "functionCall", "functionResponse")
+
+
+def _gemini(doc, signatures):
+    only(
+        doc, ("contents", "systemInstruction", "tools", "toolConfig", "generationConfig"), "request"
+    )
+    config = doc.get("generationConfig", {})
+    only(config, {*_GEMINI_CONFIG, "thinkingConfig"}, "generationConfig")
+    need(len(config.get("stopSequences", ())) <= 5, "too many stop sequences")
+    need(not {"thinkingBudget", "thinkingLevel"} <= {*config.get("thinkingConfig", ())}, "both")
+    for tool in doc.get("tools", ()):
+        for function in tool.get("functionDeclarations", ()):
+            only(function, ("name", "description", "parametersJsonSchema"), "declaration")
+            _function(function, "parametersJsonSchema")
+    need(
+        doc["contents"][0]["role"] == doc["contents"][-1]["role"] == "user",
+        "a model turn at an end",
+    )
+    asked = []
+    for content in doc["contents"]:
+        parts = content["parts"]
+        need(content["role"] in ("user", "model") and parts, "bad content")
+        for part in parts:
+            only(part, (*_GEMINI_PARTS, "thought", "thoughtSignature"), "part")
+            need(part.get("text") != "" or part.get("thought"), "empty text")
+            known = (None, "skip_thought_signature_validator", *(signatures or ()))
+            need(
+                signatures is None or part.get("thoughtSignature") in known,
+                "Corrupted thought signature",
+            )
+        results = [part["functionResponse"] for part in parts if "functionResponse" in part]
+        need([result["name"] for result in results] == asked, "results do not match calls")
+        need(all(type(result["response"]) is dict for result in results), "bad response")
+        calls = [part for part in parts if "functionCall" in part]
+        need(not calls or "thoughtSignature" in calls[0], "missing a thought_signature")
+        asked = [part["functionCall"]["name"] for part in calls]
+
+
+_CHECKS = {
+    "gemini": _gemini,
+    "chat": _chat,
+    "messages": _messages,
+    "responses": _responses,
+    "ollama": _ollama,
+}

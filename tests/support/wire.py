@@ -4,12 +4,13 @@ import itertools
 import json
 from dataclasses import dataclass, field
 
-DIALECTS = ("chat", "messages", "responses", "ollama")
+DIALECTS = ("chat", "messages", "responses", "ollama", "gemini")
 PATHS = {
     "chat": "/v1/chat/completions",
     "messages": "/v1/messages",
     "responses": "/v1/responses",
     "ollama": "/api/chat",
+    "gemini": "/v1beta/models/m:streamGenerateContent?alt=sse",
     "feed": "/v1/events",
 }
 WEATHER = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
@@ -54,7 +55,12 @@ def events_in(body):
     lines = body.split(b"\n")
     if body.startswith(b"{"):
         return [json.loads(line) for line in lines if line]
-    return [json.loads(line[6:]) for line in lines if line.startswith(b"data: {")]
+    # Gemini's error is a bare line.
+    return [
+        json.loads(line.removeprefix(b"data: "))
+        for line in lines
+        if line.startswith((b"data: {", b"{"))
+    ]
 
 
 def pieces(text, size=4):
@@ -70,6 +76,9 @@ def chunk(delta=None, finish=None, **fields):
 def ask(dialect, prompt="Hi", stream=True, tools=(), model="m", **fields):
     """The smallest request of a dialect, with tools that take a city."""
     doc = {"model": model, "stream": stream}
+    if dialect == "gemini":
+        doc["contents"] = [{"role": "user", "parts": [{"text": prompt}]}]
+        return doc | ({"tools": [tool(dialect, name) for name in tools]} if tools else {}) | fields
     doc["input" if dialect == "responses" else "messages"] = [{"role": "user", "content": prompt}]
     if dialect == "messages":
         doc["max_tokens"] = 4000
@@ -78,7 +87,18 @@ def ask(dialect, prompt="Hi", stream=True, tools=(), model="m", **fields):
     return doc | fields
 
 
+def addressed(dialect, doc):
+    """The path and the body. For Gemini, the `model` and `stream` of `ask` move into the path."""
+    if dialect != "gemini" or not isinstance(doc, dict):
+        return PATHS.get(dialect, dialect), doc
+    method = "streamGenerateContent?alt=sse" if doc.get("stream") else "generateContent"
+    body = {key: value for key, value in doc.items() if key not in ("model", "stream")}
+    return f"/v1beta/models/{doc.get('model', 'm')}:{method}", body
+
+
 def tool(dialect, name, schema=WEATHER):
+    if dialect == "gemini":
+        return {"functionDeclarations": [{"name": name, "parametersJsonSchema": schema}]}
     if dialect == "messages":
         return {"name": name, "input_schema": schema}
     function = {"name": name, "parameters": schema}
@@ -98,7 +118,7 @@ def documents(dialect, answer):
 def encoded(dialect, docs):
     if dialect == "ollama":
         return [f"{dump(doc)}\n".encode() for doc in docs]
-    return [sse(doc, named=dialect != "chat") for doc in docs]
+    return [sse(doc, named=dialect not in ("chat", "gemini")) for doc in docs]
 
 
 def stream(dialect, answer):
@@ -284,13 +304,54 @@ def _ollama_whole(a):
     return _ollama_line(content=a.text, **given) | _ollama_ending(a)
 
 
+def _gemini_chunk(*parts):
+    candidate = {"content": {"parts": list(parts), "role": "model"}, "index": 0}
+    return {"candidates": [candidate], "modelVersion": "m", "responseId": "r1"}
+
+
+def _gemini_ending(a, *parts):
+    reasons = {"length": "MAX_TOKENS", "content_filter": "SAFETY"}
+    last = _gemini_chunk(*parts)
+    last["candidates"][0]["finishReason"] = reasons.get(a.stop, "STOP")
+    counts = {"promptTokenCount": a.input_tokens, "candidatesTokenCount": a.output_tokens}
+    counts |= {"totalTokenCount": a.input_tokens + a.output_tokens}
+    return last | {
+        "usageMetadata": counts | ({"cachedContentTokenCount": a.cached} if a.cached else {})
+    }
+
+
+def _gemini_parts(a, split):
+    """The first call is signed, or else the end of the text."""
+    signed = {"thoughtSignature": a.signature} if a.signature else {}
+    calls = [
+        {"functionCall": {"id": i, "name": n, "args": args}} for i, n, args in a.numbered_calls()
+    ]
+    return [
+        *({"text": piece, "thought": True} for piece in split(a.reasoning)),
+        *({"text": piece} for piece in split(a.text)),
+        *(call | ({} if position else signed) for position, call in enumerate(calls)),
+        {"text": ""} | ({} if calls else signed),
+    ]
+
+
+def _gemini_stream(a):
+    *parts, last = _gemini_parts(a, pieces)
+    return [*map(_gemini_chunk, parts), _gemini_ending(a, last)]
+
+
+def _gemini_whole(a):
+    return _gemini_ending(a, *_gemini_parts(a, lambda text: [text] * bool(text)))
+
+
 _STREAMS = {
+    "gemini": _gemini_stream,
     "chat": _chat_stream,
     "messages": _messages_stream,
     "responses": _responses_stream,
     "ollama": _ollama_stream,
 }
 _WHOLES = {
+    "gemini": _gemini_whole,
     "chat": _chat_whole,
     "messages": _messages_whole,
     "responses": _responses_whole,

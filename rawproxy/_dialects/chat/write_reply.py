@@ -73,7 +73,7 @@ class ChatWriter(Writer):
         return frame.raw or sse.encode_frame(frame)
 
     def keepalive(self) -> bytes:
-        return sse.KEEPALIVE
+        return self.filler
 
     def fail(self, failure: Failure) -> bytes:
         return sse.encode(dumps(openai_error_body(failure, "chat")))

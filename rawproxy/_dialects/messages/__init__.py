@@ -4,6 +4,7 @@ from ..._model import Doc, Listing
 from ..._wire.json import as_date
 from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
 from ..requests import SAMPLING, present
+from . import vertex
 from .mend import MessagesMender
 from .read_reply import MessagesReader
 from .read_request import read_request
@@ -69,6 +70,7 @@ DIALECT = Dialect(
     fold=fold,
     search_options=("allowed_domains", "blocked_domains", "location", "max_uses"),
     searches=True,
+    hosts={"/publishers/anthropic": vertex.adapt},
     models_path="/models?limit=1000",
     suggested_by=lambda host, _, path: host == "api.anthropic.com" or "/anthropic/" in f"{path}/",
 )

@@ -134,11 +134,13 @@ def _block(part: Part, edits: Edits) -> Doc | None:
         case Result():
             block = {"type": "tool_result", "tool_use_id": part.call_id}
             block = (part.raw or _result_fields(part, edits)) | block
-        case _ if part.raw:
+        case _ if part.raw and "type" in part.raw:
             return part.raw
         case Prose(text):
             block = {"type": "text", "text": text}
-        case Media(kind) if kind == "audio" or part.file_id or part.media_type.startswith("text/"):
+        case Media(kind) if (
+            kind in ("audio", "video") or part.file_id or part.media_type[:5] == "text/"
+        ):
             return _block(as_prose(part, edits), edits)
         case Media():
             inline = {"type": "base64", "media_type": part.media_type, "data": part.data}

@@ -1,0 +1,202 @@
+"""Mends a Gemini stream. It has no last event: a finish reason and then the end make it whole."""
+
+from typing import Literal
+
+import msgspec
+from msgspec import Raw, Struct
+
+from ..._model import Doc, Edits, Repair
+from ..._model.events import Event, Reasoning, Stop, Text
+from ..._model.request import Request
+from ..._wire.frame import Frame, frame_of
+from ..._wire.json import as_count, as_object, as_objects, as_text, load_object
+from ..endings import as_input, cut, read_stop
+from ..errors import looks_like_error, read_error
+from ..mender import Made, Mender
+from ..requests import arguments_text
+from .spelling import camel, camel_in, listed
+
+FINISH_REASONS = {Stop.END: "STOP", Stop.TOOL_CALLS: "STOP"}
+FINISH_REASONS |= {Stop.LENGTH: "MAX_TOKENS", Stop.FILTER: "SAFETY"}
+END = b"end"  # names the frame that stands for the end of the stream
+
+
+# The shape of a healthy delta. Anything else fails to decode, and takes the slow path.
+class _Part(Struct, gc=False, forbid_unknown_fields=True):
+    text: str
+    thought: bool = False
+
+
+class _Content(Struct, gc=False):
+    role: Literal["model"]
+    parts: tuple[_Part]
+
+
+class _Candidate(Struct, gc=False, forbid_unknown_fields=True, rename="camel"):
+    content: _Content
+    index: Literal[0] = 0
+    safety_ratings: Raw = Raw()
+
+
+class _Chunk(Struct, gc=False, rename="camel"):
+    candidates: tuple[_Candidate]
+    usage_metadata: Raw = Raw()
+    response_id: str = ""
+    error: None = None
+
+
+_decode_plain = msgspec.json.Decoder(_Chunk).decode
+
+
+class GeminiMender(Mender):
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self._calls: dict[int, list[Made]] = {}  # by candidate
+        self._unfinished: set[int] = set()
+        self._in_call = False  # its arguments are being streamed
+        self._reply_id = ""
+        self._steady = 0  # chunks in a row with that id
+        self._skimmed_usage = Raw()
+        self._tokens = 0
+        self._ending = Frame(b"", name=END)
+
+    def skim(self, frame: Frame) -> Event | None:
+        # The reader needs all the text to make sense of the places that sources are cited at.
+        if self.finished or self.request.search or not self.has_content:
+            return None
+        try:
+            chunk = _decode_plain(frame.data)
+        except (ValueError, RecursionError):
+            return None
+        part = chunk.candidates[0].content.parts[0]
+        if not part.text or chunk.response_id != self._reply_id:
+            return None
+        self._skimmed_usage = chunk.usage_metadata or self._skimmed_usage
+        self._steady += 1
+        return Reasoning(part.text) if part.thought else Text(part.text)
+
+    def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
+        self._respell(frame, doc)
+        candidates = as_objects(doc.get("candidates"))
+        if doc.get("error") or frame.name == b"error" or (not candidates and looks_like_error(doc)):
+            raise read_error(doc, "gemini")
+        if self._starts_again(reply_id := as_text(doc.get("responseId"))):
+            return self.second_start(same_id=False)
+        self._reply_id = reply_id
+        if "candidates" in doc:
+            self.ensure(frame, doc, "candidates", candidates, Repair.REPLY_FIELDS)
+        self._note_usage(frame, doc, any(each.get("finishReason") for each in candidates))
+        for position, candidate in enumerate(candidates):
+            self._mend_candidate(frame, candidate, as_count(candidate.get("index", position)))
+        if candidates:
+            self.finished = not self._unfinished
+        elif as_object(doc.get("promptFeedback")).get("blockReason"):
+            self.finished = True
+        return [frame]
+
+    def bypass(self, frame: Frame) -> list[Frame]:
+        if frame.raw and frame.raw.strip() == b"]":
+            self._ending.raw = frame.raw  # it must stay last, and a cut has more to say
+            return []
+        return self.stray() if frame.raw and frame.raw.strip() else [frame]  # fatal for its clients
+
+    def close(self) -> list[Frame]:
+        frames = []
+        if not self.finished:
+            self.edits.repair(Repair.MISSING_FINISH)
+            last = {"content": {"role": "model", "parts": [{"text": ""}]}, "finishReason": "STOP"}
+            ends = [last | {"index": index} for index in sorted(self._unfinished) or [0]]
+            frames = [frame_of({"candidates": ends})]
+        self.finished = self.ended = True
+        return [*frames, self._ending]
+
+    def mid_call(self) -> bool:
+        return self._in_call
+
+    def _respell(self, frame: Frame, doc: Doc) -> None:
+        """Gateways that dump an SDK's objects write snake case, which JavaScript clients miss."""
+        proper = dict(camel_in(doc, "usageMetadata", "promptFeedback"))
+        if type(proper.get("candidates")) is list:
+            proper["candidates"] = list(map(camel, proper["candidates"]))
+        if proper != doc:
+            doc.clear()
+            doc |= proper
+            self.rewrite(frame, Repair.REPLY_FIELDS)
+
+    def _starts_again(self, reply_id: str) -> bool:
+        """Some gateways give every chunk an id of its own, so only one that had held counts."""
+        changed = bool(reply_id and self._reply_id) and reply_id != self._reply_id
+        self._steady = 0 if changed and self._steady < 2 else self._steady + 1
+        return changed and self._steady > 0 and self.has_content and not self.finished
+
+    def _note_usage(self, frame: Frame, doc: Doc, is_last: bool) -> None:
+        usage = as_object(doc.get("usageMetadata"))
+        if "promptTokenCount" not in usage and self._skimmed_usage and is_last:
+            earlier = as_object(load_object(bytes(self._skimmed_usage)))
+            if "promptTokenCount" in earlier:
+                self.ensure(frame, doc, "usageMetadata", usage := earlier, Repair.USAGE)
+        if "promptTokenCount" in usage:
+            self._skimmed_usage, self._tokens = Raw(), output_tokens(usage)
+
+    def _mend_candidate(self, frame: Frame, candidate: Doc, index: int) -> None:
+        calls = self._calls.setdefault(index, [])
+        if content := as_object(candidate.get("content")):
+            if "parts" in content:
+                parts = [camel(part) for part in as_objects(listed(content["parts"]))]
+                self.ensure(frame, content, "parts", parts, Repair.CONTENT_PARTS)
+            if content.get("parts"):
+                self.ensure(frame, content, "role", "model", Repair.ROLE)
+        said = False
+        for part in content.get("parts", ()):
+            if type(part.get("functionCall")) is dict:
+                self._mend_call(frame, part["functionCall"], calls)
+            said |= any(value for key, value in part.items() if not key.startswith("thought"))
+        reason = as_text(candidate.get("finishReason"))
+        if reason and not reason.endswith("UNSPECIFIED"):
+            self._finish(frame, candidate, calls, said)
+            self._unfinished.discard(index)
+        elif said or not self.finished:
+            self._unfinished.add(index)
+        self.has_content |= said
+
+    def _mend_call(self, frame: Frame, call: Doc, calls: list[Made]) -> None:
+        name, was_open = as_text(call.get("name")), self._in_call
+        self._in_call = call.get("willContinue") is True
+        if was_open and not name:
+            if call.get("partialArgs") or call.get("args"):
+                calls[-1] = calls[-1][0], "{}"
+            if not self._in_call:
+                self.check_call(*calls[-1])
+            return
+        if not (name or any(call.values())):
+            return  # it only repeats the end of one
+        self.find_arguments(frame, call, "args")
+        if call.get("args") is not None and type(call["args"]) is not dict:
+            self.ensure(
+                frame, call, "args", as_input(arguments_text(call["args"])), Repair.TOOL_ARGUMENTS
+            )
+        if call.get("id"):
+            self.ensure_new_id(frame, call, "id", "call_")
+        calls.append(
+            (name, "{}" if call.get("args") is not None or call.get("partialArgs") else "")
+        )
+        if not (self._in_call and name):
+            self.check_call(*calls[-1])
+
+    def _finish(self, frame: Frame, candidate: Doc, calls: list[Made], said: bool) -> None:
+        reason, claimed = candidate["finishReason"], read_stop(candidate["finishReason"])
+        if claimed is None and calls:  # no call that the backend rejected may run
+            raise cut(f"stopped for the reason {reason[:100]!r}")
+        if self._in_call and claimed not in (Stop.LENGTH, Stop.FILTER):
+            raise cut(f"left the arguments for {calls[-1][0][:100]!r} unfinished")
+        self.has_content |= said
+        stop = self.true_stop(reason, calls, self._tokens)
+        # Its many words for a filter all stand.
+        if not (stop is Stop.FILTER and reason.isupper()):
+            self.ensure(
+                frame, candidate, "finishReason", FINISH_REASONS[stop], Repair.FINISH_REASON
+            )
+
+
+def output_tokens(usage: Doc) -> int:
+    return as_count(usage.get("candidatesTokenCount")) + as_count(usage.get("thoughtsTokenCount"))

@@ -1,0 +1,201 @@
+"""Reads a generateContent request: its settings and tools."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from ..._model import Doc, invalid
+from ..._model.request import Message, OutputFormat, Prose, Request, Tool, WebSearch
+from ..._wire.json import as_count, as_object, as_objects, as_text
+from ..requests import check, extras
+from .read_contents import Content, normalised, read_content
+from .spelling import camel, camel_in, camel_name, json_schema, listed
+from .write_request import SAMPLING_NAMES
+
+IN_AN_ARRAY = b"application/json"
+_SEARCH_TOOLS = ("googleSearch", "googleSearchRetrieval", "enterpriseWebSearch")
+_CHOICES: dict[str | int, Literal["none", "required"]] = {"NONE": "none", "ANY": "required"}
+_CHOICES |= {3: "none", 2: "required"}
+
+
+class _Declaration(Struct, rename="camel"):
+    name: str
+    description: str | None = None
+    parameters: Doc | None = None
+    parameters_json_schema: Doc | None = None
+
+
+class _Tool(Struct, rename="camel"):
+    function_declarations: list[_Declaration] | None = None
+
+
+class _Calling(Struct, rename="camel"):
+    mode: str | int | None = None
+    allowed_function_names: list[str] | None = None
+
+
+class _ToolConfig(Struct, rename="camel"):
+    function_calling_config: _Calling | None = None
+
+
+class _Thinking(Struct, rename="camel"):
+    include_thoughts: bool | None = None
+    thinking_budget: int | float | None = None
+    thinking_level: str | None = None
+
+
+class _Config(Struct, rename="camel"):
+    max_output_tokens: int | float | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: float | None = None
+    seed: int | None = None
+    presence_penalty: float | None = None
+    frequency_penalty: float | None = None
+    stop_sequences: list[str] | str | None = None
+    candidate_count: int | None = None
+    response_mime_type: str | None = None
+    response_schema: Doc | None = None
+    response_json_schema: Doc | None = None
+    response_modalities: list[str | int] | None = None
+    thinking_config: _Thinking | None = None
+
+
+class _Body(Struct, rename="camel"):
+    contents: list[Content]
+    model: str | None = None
+    system_instruction: Content | None = None
+    tools: list[_Tool] | None = None
+    tool_config: _ToolConfig | None = None
+    generation_config: _Config | None = None
+
+
+class GeminiRequest(Request, kw_only=True):
+    shows_thoughts: bool = True
+
+
+def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") -> Request:
+    doc = _normalised(source)
+    body = check(doc, _Body)
+    if not body.contents:
+        raise invalid("contents", "must not be empty")
+    config, given = body.generation_config or _Config(), as_object(doc.get("generationConfig"))
+    sampling = {name: given.get(key) for name, key in SAMPLING_NAMES.items()}
+    stops = config.stop_sequences
+    request = GeminiRequest(
+        dialect="gemini",
+        source=source,
+        model=(body.model or "").removeprefix("models/"),
+        stream=stream,
+        stream_type=stream_type,
+        messages=list(map(read_content, body.contents, doc["contents"])),
+        max_tokens=as_count(config.max_output_tokens) or None,
+        sampling={name: value for name, value in sampling.items() if value is not None},
+        stop=[stops] if isinstance(stops, str) else stops or [],
+        extras=extras(
+            source, [k for k in source if camel_name(k) in _Body.__struct_encode_fields__]
+        ),
+        nested_extras=[
+            f"generationConfig.{k}" for k in extras(given, _Config.__struct_encode_fields__)
+        ],
+        essential=["cachedContent"] if doc.get("cachedContent") else [],
+    )
+    if "top_k" in request.sampling:
+        request.sampling["top_k"] = as_count(request.sampling["top_k"])  # SDKs send 5.0
+    if body.system_instruction:
+        system = read_content(body.system_instruction, doc["systemInstruction"])
+        request.messages.insert(0, Message("system", system.parts))
+    _read_output(config, request)
+    _read_thinking(config.thinking_config or _Thinking(), request)
+    _read_tools(body, doc, request)
+    return request
+
+
+def read_count_request(source: Doc) -> Request:
+    """AI Studio wants anything but the contents wrapped."""
+    if type(inner := camel(source).get("generateContentRequest")) is not dict:
+        return read_request(source)
+    request = read_request(inner)
+    request.source, request.essential = source, ["generateContentRequest"]
+    return request
+
+
+def _normalised(source: Doc) -> Doc:
+    """Every name in camel case, and every list a list, as far down as the API's own names go."""
+    doc: Doc = dict(camel(source))
+    if type(contents := listed(doc.get("contents"))) is list:
+        doc["contents"] = list(map(normalised, contents))
+    if type(system := doc.get("systemInstruction")) in (str, dict):
+        doc["systemInstruction"] = normalised(
+            {"parts": {"text": system}} if type(system) is str else system
+        )
+        doc["systemInstruction"]["role"] = None
+    if type(tools := listed(doc.get("tools"))) is list:
+        doc["tools"] = list(map(_normalised_tool, tools))
+    for key, inner in (
+        ("generationConfig", "thinkingConfig"),
+        ("toolConfig", "functionCallingConfig"),
+    ):
+        doc[key] = camel_in(doc.get(key), inner)
+    return doc
+
+
+def _normalised_tool(tool: Any) -> Any:
+    tool = camel(tool)
+    declared = listed(as_object(tool).get("functionDeclarations"))
+    return (
+        tool | {"functionDeclarations": [*map(camel, declared)]} if type(declared) is list else tool
+    )
+
+
+def _read_output(config: _Config, request: Request) -> None:
+    schema = json_schema(config.response_json_schema or config.response_schema)
+    if config.response_mime_type == "text/x.enum" and type(as_object(schema).get("enum")) is list:
+        order = f"Answer with exactly one of these, and nothing else: {schema['enum']}"
+        request.messages.insert(0, Message("system", [Prose(order)]))
+        request.rebuildable = False
+    elif schema or config.response_mime_type == "application/json":
+        request.format = OutputFormat(schema)
+    if (config.candidate_count or 1) > 1:
+        request.essential.append("generationConfig.candidateCount")
+    if any(str(kind).upper() not in ("TEXT", "1") for kind in config.response_modalities or ()):
+        request.essential.append("generationConfig.responseModalities")
+
+
+def _read_thinking(thinking: _Thinking, request: GeminiRequest) -> None:
+    request.shows_thoughts = thinking.include_thoughts is not False
+    level, budget = (thinking.thinking_level or "").lower(), thinking.thinking_budget
+    if level and not level.endswith("unspecified"):
+        request.effort = level
+    elif budget is not None and budget < 0:  # as much as the model sees fit
+        request.effort = "medium"
+    elif budget is not None:
+        request.budget = as_count(budget)
+
+
+def _read_tools(body: _Body, doc: Doc, request: Request) -> None:
+    for tool, spec in zip(body.tools or (), as_objects(doc.get("tools")), strict=True):
+        for each in tool.function_declarations or ():
+            schema = json_schema(each.parameters_json_schema or each.parameters)
+            request.tools.append(Tool(each.name, each.description or "", schema))
+        for kind, options in extras(spec, ("functionDeclarations",)).items():
+            if kind in _SEARCH_TOOLS:
+                sites = as_object(camel(options)).get("excludeDomains")
+                blocked = list(filter(None, map(as_text, sites))) if type(sites) is list else []
+                request.search = WebSearch(blocked_domains=blocked)
+            else:
+                request.unread.append(f"tools.{kind}")
+    if "tools.urlContext" in request.unread and not (request.tools or request.search):
+        request.essential.append("tools.urlContext")  # or the model would make the page up
+    if calling := body.tool_config and body.tool_config.function_calling_config:
+        mode = calling.mode.upper() if isinstance(calling.mode, str) else calling.mode or 0
+        request.tool_choice = _CHOICES.get(mode, "auto") if request.tools else None
+        if (
+            (names := calling.allowed_function_names)
+            and request.tool_choice == "required"
+            and not names[1:]
+        ):
+            request.forced_tool = names[0]
+        elif names:
+            request.allowed = set(names)
+            request.tools = [tool for tool in request.tools if tool.name in names]

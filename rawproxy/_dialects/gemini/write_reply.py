@@ -1,0 +1,160 @@
+"""Writes events as a Gemini stream.
+
+Its clients break on comments and on `[DONE]`, and take no notice of an error in a `data:` line.
+"""
+
+from ..._model import Doc, Edits, Failure, Repair, fresh_id
+from ..._model.events import (
+    CallEnd,
+    Citation,
+    Event,
+    Finish,
+    Reasoning,
+    ReasoningEnd,
+    RefusalText,
+    Searched,
+    Text,
+    Usage,
+)
+from ..._model.request import Request, Seal
+from ..._wire.frame import Frame
+from ..._wire.json import dumps
+from ..._wire.ndjson import one_line
+from ..base import Writer
+from ..endings import as_input
+from ..requests import present
+from ..words import GAP
+from .errors import error_body
+from .mend import END, FINISH_REASONS
+from .read_request import GeminiRequest
+from .signatures import KEY, packed
+
+_CHUNK = b'{"candidates":[{"content":{"role":"model","parts":[%b]},"index":0%b}]%b,%b}'
+
+
+class GeminiWriter(Writer):
+    filler = b"\n\n"
+    request: GeminiRequest
+
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self._in_array = bool(request.stream_type)
+        self._separator = b"["
+        self._envelope = dumps({"modelVersion": request.model, "responseId": fresh_id("")})[1:-1]
+        self._thought: list[str] = []
+        self._gap = ""  # before the next reasoning
+        self._sealed: list[tuple[str, Seal]] = []  # for the next call, or else the last part
+        self._texts: list[str] = []
+        self._citations: list[Citation] = []
+        self._searches: list[Searched] = []
+
+    def write(self, event: Event) -> bytes:
+        match event:
+            case Text(text) | RefusalText(text):
+                if self.request.search:
+                    self._texts.append(text)
+                return self._chunk(b'{"text":%b}' % dumps(text))
+            case Reasoning(text):
+                self._thought.append(text)
+                text, self._gap = self._gap + text, ""
+                shown = self.request.shows_thoughts
+                return self._chunk(b'{"text":%b,"thought":true}' % dumps(text)) if shown else b""
+            case ReasoningEnd(seal):
+                self._sealed += [("".join(self._thought), seal)] if seal else []
+                self._thought, self._gap = [], GAP if self._thought else self._gap
+            case CallEnd(cut=True):
+                self.edits.drop("reply.cut_call")  # arguments must be an object
+            case CallEnd(_, call_id, name, text):
+                call = {"id": call_id, "name": name, "args": as_input(text)}
+                return self._chunk(self._signed({"functionCall": call}))
+            case Citation():
+                self._citations.append(event)
+            case Searched():
+                self._searches.append(event)
+            case Finish():
+                return self._finish(event)
+        return b""
+
+    def relay(self, frame: Frame) -> bytes:
+        raw = frame.raw or b""
+        if frame.name == END:
+            return (raw or b"]") if self._in_array else b""
+        if not frame.data and frame.doc is None:
+            return raw
+        if self._in_array:
+            if raw.lstrip().startswith(self._separator[:1]):
+                self._separator = b",\r\n"
+                return raw
+        elif raw.startswith(b"data: {") and len(raw) - len(frame.data) <= len(b"data: \r\n\r\n"):
+            if raw.isascii() or one_line(raw) == raw:
+                return raw
+            self.edits.repair(Repair.LINE_ENDING)
+        elif raw and self.request.stream:
+            self.edits.repair(Repair.EVENT_NAME if frame.name else Repair.STRAY_FRAME)
+        # An array's elements are indented, and an event has to be one line.
+        return self._framed(frame.payload().replace(b"\n", b"").replace(b"\r", b""))
+
+    def keepalive(self) -> bytes:
+        return self.filler
+
+    def fail(self, failure: Failure) -> bytes:
+        error = one_line(dumps(error_body(failure)))
+        # Bare, and with no blank line after it, or Gemini CLI takes the stream for a whole one.
+        return self._framed(error) + b"]" if self._in_array else error + b"\n"
+
+    def _chunk(self, part: bytes, of_candidate: bytes = b"", of_chunk: bytes = b"") -> bytes:
+        return self._framed(_CHUNK % (part, of_candidate, of_chunk, self._envelope))
+
+    def _framed(self, chunk: bytes) -> bytes:
+        if not self._in_array:
+            return b"data: %b\n\n" % one_line(chunk)
+        separator, self._separator = self._separator, b",\r\n"
+        return separator + chunk
+
+    def _signed(self, part: Doc) -> bytes:
+        sealed, self._sealed = self._sealed, []
+        return dumps(part | {KEY: packed(sealed)} if sealed else part)
+
+    def _finish(self, finish: Finish) -> bytes:
+        ending = present(
+            finishReason=FINISH_REASONS[finish.stop], groundingMetadata=self._grounding()
+        )
+        usage = b',"usageMetadata":' + dumps(_usage(finish.usage))
+        last = self._chunk(self._signed({"text": ""}), b"," + dumps(ending)[1:-1], usage)
+        return last + b"]" * self._in_array
+
+    def _grounding(self) -> Doc | None:
+        pages = [*(page for each in self._searches for page in each.sources), *self._citations]
+        if not (pages or self._searches):
+            return None
+        titles = {page.url: page.title or page.url for page in pages}
+        numbers, text = {url: n for n, url in enumerate(titles)}, "".join(self._texts)
+        supports = [
+            {"segment": _segment(text, cited), "groundingChunkIndices": [numbers[cited.url]]}
+            for cited in self._citations
+            if cited.end
+        ]
+        return {
+            "webSearchQueries": [each.query for each in self._searches if each.query],
+            "groundingChunks": [
+                {"web": {"uri": url, "title": title}} for url, title in titles.items()
+            ],
+            "groundingSupports": supports,
+        }
+
+
+def _segment(text: str, cited: Citation) -> Doc:
+    if not text:
+        return {"startIndex": cited.start, "endIndex": cited.end}
+    start, end = (len(text[:n].encode("utf-8", "replace")) for n in (cited.start, cited.end))
+    return {"startIndex": start, "endIndex": end, "text": text[cited.start : cited.end]}
+
+
+def _usage(usage: Usage) -> Doc:
+    return present(
+        promptTokenCount=usage.input,
+        candidatesTokenCount=max(usage.output - usage.reasoning, 0),
+        totalTokenCount=usage.total,
+        cachedContentTokenCount=usage.cached or None,
+        thoughtsTokenCount=min(usage.reasoning, usage.output) or None,
+    )

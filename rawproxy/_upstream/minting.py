@@ -1,0 +1,119 @@
+"""Short-lived keys, which a command prints. Its output is never shown, since it may hold one."""
+
+import contextlib
+import logging
+import math
+import os
+import re
+import signal
+import subprocess
+
+import trio
+
+from .._model import Failure, Origin
+
+_log = logging.getLogger("rawproxy")
+_PATIENCE_SECONDS = 10
+_RENEW_AT = 0.8  # of a key's life
+_FIRST_PAUSE, _LONGEST_PAUSE = 1, 60  # after a failure
+_LONGEST_KEY = 16 * 1024
+_IS_KEY = re.compile(rb"[!-~]+").fullmatch
+
+
+class Mint:
+    def __init__(self, command: tuple[str, ...], seconds: float) -> None:
+        self.seconds = seconds
+        self.label = ""
+        self.secrets: list[str] = []  # the latest first; a reply may still quote the one before
+        self._command = command
+        self._turn = trio.Lock()
+        self._due = -math.inf  # the next run
+        self._pause = 0.0
+        self._problem = ""
+        self._runs = 0
+
+    @property
+    def secret(self) -> str:
+        return self.secrets[0] if self.secrets else ""
+
+    async def renew_forever(self) -> None:
+        """A key outlives a failure here, since only the backend can tell that it has expired."""
+        while True:
+            await trio.sleep_until(self._due)
+            if trio.current_time() >= self._due:
+                await self._renew()
+
+    async def ensure(self) -> None:
+        """Raises Failure if there is no key, and none can be had."""
+        if not self.secret and (trio.current_time() >= self._due or self._turn.locked()):
+            await self._renew()
+        if not self.secret:
+            raise self.failure()
+
+    async def replace(self, rejected: str) -> bool:
+        """Whether there is now another key than this one."""
+        if self.secret == rejected:
+            await self._renew()
+        return self.secret != rejected
+
+    def failure(self) -> Failure:
+        message = f"the command for {self.label} {self._problem}"
+        return Failure(503, message, code="key_command_failed", origin=Origin.PROXY)
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self._problem)
+
+    async def _renew(self) -> None:
+        runs = self._runs
+        async with self._turn:
+            if runs != self._runs:
+                return  # one run serves all who waited for it
+            secret, self._problem = await _run(self._command)
+            self._runs += 1
+            if self._problem:
+                self._pause = min(2 * self._pause or _FIRST_PAUSE, _LONGEST_PAUSE)
+                _log.warning("%s", self.failure().message)
+            else:
+                self._pause, self.secrets = 0, [*dict.fromkeys((secret, *self.secrets))][:2]
+            self._due = trio.current_time() + (self._pause or self.seconds * _RENEW_AT)
+
+
+async def _run(command: tuple[str, ...]) -> tuple[str, str]:
+    """The key, or else what went wrong."""
+    try:
+        process = await trio.lowlevel.open_process(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # so that Ctrl-C passes it by, and its children can be ended
+        )
+    except OSError as error:
+        return "", f"could not be started: {error.strerror}"
+    assert process.stdout
+    output = b""
+    try:
+        with trio.move_on_after(_PATIENCE_SECONDS):
+            while len(output) <= _LONGEST_KEY and (data := await process.stdout.receive_some()):
+                output += data
+            if len(output) <= _LONGEST_KEY:
+                await process.wait()
+    finally:
+        status = process.returncode
+        with trio.CancelScope(shield=True):
+            if status is None:
+                with contextlib.suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL) if hasattr(
+                        os, "killpg"
+                    ) else process.kill()
+                await process.wait()
+            await process.stdout.aclose()
+    if status is None and len(output) <= _LONGEST_KEY:
+        return "", f"did not finish within {_PATIENCE_SECONDS} s"
+    if status:
+        return "", f"failed with status {status}; run it yourself to see why"
+    if not (output := output.strip()):
+        return "", "printed nothing"
+    is_key = len(output) <= _LONGEST_KEY and _IS_KEY(output)
+    return (output.decode(), "") if is_key else ("", "printed more than one word, or not ASCII")
