@@ -29,6 +29,8 @@ PATHS = {
     "responses on chat": Path("responses"),
     "chat repaired": Path("chat", "sloppy"),
     "chat on messages": Path("chat", "messages"),
+    "gemini on chat": Path("gemini"),
+    "messages on gemini": Path("messages", "gemini"),
     "websocket on chat": Path("responses", websocket=True),
     "tool emulation": Path("messages", emulate=True),
     "tool arguments": Path("messages", "arguments"),

@@ -54,6 +54,9 @@ def misses(results: Results) -> list[str]:
             checks += [
                 (f"{path}, {COLUMNS[k]}", ours[k]["ratio"], t) for k, t in _RATIO_TARGETS.items()
             ]
+        elif "gemini" in path:
+            cpu = "token_cpu_us"
+            checks.append((f"{path}, CPU per token", ours[cpu]["ratio"], _RATIO_TARGETS[cpu]))
         elif "TLS" in path:
             checks.append(
                 (f"{path}, CPU per token", ours["token_cpu_us"]["ratio"], _TLS_CPU_TARGET)

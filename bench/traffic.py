@@ -6,6 +6,7 @@ import secrets
 from typing import Any, NamedTuple
 
 PATHS = {"chat": "/v1/chat/completions", "messages": "/v1/messages", "responses": "/v1/responses"}
+PATHS["gemini"] = "/v1beta/models/bench:streamGenerateContent?alt=sse"
 MARK = b"@@00000000@@"  # replaced by a stream's number, so that the backend knows who is asking
 
 KEY = f"sk-{secrets.token_hex(24)}"  # some peers will not start without a client key
@@ -31,6 +32,15 @@ def _turn(dialect: str, number: int) -> list[dict[str, Any]]:
         f"tool_{number % 20}",
         {"a": f"src/file_{number}.py"},
     )
+    if dialect == "gemini":
+        asked = [
+            {"text": "Reading on."},
+            {"functionCall": {"id": call_id, "name": name, "args": arguments}},
+        ]
+        answer = {
+            "functionResponse": {"id": call_id, "name": name, "response": {"output": _RESULT}}
+        }
+        return [{"role": "model", "parts": asked}, {"role": "user", "parts": [answer]}]
     if dialect == "messages":
         call = {"type": "tool_use", "id": call_id, "name": name, "input": arguments}
         result = {"type": "tool_result", "tool_use_id": call_id, "content": _RESULT}
@@ -52,6 +62,8 @@ def _turn(dialect: str, number: int) -> list[dict[str, Any]]:
 
 def _tool(dialect: str, number: int) -> dict[str, Any]:
     about = {"name": f"tool_{number}", "description": "Does one careful thing. " * 30}
+    if dialect == "gemini":
+        return {"functionDeclarations": [{**about, "parametersJsonSchema": _SCHEMA}]}
     if dialect == "messages":
         return {**about, "input_schema": _SCHEMA}
     function = {**about, "parameters": _SCHEMA}
@@ -65,6 +77,10 @@ def request_body(dialect: str, turns: int, tools: int) -> bytes:
     history += [message for number in range(turns) for message in _turn(dialect, number)]
     doc: dict[str, Any] = {"model": "bench", "stream": True}
     doc["input" if dialect == "responses" else "messages"] = history
+    if dialect == "gemini":
+        doc = {
+            "contents": [{"role": "user", "parts": [{"text": history[0]["content"]}]}, *history[1:]]
+        }
     if dialect == "messages":
         doc["max_tokens"] = 4096
     if tools:
@@ -87,6 +103,13 @@ def _chat(delta: dict[str, Any], finish: str | None = None, **extra: Any) -> byt
 
 def _event(kind: str, **fields: Any) -> bytes:
     return b"event: %b\ndata: %b\n\n" % (kind.encode(), _compact({"type": kind, **fields}))
+
+
+def _gemini(text: str, **ending: Any) -> bytes:
+    candidate = {"content": {"parts": [{"text": text}], "role": "model"}, "index": 0, **ending}
+    usage = {"promptTokenCount": 10, "candidatesTokenCount": 10, "totalTokenCount": 20}
+    chunk = {"candidates": [candidate], "usageMetadata": usage, "modelVersion": "bench"}
+    return b"data: %b\r\n\r\n" % _compact(chunk | {"responseId": "0123456789abcdef"})
 
 
 def _arguments(text: str) -> bytes:
@@ -116,6 +139,7 @@ def _scripts() -> dict[str, Script]:
             text.token,
             _chat({"content": "</a></tool_0></toolbridge:calls>"}) + text.closing,
         ),
+        "gemini": Script(b"", _gemini("%b"), _gemini("", finishReason="STOP")),
         "messages": Script(
             _event("message_start", message={**message, "content": [], "usage": counts})
             + _event("content_block_start", index=0, content_block={"type": "text", "text": ""}),

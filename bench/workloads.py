@@ -23,7 +23,7 @@ class Path(NamedTuple):
 
     @property
     def backend(self) -> str:
-        return "messages" if self.script == "messages" else "chat"
+        return self.script if self.script in ("messages", "gemini") else "chat"
 
     @property
     def baseline(self) -> "Path":

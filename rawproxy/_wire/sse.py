@@ -62,6 +62,11 @@ class SseFramer:
                 position = end + 2
                 if position == len(data):
                     return frames
+        elif data.endswith(b"\r\n\r\n") and data.startswith(b"data: {"):
+            # One such event with Google's line ends.
+            is_one = data.find(13) == len(data) - 4 == data.find(10) - 1
+            if is_one and not (self._size or self._lone_cr or len(data) > self._limit):
+                return [Frame(data[6:-4], data)]
         self._split_lines(data[position:], frames)
         return frames
 

@@ -3,6 +3,7 @@
 import functools
 import json
 import re
+import ssl
 
 import anthropic
 import httpx
@@ -14,6 +15,7 @@ from . import wire
 from .wire import Answer
 
 ERRORS = (openai.APIError, anthropic.APIError, ollama.ResponseError, genai.errors.APIError)
+_NO_ROOTS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # loading the system's takes a while
 
 
 class FailedResponseError(openai.APIError):
@@ -50,8 +52,8 @@ def ollama_client(url, key="dummy"):
 
 
 def gemini_client(url, key="dummy", **options):
-    http = {"base_url": url, "httpx_client": httpx.Client(verify=False, timeout=120)}
-    http |= {"async_client_args": {"verify": False}, "client_args": {"verify": False}}
+    no_tls = {"verify": _NO_ROOTS, "ssl": _NO_ROOTS}
+    http = {"base_url": url, "client_args": {"verify": _NO_ROOTS}, "async_client_args": no_tls}
     return genai.Client(api_key=key, http_options=http, **options)
 
 

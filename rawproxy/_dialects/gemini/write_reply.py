@@ -41,6 +41,9 @@ class GeminiWriter(Writer):
         self._in_array = bool(request.stream_type)
         self._separator = b"["
         self._envelope = dumps({"modelVersion": request.model, "responseId": fresh_id("")})[1:-1]
+        self._template = b""  # of an event with only text, where that needs nothing more
+        if not (self._in_array or request.search):
+            self._template = self._chunk(b'{"text":\0}').replace(b"%", b"%%").replace(b"\0", b"%b")
         self._thought: list[str] = []
         self._gap = ""  # before the next reasoning
         self._sealed: list[tuple[str, Seal]] = []  # for the next call, or else the last part
@@ -49,6 +52,8 @@ class GeminiWriter(Writer):
         self._searches: list[Searched] = []
 
     def write(self, event: Event) -> bytes:
+        if type(event) is Text and self._template and event.text.isascii():
+            return self._template % dumps(event.text)
         match event:
             case Text(text) | RefusalText(text):
                 if self.request.search:
