@@ -16,6 +16,8 @@ BORROWERS = {
     "_cli/probe.py": {"chat"},  # is a client
     "_cli/agents.py": {"responses"},  # writes Codex's catalog
 }
+# The command of Google's agent has the same name as its dialect.
+COMMANDS: dict[str, set[object]] = {"_cli/agents.py": {"gemini"}}
 # Also a field of most request bodies, so it counts only where it is compared with something.
 FIELD = "messages"
 
@@ -30,7 +32,7 @@ def findings(path: str, source: str) -> Iterator[str]:
 def _names_in(node: ast.AST, path: str) -> set[object]:
     match node:
         case ast.Constant(value) if value != FIELD:
-            return {value}
+            return _constants(node) - COMMANDS.get(path, set())
         case ast.Compare(left, [ast.In() | ast.NotIn()], [right]):
             listed = isinstance(right, ast.Tuple | ast.List | ast.Set)
             return _constants(left, *ast.iter_child_nodes(right)) if listed else set()

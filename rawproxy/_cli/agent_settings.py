@@ -1,5 +1,6 @@
 """The settings that agents take only as documents. Each takes in the user's own, if given."""
 
+import contextlib
 import json
 import os
 import re
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from .._dialects import DEFAULT_DIALECT
 from .._model import Doc, Listing
-from .._wire.json import as_object, as_text, load_object
+from .._wire.json import as_object, as_objects, as_text, load_object
 from .command import Command
 from .flags import UsageError
 from .launch import Launch
@@ -17,6 +18,19 @@ from .lineup import output_limit
 _CLAUDE_ALIAS = re.compile(r"(default|best|opusplan|opus|sonnet|haiku|fable)(\[1m\])?").fullmatch
 _CLAUDE_WINDOWS = range(100_000, 1_000_001)  # it warns of any other
 _CLAUDE_LEAST_CONTEXT = 48_000  # its prompt and its reserves take about 40,000
+_GEMINI_AUTH = "gemini-api-key"
+_GEMINI_CONTEXT = 1_048_576  # it assumes this of every model
+_GEMINI_LOGINS = ("oauth_creds.json", "google_accounts.json")
+# Its own names for the requests that would otherwise go to one of Google's models.
+_GEMINI_SMALL_JOBS = (
+    *("classifier", "edit-corrector", "fast-ack-helper", "prompt-completion"),
+    *("summarizer-default", "summarizer-shell"),
+)
+_GEMINI_MAIN_JOBS = (
+    *("gemini-3-flash-base", "loop-detection-double-check"),
+    *("chat-compression-default", "agent-history-provider-summarizer"),
+)
+_GEMINI_SUBAGENTS = ("codebase_investigator", "cli_help")
 _OPENCODE_AGENTS = ("build", "plan", "general", "explore", "title", "summary", "compaction")
 _QWEN_FOLDERS = {
     "darwin": "/Library/Application Support/QwenCode",
@@ -134,13 +148,79 @@ def qwen_settings(launch: Launch) -> Doc:
         "fastModel": small and small.name,
     }
     path = launch.environment.get("QWEN_CODE_SYSTEM_SETTINGS_PATH", f"{QWEN_FOLDER}/settings.json")
-    return _merged(_parsed(_read(path), path) if os.path.isfile(path) else {}, ours)
+    return _merged(_saved(path), ours)
 
 
 def _qwen_model(launch: Launch, listing: Listing) -> Doc:
     size = {"contextWindowSize": listing.context_tokens} if listing.context_tokens else {}
     place = {"baseUrl": f"{launch.url}/v1", "envKey": "OPENAI_API_KEY"}
     return {"id": listing.name, "name": listing.model, **place, "generationConfig": size}
+
+
+def gemini_home(launch: Launch) -> str:
+    """A home of links to the user's, with other settings and no login.
+
+    Nothing less will do. It takes system settings only from root, and it forgets an auth type
+    from the environment when it restarts, yet writes that into the user's settings.
+    """
+    project = Path(".gemini/settings.json").absolute()
+    auth = as_object(as_object(_saved(project).get("security")).get("auth"))
+    if auth.get("selectedType", _GEMINI_AUTH) != _GEMINI_AUTH:
+        raise UsageError(
+            f"security.auth.selectedType in {project} would lead around the proxy; "
+            "remove it, or start in another folder"
+        )
+    own, ours = _own_gemini_folder(launch), launch.folder / "home/.gemini"
+    ours.mkdir(parents=True)
+    for name in ("tmp", "history"):  # or its chats and checkpoints would go with this folder
+        with contextlib.suppress(OSError):
+            (own / name).mkdir(parents=True, exist_ok=True)
+    _link_entries(own.parent, ours.parent, but=(own.name,))
+    _link_entries(own, ours, but=("settings.json", *_GEMINI_LOGINS))
+    launch.write("home/.gemini/settings.json", _gemini_settings(launch))
+    return str(ours.parent)
+
+
+def gemini_trusted_folders(launch: Launch) -> str:
+    return str(_own_gemini_folder(launch) / "trustedFolders.json")
+
+
+def _own_gemini_folder(launch: Launch) -> Path:
+    return Path(launch.environment.get("GEMINI_CLI_HOME") or Path.home(), ".gemini").absolute()
+
+
+def _gemini_settings(launch: Launch) -> Doc:
+    own, models = _saved(_own_gemini_folder(launch) / "settings.json"), launch.models
+    overrides = [
+        {"match": {"model": job}, "modelConfig": {"model": listing.name}}
+        for listing, jobs in ((models.small, _GEMINI_SMALL_JOBS), (models.main, _GEMINI_MAIN_JOBS))
+        if listing
+        for job in jobs
+    ]
+    earlier = as_objects(as_object(own.get("modelConfigs")).get("customOverrides"))
+    ours: Doc = {
+        "security": {"auth": {"selectedType": _GEMINI_AUTH, "enforcedType": _GEMINI_AUTH}},
+        "modelConfigs": {"customOverrides": [*earlier, *overrides]},
+    }
+    if models.main:
+        inherits = {"modelConfig": {"model": "inherit"}}
+        ours["agents"] = {"overrides": dict.fromkeys(_GEMINI_SUBAGENTS, inherits)}
+    if models.context_tokens:
+        share = as_object(own.get("model")).get("compressionThreshold")
+        tokens = models.context_tokens * (share if isinstance(share, int | float) else 0.5)
+        ours["model"] = {"compressionThreshold": tokens / _GEMINI_CONTEXT}
+    return _merged(own, ours)
+
+
+def _link_entries(source: Path, folder: Path, but: tuple[str, ...]) -> None:
+    with contextlib.suppress(OSError):  # there may be no home, or no right to make links
+        for entry in source.iterdir():
+            if entry.name not in but:
+                (folder / entry.name).symlink_to(entry, os.path.isdir(entry))
+
+
+def _saved(path: str | Path) -> Doc:
+    return _parsed(_read(str(path)), str(path)) if os.path.isfile(path) else {}
 
 
 def _merged(base: Doc, winner: Doc) -> Doc:

@@ -158,4 +158,20 @@ AGENTS = (
         model_flags=("--model",),
         model_variable="GOOSE_MODEL",
     ),
+    Agent(
+        names=("gemini", "gemini-cli"),
+        key_variables=("GEMINI_API_KEY", "GOOGLE_API_KEY"),
+        environment={
+            "GEMINI_CLI_HOME": "$home",
+            "GEMINI_API_KEY": "$key",
+            "GEMINI_MODEL": "$model",
+            # They may hold another gateway's token, and a .env file would fill an unset variable.
+            "GEMINI_CLI_CUSTOM_HEADERS": " ",
+        },
+        defaults={"GEMINI_CLI_TRUSTED_FOLDERS_PATH": "$trusted"},  # so that an answer lasts
+        unset=("GEMINI_CLI_AUTH_OVERRIDE", "GOOGLE_API_KEY"),
+        texts={"home": settings.gemini_home, "trusted": settings.gemini_trusted_folders},
+        habits=Habits("gemini-", ("gemini-3.1-pro-preview", "gemini-3-flash-preview")),
+        model_variable="GEMINI_MODEL",
+    ),
 )

@@ -9,7 +9,8 @@ from .._dialects import DIALECTS
 from .._model import Settings
 
 PLACEHOLDER_KEY = "rawproxy"
-_KEY_VARIABLES = ("OPENAI_API_KEY", "ANTHROPIC_API_KEY", "OLLAMA_API_KEY")
+_KEY_VARIABLES = ("OPENAI_API_KEY", "ANTHROPIC_API_KEY", "OLLAMA_API_KEY", "GEMINI_API_KEY")
+_HOST_VARIABLES = ("OPENAI_HOST", "ANTHROPIC_BASE_URL", "ANTHROPIC_HOST", "OLLAMA_HOST")
 _SHORTEST_REAL_KEY = 12
 _ANTHROPIC_HOST = "api.anthropic.com"
 _LOGIN_TOKEN_PREFIX = "sk-ant-oat"
@@ -56,9 +57,7 @@ def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[st
 def pointed_at(url: str, inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:
     environment = dict(inherited)
     environment |= dict.fromkeys(("OPENAI_BASE_URL", "OPENAI_API_BASE"), f"{url}/v1")
-    environment |= dict.fromkeys(
-        ("OPENAI_HOST", "ANTHROPIC_BASE_URL", "ANTHROPIC_HOST", "OLLAMA_HOST"), url
-    )
+    environment |= dict.fromkeys((*_HOST_VARIABLES, "GOOGLE_GEMINI_BASE_URL"), url)
     for name in ("NO_PROXY", "no_proxy"):
         earlier = inherited.get(name) or inherited.get(name.swapcase())
         extended = ",".join(filter(None, (earlier, "127.0.0.1,localhost,::1")))
@@ -69,10 +68,13 @@ def pointed_at(url: str, inherited: Mapping[str, str], settings: Settings) -> di
         environment["CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST"] = "1"
     if settings.server.client_keys:
         environment.pop("ANTHROPIC_AUTH_TOKEN", None)
+        environment.pop("GOOGLE_API_KEY", None)  # Google's SDKs would prefer it
         environment |= dict.fromkeys(_KEY_VARIABLES, settings.server.client_keys[0])
     else:
         # Clients insist on some key, even for a backend that wants none.
         environment.setdefault("OPENAI_API_KEY", PLACEHOLDER_KEY)
         if "ANTHROPIC_AUTH_TOKEN" not in environment:
             environment.setdefault("ANTHROPIC_API_KEY", PLACEHOLDER_KEY)
+        if "GOOGLE_API_KEY" not in environment:
+            environment.setdefault("GEMINI_API_KEY", PLACEHOLDER_KEY)
     return environment

@@ -120,9 +120,9 @@ def start(backend, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     monkeypatch.setattr("rawproxy._cli.run._FORWARDED", ())  # the signals are pytest's
     monkeypatch.chdir(tmp_path)
-    source = Path(__file__).with_name("stand_in.py").read_text()
+    stand_in = Path(__file__).with_name("stand_in.py").read_text()
 
-    def run(program, *arguments, flags=MODELS, routes=None, **variables):
+    def run(program, *arguments, flags=MODELS, routes=None, source=stand_in, **variables):
         (tmp_path / program).write_text(f"#!{sys.executable} -IS\n{source}")
         (tmp_path / program).chmod(0o700)
         upstream = "--upstream", backend.url
@@ -362,6 +362,63 @@ def test_qwen_keeps_an_administrators_settings(start):
     big = settings["modelProviders"]["openai"][0]
     assert big["baseUrl"] == f"{got.url}/v1"
     assert big["generationConfig"] == {"contextWindowSize": 80000}
+
+
+GEMINI = """
+import json, os, pathlib, sys
+home = pathlib.Path(os.environ["GEMINI_CLI_HOME"])
+(home / ".gemini/tmp/chat").touch()
+paths = filter(os.path.isfile, [*home.glob("*"), *home.glob(".gemini/*")])
+files = {str(path.relative_to(home)): path.read_text() for path in paths}
+print(json.dumps({"arguments": sys.argv[1:], "environment": dict(os.environ), "files": files}))
+"""
+GOOGLE_LOGIN = {"security": {"auth": {"selectedType": "oauth-personal"}}}
+
+
+@pytest.mark.parametrize("variable", ["HOME", "GEMINI_CLI_HOME"])
+def test_gemini_gets_the_users_home_with_other_settings_and_no_login(start, tmp_path, variable):
+    (folder := tmp_path / "home/.gemini").mkdir(parents=True)
+    own = json.dumps(GOOGLE_LOGIN | {"model": {"compressionThreshold": 0.25}, "ui": {"theme": "x"}})
+    saved = {"settings.json": own, "oauth_creds.json": "{}", "GEMINI.md": "Hi", "../.env": "A=b"}
+    for name, text in saved.items():
+        (folder / name).write_text(text)
+    variables = {variable: str(folder.parent), "GEMINI_MODEL": "other", "GOOGLE_API_KEY": "mine"}
+    got = start("gemini", "-p", "hi", source=GEMINI, **variables)
+    assert got.files.keys() == {".env", ".gemini/GEMINI.md", ".gemini/settings.json"}
+    settings = got.document(".gemini/settings.json")
+    assert settings["security"]["auth"]["selectedType"] == "gemini-api-key"
+    assert settings["ui"] == {"theme": "x"}
+    assert settings["model"]["compressionThreshold"] * 2**20 == 20000
+    overrides = settings["modelConfigs"]["customOverrides"]
+    jobs = {each["match"]["model"]: each["modelConfig"]["model"] for each in overrides}
+    assert (jobs["classifier"], jobs["chat-compression-default"]) == ("small", "big")
+    assert (got.environment["GEMINI_MODEL"], got.environment["GEMINI_API_KEY"]) == ("big", "mine")
+    assert got.environment["GEMINI_CLI_TRUSTED_FOLDERS_PATH"] == str(folder / "trustedFolders.json")
+    assert {name: (folder / name).read_text() for name in saved} == saved
+    assert (folder / "tmp/chat").exists()
+
+
+def test_gemini_does_not_start_where_a_project_selects_a_login(start, tmp_path):
+    Path(".gemini").mkdir()
+    Path(".gemini/settings.json").write_text(json.dumps(GOOGLE_LOGIN))
+    got = start("gemini", source=GEMINI, HOME=str(tmp_path / "home"))
+    assert (got.status, "selectedType" in got.said, got.said.count("\n")) == (2, True, 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "own", "sent"),
+    [
+        ("", {}, "rawproxy"),
+        ("", {"GOOGLE_API_KEY": "mine"}, "mine"),
+        ("--api-key-env K", {"GOOGLE_API_KEY": "mine", "GEMINI_API_KEY": "mine"}, "sk-real"),
+    ],
+)
+def test_googles_sdk_needs_no_set_up(backend, flags, own, sent):
+    ask = "from google import genai\nwith genai.Client() as c: "
+    ask += "c.models.generate_content(model='m', contents='Hi')"
+    command = "--upstream", backend.url, *flags.split(), "--", sys.executable, "-c", ask
+    done = process.run("run", *command, env=own | {"K": "sk-real"})
+    assert (done.returncode, [seen.key for seen in backend.seen]) == (0, [sent]), done.stderr
 
 
 def test_a_bare_goose_skips_its_wizard(start):

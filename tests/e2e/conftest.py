@@ -1,4 +1,6 @@
+import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from ..support import docs
+from ..support.backend import Backend
 
 MODULES = docs.ROOT / ".e2e/node_modules"
 BINARIES = {
@@ -44,9 +47,8 @@ class Desk:
             min(MODULES.glob(pattern), key=lambda p: len(str(p))).parent
             for pattern in BINARIES.values()
         ]
-        path = os.pathsep.join(
-            map(str, [*tools, Path(sys.executable).parent, "/usr/bin", "/usr/sbin", "/bin"])
-        )
+        tools += [MODULES / ".bin", Path(sys.executable).parent, Path(shutil.which("node")).parent]
+        path = os.pathsep.join(map(str, [*tools, "/usr/bin", "/usr/sbin", "/bin"]))
         self.environment = {"HOME": str(self.home), "PATH": path, "SHELL": "/bin/bash", **QUIET}
 
     def run(self, *command, expect=0, **variables):
@@ -87,3 +89,25 @@ def wait_for_port(port):
 @pytest.fixture
 def desk(tmp_path):
     return Desk(tmp_path)
+
+
+@pytest.fixture
+def decoy():
+    """The provider that the user's own settings name."""
+    with Backend().in_thread() as running:
+        yield running
+    assert running.connections == 0
+
+
+@pytest.fixture
+def own_files():
+    """Writes the user's files, and checks afterwards that they are as they were."""
+    written = {}
+
+    def write(path, content):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        written[path] = content if isinstance(content, str) else json.dumps(content)
+        path.write_text(written[path])
+
+    yield write
+    assert {path: path.read_text() for path in written} == written

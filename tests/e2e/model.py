@@ -17,6 +17,7 @@ ARGUMENTS = {
     "exec_command": {"cmd": COMMAND},
     "Bash": {"command": COMMAND},
     "bash": {"command": COMMAND, "description": "Write the file"},
+    "run_shell_command": {"command": COMMAND},
 }
 
 
@@ -49,7 +50,7 @@ class Model:
         return healthy(seen, answer)
 
     def _answer(self, doc):
-        history = json.dumps([doc.get("messages"), doc.get("input")])
+        history = json.dumps([doc.get("messages"), doc.get("input"), doc.get("contents")])
         text = json.dumps(doc)
         pattern = r"## {}\\n" if self.kind == "toolless" else '"name": "{}"'
         name = next((name for name in ARGUMENTS if re.search(pattern.format(name), text)), None)

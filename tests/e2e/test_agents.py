@@ -64,7 +64,7 @@ def loop(backend, proxy, desk, logged):
         assert FINAL in client(desk)
         assert (desk.work / FILE).read_text() == f"{CONTENT}\n"
         assert model.refusals == []
-        assert all(seen.json["stream"] for seen in backend.seen), "it fell back to non-streaming"
+        assert all(seen.streams for seen in backend.seen), "it fell back to non-streaming"
         lines = [line for line in logged() if "model" in line]
         assert {line["status"] for line in lines} == {200}
         assert not [line for line in lines if "error" in line or "attempts" in line]

@@ -19,6 +19,7 @@ GREEDY = {
     "messages": {"extra_body": {"temperature": 0}, "max_tokens": 30},
     "responses": {"temperature": 0, "max_output_tokens": 30},
     "ollama": {"options": {"temperature": 0, "num_predict": 30}},
+    "gemini": {"generationConfig": {"temperature": 0, "maxOutputTokens": 30}},
 }
 SPOKEN = ["chat", "messages", "responses"]
 

@@ -5,7 +5,6 @@ import time
 
 import pytest
 
-from ..support.backend import Backend
 from . import story, terminal
 from .model import CONTENT, FILE
 from .story import BIG, SMALL, Story
@@ -13,28 +12,6 @@ from .test_agents import CODEX_QUIET
 
 LOGIN = "sk-ant-oat01-saved-login"
 KEY = "sk-only-for-the-proxy"
-
-
-@pytest.fixture
-def decoy():
-    """The provider that the user's own settings name."""
-    with Backend().in_thread() as running:
-        yield running
-    assert running.connections == 0
-
-
-@pytest.fixture
-def own_files():
-    """Writes the user's files, and checks afterwards that they are as they were."""
-    written = {}
-
-    def write(path, content):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        written[path] = content if isinstance(content, str) else json.dumps(content)
-        path.write_text(written[path])
-
-    yield write
-    assert {path: path.read_text() for path in written} == written
 
 
 @pytest.fixture
