@@ -72,7 +72,8 @@ class _Check:
         self._repairs: set[str] = set()
 
     async def run(self) -> Doc:
-        upstream, address = self._upstream, parse_address(self._upstream.url)
+        upstream = self._upstream
+        address = parse_address(upstream.url, upstream.dialect)
         result: Doc = {"usable": False, "url": address.shown(address.base)}
         if not self._model:
             _progress("listing models")
@@ -89,6 +90,8 @@ class _Check:
             return result | {"problem": await self._diagnose(list(probes.values()))}
         upstream, first = replace(upstream, dialect=spoken[0]), probes[spoken[0]]
         self._note(first)
+        address = parse_address(upstream.url, upstream.dialect)
+        result["url"] = address.shown(address.base)
         tools, calling = await self._check_tools(upstream)
         whole = Repair.JSON_FOR_STREAM in first.log.edits.repairs
         return result | {

@@ -28,6 +28,7 @@ class Mender(ForOneReply, ABC):
     has_content = False
     restarted = False  # it repeated its start, so it may be about to repeat its content
     finished = False  # the backend has said why it stopped
+    finishes_early = False  # and has gone on after that, so only a proper end shows the last
     ended = False  # its terminal event has passed
     cut: Failure | None = None  # the latest frame has shown that the reply is not whole
     calls_in_text = False  # a filter will look for them there

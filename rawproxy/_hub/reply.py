@@ -118,7 +118,7 @@ class FramedReply(Reply):
             self._take(frame)
         self._release_half()
         if self.progress is not ENDED:
-            if not self._mender.finished:
+            if not self._mender.finished or (cut and self._mender.finishes_early):
                 self._accept_cut(cut)
             self._pass(self._mender.close())
         if cut:

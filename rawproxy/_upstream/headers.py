@@ -126,6 +126,7 @@ def _passed_credentials(
     # A client of the backend's own dialect knows how to present its key, be it an OAuth token.
     native = same_dialect and not upstream.auth_header
     misplaced = given.keys() == {b"x-api-key"} != {DIALECTS[upstream.dialect].key_header}
-    if not key or (native and not misplaced):
+    is_oauth = b"authorization" in given and "/projects/" in upstream.url  # for Google Cloud
+    if not key or is_oauth or (native and not misplaced):
         return given
     return _key_header(key, upstream)

@@ -149,7 +149,7 @@ class Keys:
                 key.balance, key.spent = configured.balance, 0
             key.label = f"{name}.keys[{position}]"
             if key.mint:
-                key.mint.label, key.mint.seconds = key.label, configured.seconds
+                key.mint.configure(key.label, configured.seconds)
             self.all.append(key)
         self.mints = [key.mint for key in self.all if key.mint]
         self._turns = itertools.count(max((key.last_used for key in self.all), default=0) + 1)

@@ -36,6 +36,11 @@ class Mint:
     def secret(self) -> str:
         return self.secrets[0] if self.secrets else ""
 
+    def configure(self, label: str, seconds: float) -> None:
+        self.label, self.seconds = label, seconds
+        if self.has_failed:  # a reload may have been meant to mend that
+            self._due, self._pause = -math.inf, 0
+
     async def renew_forever(self) -> None:
         """A key outlives a failure here, since only the backend can tell that it has expired."""
         while True:

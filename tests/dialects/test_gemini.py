@@ -137,6 +137,7 @@ def test_keepalives_are_blank_lines_and_a_cut_is_a_bare_error(backend, proxy, op
         ({"contents": {"parts": {"function_call": {}}}}, "contents[0].parts[0].functionCall.name"),
         (BODY | {"generation_config": {"top_p": "x"}}, "generationConfig.topP"),
         (BODY | {"generationConfig": {"candidateCount": 2}}, "generationConfig.candidateCount"),
+        ({"contents": [{"role": "bot", "parts": []}]}, "contents[0].role"),
         (BODY | {"cachedContent": "c/1"}, "cachedContent"),
         (BODY | {"tools": [{"url_context": {}}]}, "tools.urlContext"),
     ],
@@ -274,6 +275,27 @@ def test_the_sdks_chat_carries_another_backends_seal_through_a_restart(backend, 
         )
     thinking, call = backend.seen[1].json["messages"][1]["content"]
     assert (thinking["thinking"], thinking["signature"], call["name"]) == ("Hm.", "SEAL", "f")
+
+
+def test_reasoning_that_a_client_keeps_beside_its_seal_goes_back_once():
+    body = wire.stream("chat", Answer(reasoning="Hm.", calls=[("f", {})], signature="SEAL"))
+    turns = [
+        event["candidates"][0]["content"] for event in core.reply("gemini", "chat", body).events
+    ]
+    sent = core.sent("gemini", "chat", {"contents": [*BODY["contents"], *turns]})
+    assert sent["messages"][1]["reasoning_content"] == "Hm."
+
+
+def test_a_failure_keeps_googles_words():
+    body = wire.sse(chunk(finishReason="MALFORMED_FUNCTION_CALL", finishMessage="print(x)"))
+    assert "print(x)" in core.reply("chat", "gemini", body).failure.message
+
+
+@pytest.mark.parametrize(("ending", "is_whole"), [("complete", True), ("close", False)])
+async def test_where_every_chunk_says_stop_only_a_proper_end_counts(lab, ending, is_whole):
+    body = wire.sse(*(chunk({"text": text}, finishReason="STOP") for text in "ab"))
+    _, url = await lab.pair(Reply([body], ending=ending), dialect="gemini")
+    assert (b"[DONE]" in (await post(url, "chat")).body) == is_whole
 
 
 def leaves(value, path="$"):
@@ -425,3 +447,11 @@ async def test_claude_on_vertex_counts_tokens_and_gets_plain_cache_marks(lab):
         "m",
         {"type": "ephemeral"},
     )
+
+
+@pytest.mark.parametrize("publisher", ["google", "anthropic"])
+async def test_a_clients_token_stays_a_token_for_a_project(lab, publisher):
+    backend = await lab.backend(refusal(401, "No"))
+    url = await lab.proxy(f"{backend.url}/v1/projects/p/locations/l/publishers/{publisher}")
+    await post(url, "chat", headers={"authorization": "Bearer mine"})
+    assert backend.seen[0].headers["authorization"] == "Bearer mine"

@@ -90,7 +90,7 @@ class GeminiMender(Mender):
             self._mend_candidate(frame, candidate, as_count(candidate.get("index", position)))
         if candidates:
             self.finished = not self._unfinished
-        elif as_object(doc.get("promptFeedback")).get("blockReason"):
+        elif is_blocked(doc):
             self.finished = True
         return [frame]
 
@@ -151,6 +151,7 @@ class GeminiMender(Mender):
             if type(part.get("functionCall")) is dict:
                 self._mend_call(frame, part["functionCall"], calls)
             said |= any(value for key, value in part.items() if not key.startswith("thought"))
+        self.finishes_early |= said and self.finished
         reason = as_text(candidate.get("finishReason"))
         if reason and not reason.endswith("UNSPECIFIED"):
             self._finish(frame, candidate, calls, said)
@@ -185,8 +186,13 @@ class GeminiMender(Mender):
 
     def _finish(self, frame: Frame, candidate: Doc, calls: list[Made], said: bool) -> None:
         reason, claimed = candidate["finishReason"], read_stop(candidate["finishReason"])
-        if claimed is None and calls:  # no call that the backend rejected may run
-            raise cut(f"stopped for the reason {reason[:100]!r}")
+        if claimed is None:
+            detail = as_text(candidate.get("finishMessage"))[:500]
+            problem = f"stopped for the reason {reason[:100]!r}{'; ' * bool(detail)}{detail}"
+            if calls:  # no call that the backend rejected may run
+                raise cut(problem)
+            self.cut_off(problem)
+            reason = "STOP"  # should `on_cut` let it pass
         if self._in_call and claimed not in (Stop.LENGTH, Stop.FILTER):
             raise cut(f"left the arguments for {calls[-1][0][:100]!r} unfinished")
         self.has_content |= said
@@ -196,6 +202,11 @@ class GeminiMender(Mender):
             self.ensure(
                 frame, candidate, "finishReason", FINISH_REASONS[stop], Repair.FINISH_REASON
             )
+
+
+def is_blocked(doc: Doc) -> bool:
+    feedback = as_object(doc.get("promptFeedback"))
+    return bool(feedback.get("blockReason") or feedback.get("blockReasonMessage"))
 
 
 def output_tokens(usage: Doc) -> int:

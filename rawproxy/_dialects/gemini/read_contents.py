@@ -1,11 +1,12 @@
 """Reads the turns of a generateContent request."""
 
 import re
+from itertools import groupby
 from typing import Any
 
 from msgspec import Struct
 
-from ..._model import Doc
+from ..._model import Doc, invalid
 from ..._model.request import Call, Media, Message, Opaque, Part, Prose, Result, Role, Thought
 from ..._wire.json import as_object, as_objects, dump_text
 from ..media import MediaKind, true_type
@@ -75,6 +76,20 @@ def _normalised_part(part: Any) -> Any:
     return part
 
 
+def read_contents(contents: list[Content], raws: list[Doc]) -> list[Message]:
+    messages = list(map(read_content, contents, raws))
+    for position, content in enumerate(contents):
+        if (content.role or "user").lower() not in (*_ROLES, "user", "function", "tool"):
+            raise invalid(f"contents[{position}].role", "must be user or model")
+    # SDKs keep a streamed turn as several contents. Seals that the proxy packed bring their text.
+    for _, group in groupby(messages, lambda message: message.role):
+        turn = list(group)
+        if any(type(p) is Thought and p.seal and p.seal.issuer for m in turn for p in m.parts):
+            for message in turn:
+                message.parts = [p for p in message.parts if type(p) is not Thought or p.seal]
+    return messages
+
+
 def read_content(content: Content, raw: Doc) -> Message:
     role = _ROLES.get((content.role or "").lower(), "user")
     parts: list[Part] = []
@@ -85,9 +100,6 @@ def read_content(content: Content, raw: Doc) -> Message:
         elif given.thought_signature and type(part) is not Opaque:
             is_thought = type(part) is Thought
             sealed = unpacked(given.thought_signature, given.text if is_thought else None)
-            if any(thought.seal and thought.seal.issuer for thought in sealed):
-                # These bring their own text.
-                parts = [p for p in parts if type(p) is not Thought or p.seal]
             parts += sealed
             if sealed and is_thought:
                 continue

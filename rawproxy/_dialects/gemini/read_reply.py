@@ -20,7 +20,7 @@ from ..base import Reader
 from ..endings import read_stop
 from ..words import said_in
 from .arguments import PartialArguments
-from .mend import output_tokens
+from .mend import is_blocked, output_tokens
 from .signatures import KEY
 from .spelling import standard_base64
 
@@ -40,7 +40,7 @@ class GeminiReader(Reader):
         usage = as_object(doc.get("usageMetadata"))
         if "promptTokenCount" in usage or output_tokens(usage):
             self.usage = _usage(usage)
-        if as_object(doc.get("promptFeedback")).get("blockReason"):
+        if is_blocked(doc):
             self.stop = Stop.FILTER
         events: list[Event] = []
         for position, candidate in enumerate(doc.get("candidates", ())):

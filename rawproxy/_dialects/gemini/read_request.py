@@ -7,12 +7,13 @@ from msgspec import Struct
 from ..._model import Doc, invalid
 from ..._model.request import Message, OutputFormat, Prose, Request, Tool, WebSearch
 from ..._wire.json import as_count, as_object, as_objects, as_text
-from ..requests import check, extras
-from .read_contents import Content, normalised, read_content
+from ..requests import EFFORTS, check, extras
+from .read_contents import Content, normalised, read_content, read_contents
 from .spelling import camel, camel_in, camel_name, json_schema, listed
 from .write_request import SAMPLING_NAMES
 
 IN_AN_ARRAY = b"application/json"
+_COUNTS = ("maxOutputTokens", "topK", "seed", "candidateCount")  # which may come as strings
 _SEARCH_TOOLS = ("googleSearch", "googleSearchRetrieval", "enterpriseWebSearch")
 _CHOICES: dict[str | int, Literal["none", "required"]] = {"NONE": "none", "ANY": "required"}
 _CHOICES |= {3: "none", 2: "required"}
@@ -88,7 +89,7 @@ def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") ->
         model=(body.model or "").removeprefix("models/"),
         stream=stream,
         stream_type=stream_type,
-        messages=list(map(read_content, body.contents, doc["contents"])),
+        messages=read_contents(body.contents, doc["contents"]),
         max_tokens=as_count(config.max_output_tokens) or None,
         sampling={name: value for name, value in sampling.items() if value is not None},
         stop=[stops] if isinstance(stops, str) else stops or [],
@@ -137,6 +138,9 @@ def _normalised(source: Doc) -> Doc:
         ("toolConfig", "functionCallingConfig"),
     ):
         doc[key] = camel_in(doc.get(key), inner)
+    if config := as_object(doc["generationConfig"]):
+        quoted = [key for key in _COUNTS if as_text(config.get(key))[:10].isdecimal()]
+        doc["generationConfig"] = config | {key: int(config[key][:10]) for key in quoted}
     return doc
 
 
@@ -166,6 +170,8 @@ def _read_thinking(thinking: _Thinking, request: GeminiRequest) -> None:
     request.shows_thoughts = thinking.include_thoughts is not False
     level, budget = (thinking.thinking_level or "").lower(), thinking.thinking_budget
     if level and not level.endswith("unspecified"):
+        if level not in EFFORTS:
+            raise invalid("generationConfig.thinkingConfig.thinkingLevel", "is not a level")
         request.effort = level
     elif budget is not None and budget < 0:  # as much as the model sees fit
         request.effort = "medium"
