@@ -455,3 +455,11 @@ async def test_a_clients_token_stays_a_token_for_a_project(lab, publisher):
     url = await lab.proxy(f"{backend.url}/v1/projects/p/locations/l/publishers/{publisher}")
     await post(url, "chat", headers={"authorization": "Bearer mine"})
     assert backend.seen[0].headers["authorization"] == "Bearer mine"
+
+
+def test_arguments_in_a_candidate_that_opened_no_call_are_a_cut():
+    rest = {"functionCall": {"partialArgs": [{"jsonPath": "$.a", "boolValue": True}]}}
+    body = wire.sse(
+        chunk({"functionCall": {"name": "f", "willContinue": True}}), chunk(rest, index=1)
+    )
+    assert "without a name" in core.reply("chat", "gemini", body).failure.message

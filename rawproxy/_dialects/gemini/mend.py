@@ -163,7 +163,7 @@ class GeminiMender(Mender):
     def _mend_call(self, frame: Frame, call: Doc, calls: list[Made]) -> None:
         name, was_open = as_text(call.get("name")), self._in_call
         self._in_call = call.get("willContinue") is True
-        if was_open and not name:
+        if was_open and calls and not name:
             if call.get("partialArgs") or call.get("args"):
                 calls[-1] = calls[-1][0], "{}"
             if not self._in_call:
@@ -194,7 +194,7 @@ class GeminiMender(Mender):
             self.cut_off(problem)
             reason = "STOP"  # should `on_cut` let it pass
         if self._in_call and claimed not in (Stop.LENGTH, Stop.FILTER):
-            raise cut(f"left the arguments for {calls[-1][0][:100]!r} unfinished")
+            raise cut("left a call's arguments unfinished")
         self.has_content |= said
         stop = self.true_stop(reason, calls, self._tokens)
         # Its many words for a filter all stand.
