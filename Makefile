@@ -47,7 +47,7 @@ fuzz: .venv/.fuzz
 	touch $@
 
 .venv/.dev: .venv/.runtime tests/requirements.txt
-	$(BIN)/pip install -q -e '.[redis,zstd]' -r tests/requirements.txt
+	$(BIN)/pip install -q -e '.[prices,redis,zstd]' -r tests/requirements.txt
 	touch $@
 
 .venv/.e2e: .venv/.dev tests/e2e/requirements.txt

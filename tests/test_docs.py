@@ -45,6 +45,7 @@ def test_every_repair_and_every_setting_is_documented():
         *settings.UpstreamSettings.__struct_fields__,
     }
     assert keys <= named_in_tables("docs/configuration.md")
+    assert set(settings.ClientSettings.__struct_fields__) <= named_in_tables("docs/teams.md")
     assert set(settings.Limits.__struct_fields__) <= named_in_tables("docs/operations.md")
 
 
@@ -61,7 +62,7 @@ def test_links_lead_somewhere(page):
 @examples("toml", lambda block: "[upstreams" in block)
 def test_configs_load(example, tmp_path, monkeypatch):
     for name in re.findall(r"env:(\w+)", example):
-        monkeypatch.setenv(name, "dummy")
+        monkeypatch.setenv(name, f"dummy-{name}")
     (tmp_path / "c.toml").write_text(example)
     assert rawproxy.Config.load(tmp_path / "c.toml")._settings.upstreams
 

@@ -10,6 +10,7 @@ import time
 from typing import TextIO
 
 from .flags import UsageError
+from .log_handler import UnblockingHandler
 
 _DESCRIPTORS_WANTED = 65536
 
@@ -24,7 +25,7 @@ class _JsonFormatter(logging.Formatter):
 
 
 def log_to(stream: TextIO, log_format: str, level: str = "info") -> None:
-    handler = logging.StreamHandler(stream)
+    handler = UnblockingHandler(stream)
     text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S")
     handler.setFormatter(_JsonFormatter() if log_format == "json" else text)
     logger = logging.getLogger("rawproxy")

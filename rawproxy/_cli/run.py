@@ -75,9 +75,10 @@ def _private(settings: Settings) -> Settings:
     """A proxy that holds keys serves only its child, not everyone on the machine."""
     upstreams = settings.upstreams.values()
     holds_keys = any(u.keys or u.headers or parse_address(u.url).secrets for u in upstreams)
-    guarded = holds_keys or settings.server.client_keys
+    guarded = holds_keys or settings.has_client_keys
     keys = (f"rawproxy-{secrets.token_urlsafe(24)}",) if guarded else ()
-    return replace(settings, server=replace(settings.server, client_keys=keys, unix_socket=None))
+    server = replace(settings.server, client_keys=keys, unix_socket=None)
+    return replace(settings, server=server, clients={})
 
 
 def _set_up(

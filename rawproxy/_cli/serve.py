@@ -55,6 +55,8 @@ async def _serve(flags: argparse.Namespace, settings: Settings) -> UsageError | 
                 url = backend.address.shown(backend.address.base)
                 url = url.removesuffix("/v1") if backend.dialect.rooted else url
                 print(f"  upstream {backend.name}: {url} ({backend.dialect.name})", flush=True)
+            if proxy.port:
+                print(f"  status page: {proxy.url}/dashboard", flush=True)
             tune_interpreter()
             async for number in signals:
                 if number not in (signal.SIGINT, signal.SIGTERM):

@@ -26,7 +26,10 @@ def build(doc: Doc, folder: str = "") -> Settings:
     for name, upstream in doc["upstreams"].items():
         _resolve_upstream(upstream, f"upstreams.{name}", folder)
     _resolve_server(doc.setdefault("server", {}), folder)
+    for name, client in doc.get("clients", {}).items():
+        client["key"] = _secret(client["key"], f"clients.{name}.key", folder)
     settings = msgspec.convert(doc, Settings)
+    _check_clients(settings)
     _check_routes(settings)
     return settings
 
@@ -127,13 +130,28 @@ def _resolve_server(server: Doc, folder: str) -> None:
     state = server["state"] = _secret(server.get("state", "memory"), "server.state", folder)
     if state != "memory" and not state.startswith(("redis://", "rediss://", "unix://")):
         raise ConfigError('server.state: expected "memory" or a redis:// URL')
-    host = server["host"] = server.get("host", "127.0.0.1").strip("[]")
-    guarded = server["client_keys"] or server.get("allow_anonymous") or "unix_socket" in server
-    if not (guarded or is_loopback(host)):
+    server["host"] = server.get("host", "127.0.0.1").strip("[]")
+
+
+def _check_clients(settings: Settings) -> None:
+    server = settings.server
+    guarded = settings.has_client_keys or server.allow_anonymous or server.unix_socket
+    if not (guarded or is_loopback(server.host)):
         raise ConfigError(
-            f"server.host: anyone who can reach {host!r} could use the backends; "
+            f"server.host: anyone who can reach {server.host!r} could use the backends; "
             "set server.client_keys, or pass --allow-anonymous"
         )
+    holders = dict.fromkeys(server.client_keys, "server.client_keys")
+    for name, client in settings.clients.items():
+        if not re.fullmatch(r"[\w.@+-]{1,64}", name):
+            raise ConfigError(f"clients.{name[:64]}: use letters, digits and . @ + - _ in a name")
+        if client.key in holders:
+            raise ConfigError(
+                f"clients.{name}.key: {holders[client.key]} has it too; give each its own"
+            )
+        holders[client.key] = f"clients.{name}"
+        if not all(path.startswith(("/", "*")) for path in client.paths):
+            raise ConfigError(f'clients.{name}.paths: start each with a slash, as in "/files*"')
 
 
 def _check_routes(settings: Settings) -> None:

@@ -1,8 +1,10 @@
 """The classes that a dialect fills in."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
-from .._model import Doc, Edits, Failure, Store
+from .._model import Doc, Edits, Failure, Limits, Store
 from .._model.events import Event, Stop, Usage
 from .._model.request import Request
 from .._wire import sse
@@ -50,9 +52,18 @@ class Writer(ForOneReply, ABC):
     def fail(self, failure: Failure) -> bytes:
         """End the stream with an error."""
 
+    def document(self) -> Doc | None:
+        """The whole reply, if it has that without folding. It then writes no stream for one."""
+        return None
+
     def relay(self, frame: Frame) -> bytes:
         """Pass on a mended frame from a backend of this same dialect."""
         raise NotImplementedError
+
+
+class Recalled(NamedTuple):
+    size: int  # of what is filled in
+    build: Callable[[], Request]
 
 
 class StoredTurns(ABC):
@@ -64,8 +75,8 @@ class StoredTurns(ABC):
         self.socket = socket  # names the WebSocket that the request came on, if any
 
     @abstractmethod
-    async def resume(self, request: Request) -> Request:
-        """The request with its references filled in."""
+    async def recall(self, request: Request, limits: Limits) -> Recalled | None:
+        """What the request refers to, if anything, and how to fill that in."""
 
     @abstractmethod
     def entries(self, writer: Writer) -> dict[str, bytes]:
@@ -74,3 +85,17 @@ class StoredTurns(ABC):
     @staticmethod
     @abstractmethod
     def not_found(turn_id: str) -> Failure: ...
+
+    # A backend may store turns too, and to it all clients are one. These name what it holds.
+
+    @staticmethod
+    @abstractmethod
+    def ids_made(writer: Writer) -> list[str]: ...
+
+    @staticmethod
+    @abstractmethod
+    def ids_wanted(request: Request) -> list[str]: ...
+
+    @staticmethod
+    @abstractmethod
+    def id_in(path: str) -> str | None: ...

@@ -98,6 +98,14 @@ class Fields(Struct, frozen=True, kw_only=True):
     hottest: float = 2  # temperature
 
 
+class Login(Struct, frozen=True, kw_only=True):
+    """A vendor's token for a person's whole account, known by how it starts or by a header."""
+
+    prefix: bytes = b""
+    header: bytes = b""
+    domain: str = ""  # at which backends of other dialects take it too
+
+
 class ClientDialect(Struct, frozen=True, kw_only=True):
     """A dialect as clients speak it."""
 
@@ -117,6 +125,8 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
     key_header: bytes = b"authorization"
     key_parameter: str = ""  # of the query, in which its clients may put the key instead
     own_parameters: tuple[str, ...] = ()  # of the query, which are the proxy's to choose
+    account_headers: tuple[bytes, ...] = ()  # these name the account that a key belongs to
+    login: Login | None = None
     implied_tag: str = ""  # a model's name means the same with and without it
     own_headers: tuple[bytes, ...] = ()  # prefixes of those that mean nothing to other dialects
 

@@ -32,6 +32,7 @@ TEXT_PARTS = ("text", "input_text", "output_text", "refusal")  # in either of Op
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")
 OPENAI_HINTS: tuple[str, ...] = ("user", "metadata", "safety_identifier", "stream_options")
 OPENAI_HINTS += ("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options")
+OPENAI_ACCOUNT = (b"openai-organization", b"openai-project")
 EFFORTS = ("none", "minimal", "low", "medium", "high", "xhigh", "max")
 JSON_ONLY = "Answer with one JSON object and nothing else."
 _BUDGETS = {"minimal": 1024, "low": 2048, "medium": 8192, "high": 16384, "xhigh": 32000}

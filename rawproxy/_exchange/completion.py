@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TypeVar
 
-import trio
 from msgspec.structs import replace
 
 from .._dialects.base import Writer
@@ -27,31 +25,36 @@ from .._upstream.trial import Attempt
 from .context import Context
 from .downstream import JSON, UNBUFFERED
 from .exchange import Exchange
+from .ownership import first_foreign, owner_entries
 from .state import ClientState
-
-T = TypeVar("T")
-# Above this, a request is worked on in a thread, so that other streams keep moving.
-_LARGE_BODY = 1024 * 1024
 
 
 async def complete(
     ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str = ""
 ) -> None:
     """Raises Failure if the request is refused before any backend is tried."""
-    await Completion(ctx, await resumed(ctx, read, body, model)).run()
+    request = await resumed(ctx, read, body, model)
+    await ctx.admit()
+    await Completion(ctx, request).run()
 
 
 async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str) -> Request:
     """The request, with any earlier turns that it refers to."""
-    request = await computed(len(body), partial(read_request, read, body, ctx.log.edits, model))
+    reading = partial(read_request, read, body, ctx.log.edits, model, ctx.limits)
+    request = await ctx.computed(len(body), reading)
     ctx.log.model = request.model
+    ctx.rights.check_model(request.model, request.extras)
     if turns := ctx.dialect.stored_turns:
-        request = await turns(ctx.app.store, ctx.scope, ctx.socket).resume(request)
+        stored = turns(ctx.app.store, ctx.scope, ctx.socket)
+        if recalled := await stored.recall(request, ctx.limits):
+            ctx.hold.take(recalled.size)
+            request = await ctx.computed(request.size + recalled.size, recalled.build)
+        if ctx.snapshot.shares_backends and (
+            name := await first_foreign(ctx, turns.ids_wanted(request))
+        ):
+            raise turns.not_found(name)
+    ctx.log.estimated_tokens = request.estimated_tokens
     return request
-
-
-async def computed(size: int, work: Callable[[], T]) -> T:
-    return work() if size < _LARGE_BODY else await trio.to_thread.run_sync(work)
 
 
 class Completion(Exchange):
@@ -64,8 +67,8 @@ class Completion(Exchange):
         )
         head = [(b"content-type", request.stream_type or ctx.dialect.stream_type), *UNBUFFERED]
         super().__init__(ctx, plan, head if request.stream else None)
-        if ctx.snapshot.settings.routes:
-            request.original = None  # a body with `model` twice could slip past the routes
+        if ctx.snapshot.settings.routes or not ctx.rights.has_all_models:
+            request.original = None  # a body with `model` twice could slip past the rules
         self._request = request
         self._writer: Writer
         self._relayed = False
@@ -77,6 +80,7 @@ class Completion(Exchange):
             self._writer = ctx.dialect.writer(request, ctx.log.edits)
             body = empty_reply(self._writer)
             await self._store({})
+            await ctx.settle()
             await ctx.respond(body, self._pump.stream_headers)
         else:
             await self._recall()
@@ -118,7 +122,7 @@ class Completion(Exchange):
         issuer = backend.issuer(attempt.key)
         work = partial(prepare, request, upstream, model, edits, issuer=issuer, stored=self._stored)
         headers = request_headers(self._ctx.caller, attempt, request.dialect == upstream.dialect)
-        return await computed(request.size, work), headers
+        return await self._ctx.computed(request.size, work), headers
 
     async def _rehearse(self, attempt: Attempt) -> Sent | None:
         try:
@@ -174,7 +178,15 @@ class Completion(Exchange):
         backend, entries = attempt.target.backend, reply.memories()
         if attempt.key and len(backend.keys.all) > 1:
             entries[f"key-of:{backend.name}"] = attempt.key.id.encode()
-        await self._store({self._prefix + key: value for key, value in entries.items()})
+        entries = {self._prefix + key: value for key, value in entries.items()}
+        if (
+            self._relayed
+            and self._ctx.snapshot.shares_backends
+            and (turns := self._ctx.dialect.stored_turns)
+        ):
+            writer = (reply.shadow if isinstance(reply, Verbatim) else None) or self._writer
+            entries |= owner_entries(self._ctx, turns.ids_made(writer))
+        await self._store(entries)
         read, estimate = reply.usage.input, self._request.estimated_tokens
         if (
             (advice := backend.dialect.cut_prompt_advice)

@@ -2,24 +2,32 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import trio
 
 from .._dialects import DEFAULT_DIALECT
 from .._dialects.record import ClientDialect
 from .._model import Doc, Failure, Headers, Settings
+from .._observe.ledger import Ledger
 from .._observe.log import RequestLog
 from .._observe.metrics import Metrics
+from .._observe.prices import Prices
 from .._observe.recorder import Recorder
 from .._store import open_store
 from .._upstream.headers import Caller
 from .._upstream.pool import Pool
 from .._upstream.routes import Routes
 from .._wire.json import dumps
+from .budget import Budget, Hold
+from .clients import ALL_RIGHTS, Quotas, Rights, new_ticket
 from .downstream import JSON, Downstream
 from .pump import Pump
 
+T = TypeVar("T")
+_LARGE_BODY = 1024 * 1024
+_THREADS = 2  # only one runs at a time, and each may hold many times its body
 _SAFE_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}").fullmatch
 
 
@@ -30,7 +38,9 @@ class Snapshot:
         self.settings = settings
         self.routes: Routes = Routes(settings, earlier.routes.backends if earlier else {})
         has_keys = any(upstream.keys for upstream in settings.upstreams.values())
-        self.passes_credentials = not (has_keys or settings.server.client_keys)
+        self.passes_credentials = not (has_keys or settings.has_client_keys)
+        self.shares_backends = bool(settings.clients or settings.server.client_keys[1:])
+        self.prices = Prices(settings)
         # Each backend's models and when the list expires, by upstream, client and query.
         self.model_lists: dict[tuple[str, ...], tuple[dict[str, Doc], float]] = {}
 
@@ -40,7 +50,11 @@ class App:
         self.snapshot = Snapshot(settings)
         self.pool = Pool()
         self.store = open_store(settings)
+        self.budget = Budget()
+        self.quotas = Quotas(self.store)
+        self.threads = trio.CapacityLimiter(_THREADS)
         self.metrics = Metrics()
+        self.ledger = Ledger()
         self.recorder = Recorder(settings.server.record) if settings.server.record else None
         self.open_connections = 0
         self.draining = trio.Event()
@@ -65,6 +79,32 @@ class Context:
         self.query = ""
         self.scope = ""  # names the client's key; stored state is visible only within it
         self.socket = ""  # names the WebSocket that it came on
+        self.rights = ALL_RIGHTS
+        self.hold = Hold(app.budget, self.limits)
+        self._ticket = ""  # while it counts against its client's limits
+
+    def identify(self, scope: str, rights: Rights) -> None:
+        self.scope, self.rights, self.log.client = scope, rights, rights.name
+        self.hold.client = scope if self.snapshot.shares_backends else ""
+
+    async def computed(self, size: int, work: Callable[[], T]) -> T:
+        """Work on a large body goes to a thread, so that other streams keep moving."""
+        if size < _LARGE_BODY:
+            return work()
+        return await trio.to_thread.run_sync(work, limiter=self.app.threads)
+
+    async def admit(self) -> None:
+        """Count it against its client's limits. Raises Failure."""
+        if self.rights.is_limited:
+            self._ticket = new_ticket()
+            await self.app.quotas.admit(self.rights, self._ticket)
+
+    async def settle(self) -> None:
+        """Before the client hears of the end, since its next request may follow at once."""
+        if self._ticket:
+            ticket, self._ticket = self._ticket, ""
+            with trio.CancelScope(shield=True):
+                await self.app.quotas.settle(self.rights, ticket, self.log.tokens_charged)
 
     async def respond(self, body: bytes, headers: Headers | None = None, status: int = 200) -> None:
         self.log.status = status
@@ -75,6 +115,7 @@ class Context:
         """Respond with an error status, in the client's own shape."""
         failure.forget_frames()
         self.log.note(failure)
+        await self.settle()
         shaped = self.dialect.error_body(failure)
         as_is = failure.verbatim is not None and (failure.untouchable or shaped is failure.body)
         headers = [header for header in failure.headers if as_is or header[0] != JSON[0]]
@@ -87,7 +128,15 @@ class Context:
         body = failure.verbatim if as_is and failure.verbatim is not None else dumps(shaped)
         await self.respond(body, headers, failure.status)
 
-    def account(self) -> None:
-        seconds = trio.current_time() - self.log.began
-        self.app.metrics.count(self.log, seconds)
-        self.log.write(seconds)
+    async def account(self) -> None:
+        """The last step of every request, however it ended."""
+        log, app = self.log, self.app
+        self.hold.release()
+        if not (log.is_quiet and log.status < 400):
+            seconds = trio.current_time() - log.began
+            log.cost = self.snapshot.prices.cost_of(log)
+            fields = log.fields(seconds)
+            app.metrics.count(log, seconds)
+            app.ledger.add(log, fields)
+            log.write(fields)
+        await self.settle()

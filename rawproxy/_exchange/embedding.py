@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from .._dialects.embeddings import Vectors
+from .._dialects.embeddings import Texts, Vectors
 from .._dialects.record import Dialect, Embed
 from .._dialects.requests import naming_model
 from .._hub.incoming import parse_body
@@ -13,28 +13,34 @@ from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
 from .._wire.json import dumps
+from .._wire.named_body import NamedBody
 from .context import Context
 from .downstream import JSON
 from .passthrough import Passthrough
 
 
 class Embedding(Passthrough):
-    def __init__(self, ctx: Context, endpoint: Embed, body: bytes) -> None:
+    def __init__(self, ctx: Context, endpoint: Embed, body: NamedBody) -> None:
         # The body has been decompressed.
         headers = [each for each in ctx.caller.headers if each[0] != b"content-encoding"]
         ctx.caller = ctx.caller._replace(headers=headers)
         super().__init__(ctx, b"POST", endpoint.path, body)
         self._endpoint = endpoint
-        self._whole = body
+        self._whole = body.data
 
     async def run(self) -> None:
-        if not self._is_relayed(self.plan.trials[0].target.backend.dialect):
-            asked = self._endpoint.read(
-                self._doc or parse_body(self._whole, self._ctx.log.edits)[0]
-            )
-            if not asked.texts:  # which is how some clients load a model
-                return await self._ctx.respond(dumps(self._endpoint.write(asked, Vectors([], 0))))
-        return await super().run()
+        is_relayed = self._is_relayed(self.plan.trials[0].target.backend.dialect)
+        if is_relayed or (asked := await self._read()).texts:
+            return await super().run()
+        # Which is how some clients load a model.
+        await self._ctx.settle()
+        return await self._ctx.respond(dumps(self._endpoint.write(asked, Vectors([], 0))))
+
+    async def _read(self) -> Texts:
+        ctx, body = self._ctx, self._whole
+        return await ctx.computed(
+            len(body), lambda: self._endpoint.read(parse_body(body, ctx.log.edits, ctx.limits)[0])
+        )
 
     def _is_relayed(self, dialect: Dialect) -> bool:
         return dialect.embeddings.path == self._path or self._endpoint in dialect.endpoints
@@ -43,7 +49,7 @@ class Embedding(Passthrough):
         ctx, (backend, model) = self._ctx, attempt.target
         if self._is_relayed(backend.dialect):
             return await super()._prepare(attempt)
-        asked = self._endpoint.read(self._doc or parse_body(self._whole, ctx.log.edits)[0])
+        asked = await self._read()
         for name in asked.extras:
             ctx.log.edits.drop(name)
         model, form = model or asked.model, backend.dialect.embeddings

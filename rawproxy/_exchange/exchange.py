@@ -20,7 +20,7 @@ from .._upstream.plan import Plan
 from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
-from .._wire.masking import scrub
+from .._wire.masking import masked_headers, scrub
 from .context import Context
 from .downstream import ClientGoneError
 from .pump import Hooks, Pump
@@ -48,6 +48,7 @@ class Exchange(ABC):
         # The latest attempt's request, and its JSON if the proxy read it.
         self._http: HttpRequest | None = None
         self._sent: Doc = {}
+        self._secrets: list[bytes] = []
 
     @abstractmethod
     async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]: ...
@@ -66,6 +67,11 @@ class Exchange(ABC):
 
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:  # noqa: B027
         """Runs just before the terminal event is sent, since the next turn may follow at once."""
+
+    async def _finish(self, attempt: Attempt, reply: Reply) -> None:
+        await self._conclude(attempt, reply)
+        self._ctx.log.usage = reply.usage
+        await self._ctx.settle()
 
     async def run(self) -> None:
         app, log, pump = self._ctx.app, self._ctx.log, self._pump
@@ -102,6 +108,7 @@ class Exchange(ABC):
         else:
             failure = plan.failure()
         silent = state.client is ClientState.SILENT
+        await self._ctx.settle()
         await (self._ctx.refuse if silent else self._pump.fail)(failure)
         return state.take(Step.CLOSE)
 
@@ -123,13 +130,17 @@ class Exchange(ABC):
     async def _try(self, attempt: Attempt) -> None:
         ctx, pump, (backend, model) = self._ctx, self._pump, attempt.target
         ctx.log.upstream, ctx.log.upstream_model = backend.name, model
-        self._http, self._sent = None, {}
+        self._http, self._sent, self._secrets = None, {}, backend.secrets
         request, reply = await self._prepare(attempt)
         self._http = request
-        hooks = Hooks(partial(self.plan.accepted, attempt), partial(self._conclude, attempt, reply))
+        hooks = Hooks(
+            partial(self.plan.accepted, attempt),
+            partial(self._finish, attempt, reply),
+            ctx.hold.take,
+        )
         url = backend.address.shown(request.target)
         recorder = ctx.app.recorder
-        recording = self._recording(attempt, request, url) if recorder and recorder.active else None
+        recording = self._recording(attempt, request, url) if recorder else None
         response = None
         try:
             with pump.begin(reply, url, hooks, self._patience(attempt)):
@@ -158,7 +169,9 @@ class Exchange(ABC):
 
     def _returned_headers(self, response: HttpResponse) -> Headers:
         cookies = self._ctx.caller.passes_credentials
-        return response_headers(response.headers, response.fields, cookies)
+        return masked_headers(
+            response_headers(response.headers, response.fields, cookies), self._secrets
+        )
 
     def _with_head(self, failure: Failure, response: HttpResponse, url: str) -> Failure:
         stale = BODY_HEADERS - {b"content-type"}

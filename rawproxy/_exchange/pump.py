@@ -24,6 +24,7 @@ class Hooks(NamedTuple):
 
     accepted: Callable[[], None]  # at its first content
     conclude: Callable[[], Awaitable[None]]  # just before its terminal event is sent
+    hold: Callable[[int], None]  # for bytes that stay in memory
 
 
 class Pump:
@@ -87,11 +88,14 @@ class Pump:
         while data := await (self._read_rest(response, reply) if reply.grace else read()):
             if recording:
                 recording.add(data)
-            data = feed(data)
+            log.reads += 1
+            size, data = len(data), feed(data)
             if self._too_slow and (data or reply.has_token):
                 self._too_slow, self._scope.deadline = None, math.inf
             if not data:
                 self.last_read = now()
+                if reply.progress is HELD and self._hooks:
+                    self._hooks.hold(size)
             elif reply.progress is ENDED and not self.state.is_served:
                 await self._send_terminal(data, last=response.exhausted)
                 if not response.exhausted:

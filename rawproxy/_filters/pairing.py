@@ -53,6 +53,7 @@ class _Pairs:
         self._orphans: set[int] = set()
         self._waiting: dict[str, deque[Call]] = {}  # by id, from the latest turn that used it
         self._turn: dict[int, Call] = {}  # the latest turn's calls that are still open
+        self._in_order: dict[str | None, deque[Call]] = {}  # the same and more, by name or not
         self.defective = False
         unanswered = 0
         for is_assistant, group in groupby(messages, lambda message: message.role == "assistant"):
@@ -80,8 +81,10 @@ class _Pairs:
     def _note_calls(self, calls: list[Call]) -> int:
         self._turn = {id(call): call for call in calls}
         self._waiting |= {call.id: deque() for call in calls}
+        self._in_order = {None: deque(calls)}
         for call in calls:
             self._waiting[call.id].append(call)
+            self._in_order.setdefault(call.name, deque()).append(call)
         return len(calls)
 
     def _note_results(self, messages: list[Message]) -> None:
@@ -102,12 +105,17 @@ class _Pairs:
     def _call_for(self, result: Result) -> Call | None:
         if result.call_id and self._waiting.get(result.call_id):
             return self._waiting[result.call_id].popleft()
-        first = next(iter(self._turn.values()), None)
+        first = self._first_open(None)
         if first is None or (result.call_id and first.id):
             return None
         # Without ids, a result answers the first open call of its name, or the first of all.
-        named = (call for call in self._turn.values() if call.name == result.name)
-        return next(named, first) if result.name else first
+        return (result.name and self._first_open(result.name)) or first
+
+    def _first_open(self, name: str | None) -> Call | None:
+        calls = self._in_order.get(name)
+        while calls and id(calls[0]) not in self._turn:
+            calls.popleft()
+        return calls[0] if calls else None
 
     def _answer_to(self, call: Call) -> Message:
         made_up = Result(call.id, [Prose(_UNAVAILABLE)], error=True, name=call.name)

@@ -5,19 +5,22 @@ import math
 import re
 from collections.abc import Callable
 
-from .._model import Doc, Edits, Failure, Repair, digest, invalid
+from .._model import Doc, Edits, Failure, Limits, Repair, digest, invalid
 from .._model.request import Call, Media, Part, Prose, Request, Result, Thought, text_of
+from .._wire.census import check_values
 from .._wire.json import dump_text, dumps, loads, parse
 
 _HALF_A_CHARACTER = re.compile(
     rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
 )
 _TOKENS_PER_IMAGE = 1600
+_USUAL_LIMITS = Limits()
 _SMALL_BODY = 16 * 1024
 
 
-def parse_body(body: bytes, edits: Edits) -> tuple[Doc, bytes]:
+def parse_body(body: bytes, edits: Edits, limits: Limits) -> tuple[Doc, bytes]:
     """The request's JSON, and its bytes in a form that any backend can read."""
+    check_values(body, limits.json_values)
     try:
         doc, strict = parse(body)
         if not strict:
@@ -45,10 +48,14 @@ def _refuse_legacy_encodings(body: bytes) -> None:
 
 
 def read_request(
-    read: Callable[[Doc], Request], body: bytes, edits: Edits, model: str = ""
+    read: Callable[[Doc], Request],
+    body: bytes,
+    edits: Edits,
+    model: str = "",
+    limits: Limits = _USUAL_LIMITS,
 ) -> Request:
     """`model` is the one that the URL names, if any."""
-    doc, body = parse_body(body, edits)
+    doc, body = parse_body(body, edits, limits)
     try:
         request = read(doc)
     except RecursionError:

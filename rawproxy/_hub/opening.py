@@ -29,4 +29,4 @@ def open_reply(
 def empty_reply(writer: Writer) -> bytes:
     """The reply to a request that asks for no generation."""
     stream = writer.write(Finish(Stop.END, Usage(0)))
-    return stream if writer.request.stream else fold(writer.request.dialect, stream)
+    return stream if writer.request.stream else fold(writer, [stream])

@@ -2,14 +2,17 @@
 
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
+from .._dialects.usage import usage_in
 from .._filters.names import check_allowed
 from .._model import Edits, Failure, Limits, Origin, over_limit
 from .._model.events import CallStart, Event, Reasoning, Usage
 from .._wire import sse
 from .._wire.frame import Frame
-from .._wire.masking import mask
+from .._wire.masking import StreamMask
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, HELD, FramedReply, Reply
+
+_ENDING = 2048  # bytes in which a body's usage is looked for
 
 
 class Relay(FramedReply):
@@ -85,8 +88,8 @@ class Verbatim(Reply):
     """
 
     def __init__(self, secrets: list[bytes], watcher: Relay | None = None) -> None:
-        # A short key could be part of a file by chance.
-        self._secrets = [secret for secret in secrets if len(secret) >= 16]
+        self._mask = StreamMask(secrets)
+        self._ending = b""
         self._watcher = watcher
         self._failed = False
         self._tail = b"\n\n"
@@ -99,7 +102,9 @@ class Verbatim(Reply):
                 self._watcher.feed(data)
             except Failure:
                 self._failed = True  # the client sees the backend's own error
-        return mask(data, self._secrets)
+        elif not self._watcher:
+            self._ending = (self._ending + data[-_ENDING:])[-_ENDING:]
+        return self._mask.feed(data)
 
     def end(self, cut: Failure | None) -> bytes:
         whole = self._failed
@@ -111,7 +116,7 @@ class Verbatim(Reply):
         if cut and not whole:
             raise cut
         self.progress = ENDED
-        return b""
+        return self._mask.held
 
     def keepalive(self) -> bytes:
         between_events = self._tail.endswith((b"\n\n", b"\n\r\n"))
@@ -130,7 +135,12 @@ class Verbatim(Reply):
 
     @property
     def usage(self) -> Usage:
-        return self._watcher.usage if self._watcher else Usage()
+        return self._watcher.usage if self._watcher else usage_in(self._ending)
+
+    @property
+    def shadow(self) -> Writer | None:
+        """The writer that has seen what the client got."""
+        return self._watcher.writer if self._watcher else None
 
     def _is_sse(self) -> bool:
         if self._watcher is None or self._watcher.deframer.is_whole:

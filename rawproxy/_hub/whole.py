@@ -1,6 +1,9 @@
 """For a client that asked for no stream: the same stream, folded into one document."""
 
+import sys
+
 from .._dialects import DIALECTS
+from .._dialects.base import Writer
 from .._model import Edits, Failure, Limits, Repair, over_limit
 from .._model.events import Usage
 from .._wire.json import dumps, load_object
@@ -14,20 +17,22 @@ class Whole(Reply):
         self._limit = limits.body_bytes
         self._edits = edits
         self._earlier_repairs = set(edits.repairs)  # made to the request
-        self._buffer = bytearray()
+        self._pieces: list[bytes] = []
+        self._size = 0
 
     def feed(self, data: bytes) -> bytes:
         if self.progress is ENDED:
             return b""
         self._stream.grace = self.grace  # the pump counts it down
-        self._buffer += self._stream.feed(data)
+        self._pieces.append(self._stream.feed(data))
+        self._size += len(data)
         self.grace = self._stream.grace
-        if len(self._buffer) > self._limit:
+        if self._size > self._limit:
             raise over_limit(502, "the backend's reply is too large", "body_bytes", self._limit)
         return self._fold() if self._stream.progress is ENDED else b""
 
     def end(self, cut: Failure | None) -> bytes:
-        self._buffer += self._stream.end(cut)
+        self._pieces.append(self._stream.end(cut))
         return b"" if self.progress is ENDED else self._fold()
 
     @property
@@ -48,12 +53,19 @@ class Whole(Reply):
         as_is = original and relayed and harmless.issuperset(self._edits.repairs)
         if original and self._stream.writer.request.own_path and isinstance(self._stream, Relay):
             as_is, self._edits.repairs = True, {}  # it has a shape of its own, which was no defect
-        body = original if as_is else fold(self._stream.writer.request.dialect, bytes(self._buffer))
+        self._stream.deframer.whole_body = b""
+        original = original if as_is else b""
+        body = original or fold(self._stream.writer, self._pieces)
         self.progress = ENDED  # only now, since folding can fail
         return body
 
 
-def fold(name: str, stream: bytes) -> bytes:
-    dialect = DIALECTS[name]
-    frames = dialect.framer(Edits(), len(stream)).feed(stream)
+def fold(writer: Writer, pieces: list[bytes]) -> bytes:
+    """Empties `pieces` as it goes, since a reply may be large."""
+    if (document := writer.document()) is not None:
+        return dumps(document)
+    dialect = DIALECTS[writer.request.dialect]
+    framer = dialect.framer(Edits(), sys.maxsize)
+    pieces.reverse()
+    frames = (frame for _ in range(len(pieces)) for frame in framer.feed(pieces.pop()))
     return dumps(dialect.fold(filter(None, (load_object(frame.data) for frame in frames))))

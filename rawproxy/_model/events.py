@@ -27,6 +27,7 @@ class Usage(Struct, frozen=True):
     cached: int = 0
     cache_written: int = 0
     reasoning: int = 0
+    cost: float | None = None  # in dollars, if the backend says
 
     @property
     def total(self) -> int:

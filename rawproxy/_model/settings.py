@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 Count = Annotated[int, Meta(gt=0)]
 Seconds = Annotated[float, Meta(gt=0, le=1e9)]
+Dollars = Annotated[float, Meta(ge=0, le=1e9)]
 Need = Literal["images", "web_search", "thinking"]
 MIB = 1024 * 1024
 
@@ -23,6 +24,15 @@ class KeyEntry(_Section, frozen=True):
     balance: float = 0
     command: tuple[str, ...] = ()  # prints the key
     seconds: Seconds = 3000  # for which that key lasts
+
+
+class Price(_Section, frozen=True):
+    """In dollars for a million tokens."""
+
+    input: Dollars
+    output: Dollars
+    cached: Dollars | None = None
+    cache_written: Dollars | None = None
 
 
 class UpstreamSettings(_Section, frozen=True):
@@ -62,6 +72,7 @@ class UpstreamSettings(_Section, frozen=True):
     signatures: bool = True
     reasoning_content: bool | None = None
     stores_responses: bool = True
+    prices: dict[str, Price] = {}
 
 
 class Upstream(UpstreamSettings, frozen=True):
@@ -121,9 +132,21 @@ class ServerSettings(_Section, frozen=True):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 
+class ClientSettings(_Section, frozen=True):
+    key: str
+    models: tuple[str, ...] = ("*",)
+    paths: tuple[str, ...] = ()
+    admin: bool = False
+    requests_per_minute: Count | None = None
+    tokens_per_day: Count | None = None
+    concurrent: Count | None = None
+
+
 class Limits(_Section, frozen=True):
     head_bytes: Count = 64 * 1024
     body_bytes: Count = 64 * MIB
+    memory_bytes: Count = 256 * MIB
+    json_values: Count = 1_000_000
     frame_bytes: Count = 32 * MIB
     connections: Count = 4096
     store_bytes: Count = 64 * MIB
@@ -142,3 +165,8 @@ class Settings(_Section, frozen=True):
     routes: tuple[Route, ...] = ()
     server: ServerSettings = ServerSettings()
     limits: Limits = Limits()
+    clients: dict[str, ClientSettings] = {}
+
+    @property
+    def has_client_keys(self) -> bool:
+        return bool(self.server.client_keys or self.clients)

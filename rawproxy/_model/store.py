@@ -1,15 +1,35 @@
-"""What the proxy remembers between requests: a bounded, expiring map from keys to bytes."""
+"""What the proxy remembers between requests: a bounded, expiring map, and some counters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+
+class Tally(NamedTuple):
+    key: str
+    amount: int
+    seconds: float  # the counter's life, from its first tally
 
 
 class Store(Protocol):
     shared: bool  # other replicas write to it too
 
-    async def get(self, keys: Sequence[str]) -> dict[str, bytes]:
-        """The entries that exist. Reading one renews its life."""
+    @property
+    def state(self) -> str: ...
+
+    async def get(self, keys: Sequence[str], needed: bool = False) -> dict[str, bytes]:
+        """The entries that exist. Reading one renews its life.
+
+        Unless a request would fail without them, a slow store is not waited for.
+        """
 
     async def put(self, entries: Mapping[str, bytes]) -> None: ...
+
+    async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
+        """Each counter's new total, and the seconds that it has left."""
+
+    async def claim(self, key: str, holders: Sequence[str], seconds: float) -> int:
+        """Make or renew their claims. Returns how many hold one, or 0 if only others could know."""
+
+    async def release(self, key: str, holder: str) -> None: ...
 
     def close(self) -> None: ...

@@ -20,12 +20,19 @@ _UNSAFE = re.compile(r"[^\w.$/:@-]", re.ASCII)
 _MOST_NAMES = 40
 
 
+class _Dropped:
+    count = 0
+
+
+dropped_lines = _Dropped()  # by the process's log handler, while nobody reads what it writes
+
+
 class RequestLog:
     def __init__(self, request_id: str) -> None:
         self.request_id = request_id
         self.method = self.path = "-"
         self.route = "other"  # one of a fixed few, unlike `path`
-        self.model = ""
+        self.client = self.model = ""
         self.upstream = self.upstream_model = ""  # of the latest attempt
         self.model_label = ""  # the same model, or "other" if only the client named it
         self.status = 0
@@ -33,6 +40,10 @@ class RequestLog:
         self.began = trio.current_time()
         self.first_token: float | None = None
         self.usage = Usage()
+        self.estimated_tokens = 0  # of the prompt
+        self.reads = 0  # of replies' bodies
+        self.cost: float | None = None
+        self.is_quiet = False  # the page's own requests would crowd out all others
         self.edits = Edits()
         self.attempts = 0
         self.mishaps: list[Mishap] = []
@@ -40,6 +51,15 @@ class RequestLog:
     @property
     def refusals(self) -> list[str]:
         return [mishap.reason for mishap in self.mishaps]
+
+    @property
+    def tokens_charged(self) -> int:
+        """A guess where the backend gave no count, as when a client leaves or asks for none."""
+        if not self.reads:
+            return 0
+        usage = self.usage
+        is_counted = usage.output or (usage.input and not self.estimated_tokens)
+        return (usage.input or self.estimated_tokens) + (usage.output if is_counted else self.reads)
 
     def headers(self) -> Headers:
         """Who is answering, and how its request differs from the client's."""
@@ -65,7 +85,8 @@ class RequestLog:
         first_token, edits = self.first_token, self.edits
         fields: Doc = {
             "request_id": self.request_id,
-            "method": self.method,
+            "client": self.client,
+            "method": self.method[:20],
             "route": self.path[:200],
             "model": self.model[:200],
             "upstream": self.upstream,
@@ -75,6 +96,7 @@ class RequestLog:
             "total_ms": round(seconds * 1000, 1),
             "tokens_in": self.usage.input,
             "tokens_out": self.usage.output or None,
+            "cost_usd": None if self.cost is None else round(self.cost, 8),
         }
         if self.mishaps:
             fields["attempts"] = self.attempts if self.attempts > 1 else None
@@ -88,9 +110,8 @@ class RequestLog:
         fields["error"] = self.error[:300]
         return {name: value for name, value in fields.items() if value or value == 0}
 
-    def write(self, seconds: float) -> None:
+    def write(self, fields: Doc) -> None:
         if logger.isEnabledFor(logging.INFO):
-            fields = self.fields(seconds)
             line = " ".join([f"{name}={_text(value)}" for name, value in fields.items()])
             # `logger.info` would search the stack for its caller, and copy the fields.
             record = logger.makeRecord(logger.name, logging.INFO, __file__, 0, line, (), None)

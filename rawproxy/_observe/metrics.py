@@ -1,7 +1,7 @@
 """Prometheus metrics. They are updated once per request, and no client chooses a label."""
 
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import defaultdict
 from itertools import accumulate
 
 from .log import RequestLog
@@ -17,6 +17,9 @@ _COUNTERS = {
     "dropped_total": ("Things that could not be carried across dialects.", ("route",)),
     "replies_total": ("Requests that a model replied to.", ("upstream", "model")),
     "upstream_failures_total": ("Attempts that failed.", ("upstream", "reason")),
+    "client_requests_total": ("Requests of named clients.", ("client", "status")),
+    "client_tokens_total": ("Their tokens.", ("client", "upstream", "model", "kind")),
+    "cost_usd_total": ("Cost, where it is known.", ("client", "upstream", "model")),
     "retries_total": ("Attempts after a request's first, by what caused them.", ("reason",)),
 }
 _HISTOGRAMS = {
@@ -26,6 +29,8 @@ _HISTOGRAMS = {
 _GAUGES = {
     "open_streams": "Requests being answered now.",
     "open_connections": "Client connections open now.",
+    "memory_bytes_held": "Bytes of bodies that count against limits.memory_bytes now.",
+    "log_lines_dropped": "Log lines dropped since the start, because nobody was reading.",
 }
 
 
@@ -41,7 +46,9 @@ class _Histogram:
 
 class Metrics:
     def __init__(self) -> None:
-        self._counters: dict[str, Counter[tuple[object, ...]]] = {n: Counter() for n in _COUNTERS}
+        self._counters: dict[str, defaultdict[tuple[object, ...], float]] = {
+            name: defaultdict(int) for name in _COUNTERS
+        }
         self._histograms: dict[str, defaultdict[str, _Histogram]] = {
             name: defaultdict(_Histogram) for name in _HISTOGRAMS
         }
@@ -57,6 +64,17 @@ class Metrics:
         for kind in ("input", "output", "cached", "reasoning"):
             if tokens := getattr(usage, kind):
                 counters["tokens_total"][log.upstream, kind] += tokens
+        if log.client:
+            counters["client_requests_total"][log.client, log.status] += 1
+            for kind in ("input", "output"):
+                if tokens := getattr(usage, kind):
+                    counters["client_tokens_total"][
+                        log.client, log.upstream, log.model_label or "other", kind
+                    ] += tokens
+        if log.cost is not None:
+            counters["cost_usd_total"][log.client, log.upstream, log.model_label or "other"] += (
+                log.cost
+            )
         for repair in log.edits.repairs:
             counters["repairs_total"][repair.value,] += 1
         if log.edits.dropped:

@@ -8,7 +8,7 @@ import time
 import trio
 
 from .._config import ConfigError
-from .._model import Headers
+from .._model import Doc, Headers
 from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._wire.masking import mask
@@ -81,7 +81,8 @@ class Recorder:
             os.makedirs(folder, mode=0o700, exist_ok=True)
         except OSError as error:
             raise ConfigError(f"server.record: cannot create {folder}: {error.strerror}") from None
-        self.active = True
+        self._problem = ""  # with the latest write
+        self._written = self._lost = 0
         self._folder = folder
         self._count = 0
         self._queued_bytes = 0
@@ -89,10 +90,19 @@ class Recorder:
 
     def save(self, builder: RecordingBuilder) -> None:
         if self._queued_bytes + builder.size > _MOST_QUEUED_BYTES:
+            self._lost += 1
             logger.warning("request %s was not recorded: the disk is not keeping up", builder.name)
             return
         self._queued_bytes += builder.size
         self._sender.send_nowait(builder)
+
+    def status(self) -> Doc:
+        state = (
+            {"state": "failing", "error": self._problem}
+            if self._problem
+            else {"state": "recording"}
+        )
+        return state | {"written": self._written, "lost": self._lost}
 
     async def write_forever(self) -> None:
         async for builder in self._queue:
@@ -106,22 +116,26 @@ class Recorder:
                 self._write(self._queue.receive_nowait())
 
     def _write(self, builder: RecordingBuilder) -> None:
-        if not self.active:
-            return
         self._count += 1
         stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime())
         path = os.path.join(self._folder, f"{stamp}-{self._count:06d}-{os.urandom(3).hex()}.json")
         partial = f"{path}.part"
         try:
+            os.makedirs(self._folder, mode=0o700, exist_ok=True)
             with open(
                 partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)
             ) as file:
                 file.write(builder.recording().encode())
             os.rename(partial, path)
         except OSError as error:
-            self.active = False
-            logger.error(
-                "recording has stopped: cannot write to %s: %s", self._folder, error.strerror
-            )
+            if not self._problem:
+                logger.error(
+                    "recording has stopped: cannot write to %s: %s", self._folder, error.strerror
+                )
+            self._problem, self._lost = error.strerror or "failed", self._lost + 1
             with contextlib.suppress(OSError):
                 os.unlink(partial)
+        else:
+            if self._problem:
+                logger.info("recording has resumed")
+            self._problem, self._written = "", self._written + 1

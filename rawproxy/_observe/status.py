@@ -15,6 +15,7 @@ async def status(backends: Mapping[str, Backend], store: Store) -> Doc:
     await hear_from_replicas([key for each in backends.values() for key in each.keys.all], store)
     return {
         "state": "redis" if store.shared else "memory",
+        "store": store.state,
         "upstreams": {name: _upstream(backend) for name, backend in backends.items()},
     }
 

@@ -48,7 +48,11 @@ async def all_models(ctx: Context) -> dict[str, Listing]:
     for target in [Target(backend, model) for backend in lists for model in lists[backend]]:
         if name := routes.name_for(target):
             targets.setdefault(name, target)
-    return {name: _listing(ctx, name, t, lists[t.backend]) for name, t in targets.items()}
+    return {
+        name: _listing(ctx, name, t, lists[t.backend])
+        for name, t in targets.items()
+        if ctx.rights.may_use(name)
+    }
 
 
 async def listing_of(ctx: Context, name: str) -> Listing:
@@ -58,6 +62,7 @@ async def listing_of(ctx: Context, name: str) -> Listing:
 
 
 async def one_model(ctx: Context, name: str) -> Listing:
+    ctx.rights.check_model(name)
     routes, listing = ctx.snapshot.routes, await listing_of(ctx, name)
     if listing.entry or listing.model in routes.named_models:
         return listing
@@ -76,9 +81,11 @@ async def one_model(ctx: Context, name: str) -> Listing:
 async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
     target, name, own = Target(ctx.snapshot.routes.default, ""), "", None
     if endpoint.takes_body:
-        doc, _ = parse_body(body, ctx.log.edits)
+        given = body
+        doc, _ = await ctx.computed(len(body), lambda: parse_body(given, ctx.log.edits, ctx.limits))
         if not (name := as_text(doc.get("model") or doc.get("name"))):
             raise invalid("model", "Field required")
+        ctx.rights.check_model(name, doc)
         target = ctx.snapshot.routes.find(name)[0]
         body = dumps(doc | {"model": target.model})
     if target.backend.dialect is ctx.dialect:

@@ -46,7 +46,7 @@ async def _serve_request(app: App, guards: Guards, connection: HttpConnection) -
     finally:
         if ctx:
             ctx.log.status = ctx.log.status or CLIENT_LEFT
-            ctx.account()
+            await ctx.account()
     return await connection.next_cycle()
 
 

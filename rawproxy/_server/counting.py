@@ -1,7 +1,9 @@
 """Counts a prompt's tokens: by the backend if it can, else by estimate."""
 
+from functools import partial
+
 from .._dialects.record import CountTokens
-from .._exchange.completion import computed, resumed
+from .._exchange.completion import resumed
 from .._exchange.context import Context
 from .._exchange.passthrough import fetch
 from .._hub.incoming import count_tokens
@@ -15,7 +17,10 @@ async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) ->
     backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
     if backend.counts_tokens and is_relayed(request, backend.settings):
         request.own_path = endpoint.path
-        sent = prepare(request, backend.settings, model, ctx.log.edits, issuer=backend.issuer(None))
+        work = partial(
+            prepare, request, backend.settings, model, ctx.log.edits, issuer=backend.issuer(None)
+        )
+        sent = await ctx.computed(request.size, work)
         response = await fetch(
             ctx, target, f"{sent.path}?{'' if sent.hosted else ctx.query}", sent.body
         )
@@ -26,5 +31,5 @@ async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) ->
             backend.counts_tokens = False
     if request.continues and ctx.dialect.stored_turns:
         raise ctx.dialect.stored_turns.not_found(request.continues)
-    estimate = await computed(request.size, lambda: count_tokens(request))
+    estimate = await ctx.computed(request.size, lambda: count_tokens(request))
     return endpoint.envelope | {endpoint.field: estimate}

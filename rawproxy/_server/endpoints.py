@@ -1,35 +1,27 @@
 """Lets a request in, and hands it to whatever serves its path."""
 
 import re
-from urllib.parse import unquote
 
-from .._config.address import ROOTED
 from .._dialects import CLIENT_DIALECTS
 from .._dialects.record import CountTokens, Describe, Embed, Generate, ListModels, ShowModel
-from .._exchange.completion import complete, computed
+from .._exchange.completion import complete
 from .._exchange.context import Context
-from .._exchange.embedding import Embedding
-from .._exchange.passthrough import Passthrough
 from .._model import Failure
-from .._observe import metrics
-from .._observe.status import status
 from .._wire.compression import decode_request
 from .._wire.head import RequestHead
 from .._wire.json import dumps
-from . import catalog
+from . import catalog, dashboard, observing
 from .counting import count
 from .guards import Guards, preflight_headers
 from .http import HttpConnection
 from .paths import OWN_PATHS, Place, locate, without_parameters
+from .relaying import embed, relay
 
 _TEXT = [(b"content-type", b"text/plain; charset=utf-8")]
 _ABSOLUTE_FORM = re.compile(r"https?://[^/?]*", re.IGNORECASE)
 _WITH_QUERY_KEYS = [dialect for dialect in CLIENT_DIALECTS.values() if dialect.key_parameter]
 _IS_HEADER_VALUE = re.compile("[!-~]+").fullmatch
 _READS = (b"GET", b"HEAD")
-# A body up to this size is read whole, so that its request can be routed and retried.
-_REPEATABLE_BODY = 1024 * 1024
-_UPLOADS = ("/files", "/uploads", "/api/blobs")  # these name no model, and are always streamed
 
 
 async def dispatch(
@@ -46,9 +38,12 @@ async def dispatch(
         return await ctx.respond(b"", preflight_headers(fields))
     if reads and path == "/":
         return await ctx.respond(b"rawproxy is running\n", _TEXT)
-    ctx.scope = guards.identify(fields)
-    if reads and path in ("/metrics", "/status"):
-        return await _observe(ctx, path)
+    if reads and path in dashboard.FILES:
+        return await dashboard.serve_file(ctx, path)
+    ctx.identify(*guards.identify(fields))
+    if reads and path in observing.PATHS:
+        ctx.rights.check_admin()
+        return await observing.serve(ctx, path)
     posts = endpoint and endpoint.takes_body
     if endpoint and (method == b"POST" if posts else reads):
         return await _serve(ctx, place, await _read_body(ctx, connection) if posts else b"")
@@ -61,7 +56,7 @@ async def dispatch(
         failure = Failure(405, f"{ctx.log.method[:20]} is not allowed here")
         failure.headers = [(b"allow", b"POST, OPTIONS" if posts else b"GET, HEAD, OPTIONS")]
         raise failure
-    return await _pass_through(ctx, connection, method, path)
+    return await relay(ctx, connection, method, path)
 
 
 def _place(ctx: Context, head: RequestHead) -> Place:
@@ -96,7 +91,7 @@ async def _serve(ctx: Context, place: Place, body: bytes) -> None:
         case CountTokens():
             await ctx.respond(dumps(await count(ctx, endpoint, body, place.model)))
         case Embed():
-            await Embedding(ctx, endpoint, body).run()
+            await embed(ctx, endpoint, body)
         case ListModels():
             await ctx.respond(dumps(endpoint.write([*(await catalog.all_models(ctx)).values()])))
         case ShowModel():
@@ -106,35 +101,9 @@ async def _serve(ctx: Context, place: Place, body: bytes) -> None:
 
 
 async def _read_body(ctx: Context, connection: HttpConnection) -> bytes:
-    body = await connection.read_body()
+    body = await connection.read_body(ctx.hold)
     if coding := ctx.caller.fields.get(b"content-encoding", b"").lower():
-        limit = ctx.limits.body_bytes
-        return await computed(100 * len(body), lambda: decode_request(body, coding, limit))
+        packed, limit = body, ctx.limits.body_bytes
+        body = await ctx.computed(100 * len(body), lambda: decode_request(packed, coding, limit))
+        ctx.hold.take(max(len(body) - len(packed), 0))
     return body
-
-
-async def _observe(ctx: Context, path: str) -> None:
-    app = ctx.app
-    gauges = {"open_streams": len(app.pumps), "open_connections": app.open_connections}
-    if path == "/status":
-        await ctx.respond(dumps(gauges | await status(ctx.snapshot.routes.backends, app.store)))
-    else:
-        await ctx.respond(app.metrics.render(gauges), [(b"content-type", metrics.CONTENT_TYPE)])
-
-
-async def _pass_through(ctx: Context, connection: HttpConnection, method: bytes, path: str) -> None:
-    # The backend's key must not be usable outside the API's own paths.
-    segments = re.split(r"[/\\;]", unquote(unquote(path)))
-    if not path.startswith("/") or ".." in segments or method in (b"CONNECT", b"TRACE"):
-        raise Failure(400, "this request target cannot be relayed")
-    fields = ctx.caller.fields
-    small = int(fields.get(b"content-length", 0)) <= _REPEATABLE_BODY
-    whole = small and b"transfer-encoding" not in fields
-    # A form may name its model only after the file.
-    whole |= ctx.snapshot.routes.has_specific and not path.startswith(_UPLOADS)
-    body = await connection.read_body() if whole else connection.read_piece
-    exchange = Passthrough(ctx, method, path, body)
-    for prefix, name in ROOTED.items():
-        if path.startswith(prefix) and exchange.plan.trials[0].target.backend.dialect.name != name:
-            raise Failure(404, f"this path exists only on a backend of the {name} dialect")
-    await exchange.run()

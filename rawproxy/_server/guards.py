@@ -1,13 +1,12 @@
 """Who gets in. docs/security.md gives the reasons."""
 
 import hashlib
-import hmac
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 from .._config.address import is_loopback
-from .._model import Failure, Headers
-from .._model.settings import ServerSettings
+from .._exchange.clients import ALL_RIGHTS, Rights
+from .._model import Failure, Headers, Settings
 from .._upstream.headers import client_key, client_keys
 
 Fields = Mapping[bytes, bytes]
@@ -16,12 +15,17 @@ _EXPOSED_HEADERS = b"x-request-id, retry-after, x-rawproxy-upstream, x-rawproxy-
 
 
 class Guards:
-    def __init__(self, server: ServerSettings) -> None:
-        self.load(server)
+    def __init__(self, settings: Settings) -> None:
+        self.load(settings)
 
-    def load(self, server: ServerSettings) -> None:
-        # Digests have one length, so comparing them does not leak a key's.
-        self._keys = [hashlib.sha256(key.encode()).digest() for key in server.client_keys]
+    def load(self, settings: Settings) -> None:
+        server = settings.server
+        holders = dict.fromkeys(server.client_keys, ALL_RIGHTS)
+        holders |= {each.key: Rights(name, each) for name, each in settings.clients.items()}
+        # By digest, so that the time a look-up takes tells nothing about a key.
+        self._keys = {
+            hashlib.sha256(key.encode()).digest(): rights for key, rights in holders.items()
+        }
         self._origins = {origin.lower().rstrip("/") for origin in server.allowed_origins}
         self._hosts = {_host_name(host) for host in (*server.allowed_hosts, "127.0.0.1")}
         exempt = server.unix_socket or "*" in self._hosts
@@ -44,15 +48,15 @@ class Guards:
         allowed = (b"access-control-allow-origin", origin)
         return [allowed, credentials, (b"vary", b"origin"), exposed]
 
-    def identify(self, fields: Fields) -> str:
-        """Refuse a missing or wrong client key. Returns a name for whatever key was presented."""
+    def identify(self, fields: Fields) -> tuple[str, Rights]:
+        """Refuse a missing or wrong client key. Returns a name for the key, and its rights."""
         if not self._keys:
             credential = client_key(fields) or fields.get(b"authorization") or fields.get(b"cookie")
-            return hashlib.sha256(credential or b"").hexdigest()[:24]
+            return hashlib.sha256(credential or b"").hexdigest()[:24], ALL_RIGHTS
         for presented in client_keys(fields):
             digest = hashlib.sha256(presented).digest()
-            if sum(hmac.compare_digest(digest, key) for key in self._keys):
-                return digest.hex()[:24]
+            if rights := self._keys.get(digest):
+                return digest.hex()[:24], rights
         message = "a valid client key is required, as `Authorization: Bearer` or `x-api-key`"
         failure = Failure(401, message, code="invalid_api_key")
         failure.headers = [(b"www-authenticate", b"Bearer")]

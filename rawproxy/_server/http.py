@@ -10,6 +10,7 @@ import math
 import h11
 import trio
 
+from .._exchange.budget import Hold
 from .._exchange.downstream import ClientGoneError
 from .._model import Failure, Headers, Limits, over_limit
 from .._net.link import READ_SIZE, Link
@@ -18,6 +19,7 @@ from .._wire.head import RequestHead, read_plain_request, response_head
 
 _LINGER_SECONDS = 2
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
+_CHUNKS_AT_ONCE = 32
 _LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
 
 
@@ -41,7 +43,7 @@ class HttpConnection:
         self._method = b""
         self._speaks_chunks = False
         self._missing: int | None = 0  # of the request's body; None while chunks are to come
-        self._body_size = 0
+        self._body_size = self._chunks = 0
         self._body_allowance = self._limits.body_seconds
         self._expects_continue = False
         self._upload_done: trio.Event | None = None
@@ -80,9 +82,16 @@ class HttpConnection:
             raise Failure(400, "send Content-Length or Transfer-Encoding, not both")
         self._check_body_size(self._missing or 0)
 
-    async def read_body(self) -> bytes:
+    async def read_body(self, hold: Hold) -> bytes:
+        if self._missing is None:
+            body = bytearray()
+            while piece := await self.read_piece():
+                hold.take(len(piece))
+                body += piece
+            return bytes(body)
+        await hold.wait_for(self._missing)
         pieces = []
-        while self._missing != 0:
+        while self._missing:
             pieces.append(await self.read_piece())
         return b"".join(pieces)
 
@@ -173,6 +182,9 @@ class HttpConnection:
     async def _read_chunk(self) -> bytes:
         event = self._next_event()
         if isinstance(event, h11.Data):
+            self._chunks += 1
+            if not self._chunks % _CHUNKS_AT_ONCE:
+                await trio.lowlevel.checkpoint()  # one read may hold a great many
             self._body_size += len(event.data)
             self._check_body_size(self._body_size)
             return bytes(event.data)

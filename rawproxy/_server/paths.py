@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 from .._dialects import CLIENT_DIALECTS, DEFAULT_DIALECT
 from .._dialects.record import ClientDialect, Endpoint, Generate
+from . import dashboard, observing
 
 _LISTED = [(d, endpoint) for d in CLIENT_DIALECTS.values() for endpoint in d.endpoints]
 _OWNERS = {e.path: [pair for pair in _LISTED if pair[1].path == e.path] for _, e in _LISTED}
@@ -16,7 +17,14 @@ _TEMPLATES = {
     if "{model}" in path
 }
 _ROOTS = [(dialect, dialect.path_root) for dialect in CLIENT_DIALECTS.values() if dialect.path_root]
-OWN_PATHS = {*_OWNERS, "/", "/healthz", "/metrics", "/status"}
+OWN_PATHS = {*_OWNERS, "/", "/healthz", *observing.PATHS, *dashboard.FILES}
+_OWN_IN_ANY_CASE = re.compile(
+    "|".join(
+        [*map(re.escape, _OWNERS), *(t.pattern for t in _TEMPLATES if not t.pattern.endswith(")"))]
+    ),
+    re.IGNORECASE | re.DOTALL,
+)
+_ESCAPED_LETTER = re.compile("%(?:[46][1-9a-f]|[57][0-9a]|3[0-9a]|2[de]|5f|7e)", re.IGNORECASE)
 
 
 class Place(NamedTuple):
@@ -29,7 +37,7 @@ class Place(NamedTuple):
 def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
     path, speaker, owner = given.removeprefix("/v1"), None, ""
     if path not in OWN_PATHS:
-        path = re.sub(r"^/+(v1(/+|$))*", "/", given or "/")
+        path = re.sub(r"^/(v1(/|$))*", "/", _one_spelling(given or "/"))
         for dialect, root in _ROOTS:
             if found := root.match(path):
                 path, speaker = path[found.end() :], dialect
@@ -39,7 +47,7 @@ def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
     if len(owners) == 1:
         return Place(path, *owners[0])
     for template, candidates in _TEMPLATES.items():
-        if not owners and (match := template.fullmatch(path.replace("%3A", ":"))):
+        if not owners and (match := template.fullmatch(path)):
             owners, model = candidates, unquote(owner + match[1])
     speakers = (each for each in CLIENT_DIALECTS.values() if _speaks(each, path, fields, query))
     speaker = speaker or next(speakers, DEFAULT_DIALECT)
@@ -53,6 +61,33 @@ def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
         if type(pair[1]) is Generate and pair[1].query in filter(None, asked)
     )
     return Place(path, *next(marked, owners[0]), model)
+
+
+def _one_spelling(path: str) -> str:
+    """Without what makes no difference to a path (RFC 3986, section 6.2.2)."""
+    if "%" in path:
+        path = _ESCAPED_LETTER.sub(lambda match: unquote(match[0]), path)
+    return re.sub(r"/(\.?/)+", "/", path) if "//" in path or "/./" in path else path
+
+
+def plainest(path: str) -> str:
+    """The path as the most forgiving server could read it."""
+    for _ in range(3):
+        path = unquote(path)
+    segments = re.split(r"[/\\]", re.split("[?#\0]", path)[0])
+    kept = (each.partition(";")[0].strip() for each in segments)
+    return "/" + "/".join(
+        each if each == ".." else each.rstrip(".") for each in kept if each not in ("", ".")
+    )
+
+
+def is_relayable(path: str) -> bool:
+    """Not if a backend could take it for one outside its API, or for one that the proxy serves."""
+    plain = plainest(path)
+    if not path.startswith("/") or ".." in plain.split("/") or "#" in path:
+        return False
+    place = locate(plain.lower(), {})
+    return path in OWN_PATHS or not _OWN_IN_ANY_CASE.fullmatch(place.path)
 
 
 def without_parameters(query: str, names: tuple[str, ...]) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from functools import partial
 
 import trio
 
+from .._config import ConfigError
 from .._config.address import bracketed
 from .._exchange.context import App, Snapshot
 from .._model import Failure, Settings, over_limit
@@ -36,7 +37,7 @@ class Proxy:
 class Server:
     def __init__(self, settings: Settings, default_port: int) -> None:
         self.app = App(settings)
-        self._guards = Guards(settings.server)
+        self._guards = Guards(settings)
         self._settings = settings.server
         self._default_port = default_port
         self._connections: set[HttpConnection] = set()
@@ -57,12 +58,18 @@ class Server:
                     stack.callback(app.recorder.flush)
                     nursery.start_soon(app.recorder.write_forever)
                 nursery.start_soon(self._renew_keys)
+                if app.store.shared:
+                    nursery.start_soon(app.quotas.renew_forever)
                 nursery.start_soon(self._accept, listeners, nursery, proxy)
                 task_status.started(proxy)
 
     def reload(self, settings: Settings) -> None:
+        if self.app.snapshot.settings.has_client_keys and not settings.has_client_keys:
+            raise ConfigError(
+                "it would remove all client keys, and let anyone in; restart to do that"
+            )
         self.app.snapshot = Snapshot(settings, self.app.snapshot)
-        self._guards.load(settings.server)
+        self._guards.load(settings)
         self._renewing.cancel()
 
     async def drain(self, seconds: float) -> None:

@@ -103,7 +103,7 @@ async def serve_websocket(
         failure = Failure(426, "WebSocket version 13 is required")
         failure.headers = [(b"sec-websocket-version", b"13")]
         raise failure
-    await connection.read_body()
+    await connection.read_body(ctx.hold)
     if ctx.log.method != "GET" or not _KEY(key) or connection.unread:
         raise Failure(400, "not a valid WebSocket handshake")
     connection.started = connection.closing = True
@@ -130,6 +130,7 @@ class _Session:
         self._handshake = handshake
         self._socket = socket
         self._id = fresh_id("ws_")
+        self._queued = handshake.hold  # for the messages that wait their turn
         self._sender, self._waiting = trio.open_memory_channel[bytes](_MOST_WAITING)
 
     async def run(self) -> None:
@@ -140,7 +141,9 @@ class _Session:
                 while True:
                     with trio.fail_after(_IDLE_SECONDS):
                         message = await self._waiting.receive()
+                    self._queued.release(len(message))
                     await self._serve(message)
+                    del message
             nursery.cancel_scope.cancel()
         with trio.move_on_after(_CLOSING_SECONDS):
             await self._socket.aclose(_GOING_AWAY)
@@ -152,8 +155,12 @@ class _Session:
                 message = await self._socket.get_message()
                 data = message.encode() if isinstance(message, str) else message
                 try:
+                    self._queued.take(len(data))
                     self._sender.send_nowait(data)
+                except Failure as failure:
+                    await self._context().refuse(failure)
                 except (trio.WouldBlock, trio.ClosedResourceError):
+                    self._queued.release(len(data))
                     busy = Failure(429, "this socket cannot take more requests")
                     await self._context().refuse(busy)
         session.cancel()
@@ -174,9 +181,10 @@ class _Session:
         ctx = self._context()
         try:
             # Again for each request, since a reload may have withdrawn the key.
-            ctx.scope = self._guards.identify(ctx.caller.fields)
+            ctx.identify(*self._guards.identify(ctx.caller.fields))
+            ctx.hold.take(len(message))
             await complete(ctx, self._rules.read, message)
         except Failure as failure:
             await ctx.refuse(failure)
         finally:
-            ctx.account()
+            await ctx.account()

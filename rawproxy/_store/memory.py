@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import trio
 
+from .._model.store import Tally
+
 # Charging each entry at least this much also bounds their number.
 _SMALLEST_CHARGE = 4096
 
@@ -13,14 +15,16 @@ class MemoryStore:
     """Drops what has gone unused the longest. Its methods never wait."""
 
     shared = False
+    state = "ready"
 
     def __init__(self, most_bytes: int, seconds: float) -> None:
         self._most_bytes = most_bytes
         self._seconds = seconds
         self._entries: OrderedDict[str, tuple[bytes, float]] = OrderedDict()
+        self._counters: dict[str, tuple[int, float]] = {}  # a few for each named client
         self.size = 0
 
-    async def get(self, keys: Sequence[str]) -> dict[str, bytes]:
+    async def get(self, keys: Sequence[str], needed: bool = False) -> dict[str, bytes]:
         now = trio.current_time()
         self._evict(now)
         found = {key: self._entries[key][0] for key in keys if key in self._entries}
@@ -37,6 +41,22 @@ class MemoryStore:
                 self._entries[key] = value, now + self._seconds
                 self.size += charge
         self._evict(now)
+
+    async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
+        now, totals = trio.current_time(), []
+        for key, amount, seconds in tallies:
+            if key not in self._counters or self._counters[key][1] <= now:
+                self._counters = {k: held for k, held in self._counters.items() if held[1] > now}
+            total, end = self._counters.get(key, (0, now + seconds))
+            self._counters[key] = total + amount, end
+            totals.append((total + amount, end - now))
+        return totals
+
+    async def claim(self, key: str, holders: Sequence[str], seconds: float) -> int:
+        return 0
+
+    async def release(self, key: str, holder: str) -> None:
+        pass
 
     def close(self) -> None:
         self._entries.clear()

@@ -13,10 +13,15 @@ _HOP_BY_HOP = frozenset(
 )
 KEY_HEADERS = (b"authorization", b"x-api-key", b"api-key", b"x-goog-api-key")
 # These name the account that the client's own key belongs to.
-_ACCOUNT = frozenset((b"cookie", b"openai-organization", b"openai-project", b"chatgpt-account-id"))
+_ACCOUNT = frozenset((b"cookie", *(name for d in DIALECTS.values() for name in d.account_headers)))
+_LOGINS = [(dialect.name, dialect.login) for dialect in DIALECTS.values() if dialect.login]
 _NOT_FORWARDED = _HOP_BY_HOP | {*KEY_HEADERS, b"host", b"content-length", b"expect", b"origin"}
 _NOT_FORWARDED |= {b"accept-encoding", b"referer", b"x-request-id"}
 _NOT_FORWARDED_WITH_OWN_KEY = _NOT_FORWARDED | _ACCOUNT
+_NOT_FORWARDED_TO = {
+    name: _NOT_FORWARDED_WITH_OWN_KEY - {b"cookie", *dialect.account_headers}
+    for name, dialect in DIALECTS.items()
+}
 _NOT_RETURNED = _HOP_BY_HOP | {b"content-length", b"content-encoding", b"x-request-id"}
 _NOT_RETURNED |= {b"alt-svc", b"strict-transport-security"}
 # About a body that the proxy has replaced.
@@ -57,16 +62,17 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     }
     if address.basic_auth:
         own[b"authorization"] = address.basic_auth.encode()
+    passes = caller.passes_credentials and not _is_foreign_login(caller.fields, attempt)
     if attempt.key:
         own |= _key_header(attempt.key.secret.encode(), upstream)
-    elif caller.passes_credentials:
+    elif passes:
         own = _passed_credentials(caller.fields, upstream, same_dialect) | own
     version = DIALECTS[upstream.dialect].version_header
     if version and not (same_dialect and version[0] in caller.fields):
         own[version[0]] = version[1]
     for name, value in upstream.headers.items():
         own[name.lower().encode()] = value.encode()
-    always = _NOT_FORWARDED if caller.passes_credentials else _NOT_FORWARDED_WITH_OWN_KEY
+    always = _NOT_FORWARDED_TO[upstream.dialect] if passes else _NOT_FORWARDED_WITH_OWN_KEY
     left_out = _with_connection_options(always, caller.fields)
     prefixes = (b"sec-",) if same_dialect else (b"sec-", *_VENDOR_PREFIXES)
     passed = [
@@ -77,6 +83,18 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     if upstream.without_betas:
         passed = _without_betas(passed, upstream)
     return [*own.items(), *passed]
+
+
+def _is_foreign_login(fields: Mapping[bytes, bytes], attempt: Attempt) -> bool:
+    keys, host = client_keys(fields), f".{attempt.target.backend.address.host}"
+    for dialect, login in _LOGINS:
+        if login.header in fields or any(
+            login.prefix and key.startswith(login.prefix) for key in keys
+        ):
+            return dialect != attempt.upstream.dialect and not (
+                login.domain and host.endswith(f".{login.domain}")
+            )
+    return False
 
 
 def _without_betas(headers: Headers, upstream: Upstream) -> Headers:

@@ -98,7 +98,7 @@ class Routes:
 
     def _matches(self, model: str, request: Request | None) -> Iterator[Route]:
         for pattern, route in self._routes if len(model) <= _LONGEST_NAME else ():
-            if any(map(pattern.fullmatch, _spellings(model))) and _holds(route, request):
+            if any(map(pattern.fullmatch, spellings(model))) and _holds(route, request):
                 yield route
 
     def _target(self, destination: Destination, model: str, request: Request | None) -> Target:
@@ -119,7 +119,7 @@ def _untagged(patterns: tuple[str, ...]) -> tuple[str, ...]:
     return (*patterns, *(name.removesuffix(tag) for name in exact for tag in _IMPLIED_TAGS))
 
 
-def _spellings(model: str) -> Iterator[str]:
+def spellings(model: str) -> Iterator[str]:
     yield model
     yield (bare := _SIZE_MARK.sub("", model))
     for tag in _IMPLIED_TAGS:

@@ -2,15 +2,17 @@
 
 import contextlib
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 import redis
 import trio
 
-from ..support import docs, process, sdk
-from ..support.backend import refusal
-from ..support.client import request
+from ..support import docs, process, sdk, wire
+from ..support.backend import Reply, refusal
+from ..support.client import post, request, until
 from ..support.wire import Answer
 
 PAGE = "docs/operations.md"
@@ -117,3 +119,61 @@ def test_the_systemd_unit_is_valid_and_its_command_serves(backend, desk):
     command = unit.partition("ExecStart=")[2].splitlines()[0].split()
     with process.started(command=command) as service:
         assert sdk.read("chat", service.url).text == "Hello"
+
+
+@pytest.fixture
+def limited(backend, desk):
+    """Starts replicas, around one Redis, whose one client has these limits."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(desk.server(6379, "redis-server", "--bind", "127.0.0.1", "--save", ""))
+
+        def start(limits):
+            (config := desk.work / "c.toml").write_text(f"""
+                server.state = "redis://127.0.0.1"
+                upstreams.a = {{ url = "{backend.url}", keys = "key-a" }}
+                clients.ci = {{ key = "client", admin = true, {limits} }}
+            """)
+            return stack.enter_context(process.started("--config", config)).url
+
+        yield start
+
+
+def status_of(url, dialect="chat", **fields):
+    return trio.run(lambda: post(url, dialect, headers={"x-api-key": "client"}, **fields)).status
+
+
+@pytest.mark.parametrize("limit", ["requests_per_minute = 2", "tokens_per_day = 100"])
+def test_replicas_share_a_clients_counters_and_a_new_one_finds_them(limited, limit):
+    assert [status_of(limited(limit)) for _ in range(3)] == [200, 200, 429]
+
+
+def test_replicas_share_the_places_of_requests_under_way(backend, limited):
+    first, second = limited("concurrent = 1"), limited("concurrent = 1")
+    backend.play(
+        Reply([done := threading.Event(), wire.stream("chat", Answer("Hi"))]), Answer("Hi")
+    )
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(status_of, first)
+        trio.run(until, lambda: backend.seen)
+        assert status_of(second) == 429
+        done.set()
+        assert (held.result(), status_of(second)) == (200, 200)
+
+
+def test_a_full_redis_still_gives_what_it_holds(limited):
+    first, second = limited("requests_per_minute = 9"), limited("requests_per_minute = 9")
+    earlier = create(first, input="Hi")
+    with redis.Redis("127.0.0.1") as store:
+        store.config_set("maxmemory", 1)
+    later = create(second, input="Hi")
+    for made in (earlier, later):
+        assert status_of(second, "responses", previous_response_id=made.id) == 200
+    status = trio.run(request, second, "GET", "/status", b"", {"x-api-key": "client"}).json
+    assert status["store"] == "refusing writes"
+
+
+def test_requests_do_not_queue_behind_a_redis_that_hangs(limited):
+    url = limited("concurrent = 99")
+    with redis.Redis("127.0.0.1") as store, ThreadPoolExecutor(60) as pool:
+        store.client_pause(20_000)
+        assert set(pool.map(status_of, [url] * 60, timeout=10)) == {200}

@@ -8,6 +8,7 @@ import rawproxy
 
 from ..support import process, sdk, wire
 from ..support.backend import Reply, refusal
+from ..support.client import post, request
 from ..support.wire import Answer
 
 ANSWER = Answer("Caf\u00e9 time")
@@ -61,12 +62,20 @@ def test_bare_bodies_and_recordings_of_every_release_replay(proxy, tmp_path):
         assert [sdk.read("chat", proxy(replay.url)).text for _ in released] == ["Caf\u00e9"]
 
 
-def test_a_disk_that_fails_stops_the_recording_but_not_the_answers(
-    backend, proxy, tmp_path, caplog
-):
-    with rawproxy.running(
-        rawproxy.Config.for_upstream(backend.url, record=tmp_path / "r")
-    ) as recording:
-        (tmp_path / "r").rmdir()
-        assert [sdk.read("chat", recording.url).text for _ in range(3)] == ["Hello"] * 3
+async def test_recording_stops_with_the_disk_and_resumes_with_it(lab, tmp_path, caplog):
+    _, url = await lab.pair(record=(folder := tmp_path / "r"))
+    folder.rmdir()
+    folder.touch()  # so that no folder can be made there
+
+    async def state_after(count):
+        assert (await post(url, "chat")).status == 200
+        for _ in range(500):
+            state = (await request(url, "GET", "/status")).json["recording"]
+            if state["written"] + state["lost"] == count:
+                return state["state"]
+        return None
+
+    assert [await state_after(1), await state_after(2)] == ["failing"] * 2
+    folder.unlink()
+    assert (await state_after(3), len([*folder.iterdir()])) == ("recording", 1)
     assert caplog.text.count("recording has stopped") == 1

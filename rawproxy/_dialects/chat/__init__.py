@@ -5,7 +5,7 @@ from functools import partial
 from .. import embeddings
 from ..errors import openai_error_body
 from ..record import Dialect, Embed, Fields, Generate, HistoryRules, ListModels, ShowModel
-from ..requests import OPENAI_HINTS, SAMPLING
+from ..requests import OPENAI_ACCOUNT, OPENAI_HINTS, SAMPLING
 from .mend import ChatMender
 from .models import model_entry, model_list
 from .read_reply import ChatReader
@@ -28,6 +28,7 @@ DIALECT = Dialect(
     writer=ChatWriter,
     error_body=partial(openai_error_body, dialect="chat"),
     history=HistoryRules(parses_arguments=True, clients_drop_reasoning=True),
+    account_headers=OPENAI_ACCOUNT,
     own_headers=(b"openai-beta", b"x-openai-"),
     path=lambda request: "/completions" if request.gap else "/chat/completions",
     fields=Fields(

@@ -17,6 +17,7 @@ from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader
 from ..endings import read_stop
+from ..usage import stated_cost
 from .content import is_flagged_thought, opaque_fields, reasoning_of
 
 _TEXT_ONLY = {"role", "content"}
@@ -150,4 +151,5 @@ def read_usage(usage: Doc) -> Usage:
             details.get("cache_write_tokens") or usage.get("cache_creation_input_tokens")
         ),
         reasoning=as_count(reasoning or usage.get("reasoning_tokens")) or max(uncounted, 0),
+        cost=stated_cost(usage),
     )

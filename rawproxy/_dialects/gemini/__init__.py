@@ -2,7 +2,16 @@
 
 from functools import partial
 
-from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
+from ..record import (
+    CountTokens,
+    Dialect,
+    Fields,
+    Generate,
+    HistoryRules,
+    ListModels,
+    Login,
+    ShowModel,
+)
 from . import models, urls
 from .errors import error_body
 from .framing import GeminiFramer
@@ -36,6 +45,8 @@ DIALECT = Dialect(
     key_header=b"x-goog-api-key",
     key_parameter="key",
     own_parameters=("alt", "$alt"),
+    account_headers=(b"x-goog-user-project",),
+    login=Login(prefix=b"ya29.", domain="googleapis.com"),
     own_headers=(b"x-goog-", b"x-gemini-", b"x-vertex-", b"x-server-timeout"),
     path=urls.path,
     fields=Fields(

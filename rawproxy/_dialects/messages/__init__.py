@@ -2,7 +2,16 @@
 
 from ..._model import Doc, Listing
 from ..._wire.json import as_date
-from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, ShowModel
+from ..record import (
+    CountTokens,
+    Dialect,
+    Fields,
+    Generate,
+    HistoryRules,
+    ListModels,
+    Login,
+    ShowModel,
+)
 from ..requests import SAMPLING, present
 from . import vertex
 from .mend import MessagesMender
@@ -43,6 +52,12 @@ DIALECT = Dialect(
     path_prefix="/messages",
     version_header=(b"anthropic-version", b"2023-06-01"),
     key_header=b"x-api-key",
+    account_headers=(
+        b"anthropic-workspace-id",
+        b"anthropic-organization-id",
+        b"x-organization-uuid",
+    ),
+    login=Login(prefix=b"sk-ant-o", domain="api.anthropic.com"),
     own_headers=(b"anthropic-", b"x-claude-"),
     path=lambda request: "/messages",
     fields=Fields(

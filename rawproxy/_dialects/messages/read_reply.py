@@ -17,6 +17,7 @@ from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_text, dump_text, load_object
 from ..base import Reader
 from ..endings import read_stop
+from ..usage import stated_cost
 from ..words import said_in
 from .search import read_result
 
@@ -117,6 +118,7 @@ class MessagesReader(Reader):
             output=as_count(counts.get("output_tokens")),
             cached=cached,
             cache_written=written,
+            cost=stated_cost(counts),
             reasoning=as_count(
                 as_object(counts.get("output_tokens_details")).get("thinking_tokens")
             ),

@@ -3,8 +3,8 @@
 from functools import partial
 
 from ..errors import openai_error_body
-from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels
-from ..requests import OPENAI_HINTS, SAMPLING
+from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, Login
+from ..requests import OPENAI_ACCOUNT, OPENAI_HINTS, SAMPLING
 from .catalog import catalog
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
@@ -33,6 +33,8 @@ DIALECT = Dialect(
     error_body=partial(openai_error_body, dialect="responses"),
     history=HistoryRules(wants_cache_key=True, seals_per_key=True, has_prefills=False),
     stored_turns=StoredResponses,
+    account_headers=(*OPENAI_ACCOUNT, b"chatgpt-account-id"),
+    login=Login(header=b"chatgpt-account-id"),
     own_headers=(b"x-codex-",),
     path=lambda request: "/responses",
     fields=Fields(

@@ -19,6 +19,7 @@ from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text, load_object
 from ..base import Reader
 from ..endings import read_stop
+from ..usage import stated_cost
 from ..words import GAP, said_in
 from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, is_aside, texts
 
@@ -133,6 +134,7 @@ class ResponsesReader(Reader):
                 cached=as_count(cache.get("cached_tokens")),
                 cache_written=as_count(cache.get("cache_write_tokens")),
                 reasoning=as_count(thought),
+                cost=stated_cost(usage),
             )
 
 

@@ -95,6 +95,7 @@ class _Body(Struct):
 
 class ResponsesRequest(Request, kw_only=True):
     as_sent: Doc  # `source`, before stored turns were filled in
+    lineage: tuple[str | None, list[str]] | None = None  # where its stored turn is to start
     only_held_here: bool = False  # no backend has the turn that it continues
 
     @property

@@ -1,110 +1,187 @@
 """Earlier Responses turns, for `previous_response_id` and `item_reference`.
 
-A turn holds only its own items and the id of the turn before it. Items are kept in blocks named
-by their content, so a client that sends its whole history every time is stored once too.
+Items are kept in blocks named by their content, so a client that sends its whole history every
+time is stored once. A turn lists the blocks since its `previous`, which is the latest turn that
+lists all of them. So any history takes three reads, and the lists stay short.
 """
 
 import hashlib
+import re
+from functools import partial
 
 import msgspec
 
-from ..._model import Doc, Failure
+from ..._model import Doc, Failure, Limits, over_limit
 from ..._model.request import Request
-from ..._wire.json import as_objects, dumps, loads
-from ..base import StoredTurns, Writer
+from ..._wire.census import check_values
+from ..._wire.json import as_objects, as_text, dumps, loads
+from ..base import Recalled, StoredTurns, Writer
 from .items import response_of
 from .read_request import ResponsesRequest, input_items, read_request
 from .write_reply import ResponsesWriter
 
 _PREVIOUS = "previous_response_id"
 _BLOCK_ITEMS = 16
-_LONGEST_CHAIN = 10_000
+_LONGEST_LIST = 32  # of blocks, before a turn lists all
+_LONGEST_CHAIN = 10_000  # the first release pointed each turn at the one before it
+_IN_PATH = re.compile("/responses/([^/]+)", re.IGNORECASE).search
 
 
 class _Turn(msgspec.Struct):
     previous: str | None
     blocks: list[str]
     socket: str = ""  # with `store: false`, only this one may continue it
+    own: int = 0  # how many of the last blocks it added; 0 for all
+
+
+class _Named(msgspec.Struct, gc=False):
+    id: object = None
+
+
+_decode_turn = msgspec.json.Decoder(_Turn).decode
+_decode_items = msgspec.json.Decoder(list[msgspec.Raw]).decode
+_decode_name = msgspec.json.Decoder(_Named).decode
 
 
 class StoredResponses(StoredTurns):
-    _recalled = 0  # bytes of history
-
-    async def resume(self, request: Request) -> Request:
+    async def recall(self, request: Request, limits: Limits) -> Recalled | None:
         """A reference that is not known stays as it is."""
         assert isinstance(request, ResponsesRequest)
-        doc, previous = request.source, request.continues
-        short = [item for item in as_objects(doc.get("input")) if len(item) <= 2 and "id" in item]
-        if any(map(_referred_response, short)):
-            doc = doc | {"input": [await self._resolve(item) for item in doc["input"]]}
-        if previous and (history := await self._items(previous, whole_chain=True)) is not None:
-            rest = {key: value for key, value in doc.items() if key != _PREVIOUS}
-            doc = rest | {"input": history + input_items(doc)}
-        elif previous and request.only_held_here:
-            raise self.not_found(previous)
-        if doc is request.source:
-            return request
-        whole = read_request(doc)
-        whole.as_sent, whole.private, whole.size = request.source, request.private, request.size
-        whole.estimated_tokens = request.estimated_tokens + self._recalled // 4
-        if request.own_path:
-            whole.compacts, whole.stream, whole.own_path = True, False, request.own_path
-        return whole
-
-    @staticmethod
-    def not_found(turn_id: str) -> Failure:
-        message = f"Previous response with id {turn_id[:100]!r} not found."
-        return Failure(400, message, code="previous_response_not_found", param=_PREVIOUS)
+        wanted = [name for name in _references(request.source) if response_of(name)]
+        items = await self._items(set(wanted)) if wanted else {}
+        chain = await self._chain(request.continues) if request.continues else []
+        names = [name for turn in reversed(chain) for name in turn.blocks]
+        history = await self._blocks(names) if chain else None
+        if history is None and request.continues and request.only_held_here:
+            raise self.not_found(request.continues)
+        if history is None and not items:
+            return None
+        size = sum(map(len, history or ())) + sum(len(items.get(name, b"")) for name in wanted)
+        if request.size + size > limits.body_bytes:
+            problem = "the request is too large with what it refers to"
+            raise over_limit(413, problem, "body_bytes", limits.body_bytes)
+        if history is not None:
+            request.lineage = _lineage(request.continues, chain, names)
+        return Recalled(size, partial(_filled_in, request, history, items, size, limits))
 
     def entries(self, writer: Writer) -> dict[str, bytes]:
         assert isinstance(writer, ResponsesWriter)
         request, response = writer.request, writer.final
         if response is None or request.private:
             return {}
-        # A compaction stands for all that came before it.
-        previous = None if request.compacts else request.previous_id
-        items = [] if request.compacts else input_items(request.as_sent)
+        previous, earlier = request.lineage or (request.previous_id, [])
+        items = input_items(request.as_sent)
+        if request.compacts:  # which stands for all that came before it
+            previous, earlier, items = None, [], []
         items = items + as_objects(response.get("output"))
         starts = range(0, len(items), _BLOCK_ITEMS)
         blocks = [dumps(items[start : start + _BLOCK_ITEMS]) for start in starts]
         names = [hashlib.sha256(block).hexdigest()[:40] for block in blocks]
         socket = self.socket if request.as_sent.get("store") is False else ""
-        turn = dumps(_Turn(previous, names, socket))
+        turn = dumps(_Turn(previous, earlier + names, socket, len(names)))
         keys = [self._key("items", name) for name in names]
         return dict(zip(keys, blocks, strict=True)) | {self._key("response", response["id"]): turn}
+
+    @staticmethod
+    def not_found(turn_id: str) -> Failure:
+        message = f"Previous response with id {turn_id[:100]!r} not found."
+        return Failure(400, message, code="previous_response_not_found", param=_PREVIOUS)
+
+    @staticmethod
+    def ids_made(writer: Writer) -> list[str]:
+        assert isinstance(writer, ResponsesWriter)
+        response = writer.final if writer.request.as_sent.get("store") is not False else None
+        made = [response, *as_objects(response.get("output"))] if response else []
+        return [name for each in made if (name := as_text(each.get("id")))]
+
+    @staticmethod
+    def ids_wanted(request: Request) -> list[str]:
+        return [*filter(None, [request.continues]), *_references(request.source)]
+
+    @staticmethod
+    def id_in(path: str) -> str | None:
+        return found[1] if (found := _IN_PATH(path)) else None
 
     def _key(self, kind: str, name: str) -> str:
         return f"{kind}:{self.scope}:{name}"
 
-    async def _items(self, response_id: str, whole_chain: bool) -> list[Doc] | None:
-        """None unless every part is still there: half a history would be a wrong one."""
-        turns: list[_Turn] = []
-        next_id: str | None = response_id
-        seen = set()
-        while next_id:
-            key = self._key("response", next_id)
-            found = await self.store.get([key])
-            if not found or next_id in seen or len(turns) == _LONGEST_CHAIN:
-                return None
-            seen.add(next_id)
-            turns.append(msgspec.json.decode(found[key], type=_Turn))
-            if len(turns) == 1 and turns[0].socket not in ("", self.socket):
-                return None
-            next_id = turns[-1].previous if whole_chain else None
-        keys = [self._key("items", name) for turn in reversed(turns) for name in turn.blocks]
-        blocks = await self.store.get(keys)
-        if len(blocks) < len(set(keys)):
-            return None
-        self._recalled += sum(len(blocks[key]) for key in keys) if whole_chain else 0
-        return [item for key in keys for item in loads(blocks[key])]
+    async def _turns(self, names: list[str]) -> dict[str, _Turn]:
+        keys = {self._key("response", name): name for name in names}
+        found = await self.store.get([*keys], needed=True)
+        return {keys[key]: _decode_turn(value) for key, value in found.items()}
 
-    async def _resolve(self, item: Doc) -> Doc:
-        response_id = _referred_response(item)
-        items = await self._items(response_id, whole_chain=False) if response_id else None
-        return next((found for found in items or () if found.get("id") == item["id"]), item)
+    async def _chain(self, latest: str) -> list[_Turn]:
+        """The latest first. Empty unless all are there: half a history would be a wrong one."""
+        chain: dict[str, _Turn] = {}
+        name: str | None = latest
+        while name:
+            found = await self._turns([name])
+            if not found or name in chain or len(chain) == _LONGEST_CHAIN:
+                return []
+            chain |= found
+            name = found[name].previous
+        return [*chain.values()] if chain[latest].socket in ("", self.socket) else []
+
+    async def _blocks(self, names: list[str]) -> list[bytes] | None:
+        keys = [self._key("items", name) for name in names]
+        found = await self.store.get([*dict.fromkeys(keys)], needed=True)
+        return [found[key] for key in keys] if len(found) == len({*keys}) else None
+
+    async def _items(self, wanted: set[str]) -> dict[str, msgspec.Raw]:
+        turns = await self._turns([*{response_of(name) or "" for name in wanted}])
+        usable = (turn for turn in turns.values() if turn.socket in ("", self.socket))
+        keys = {self._key("items", name) for turn in usable for name in turn.blocks[-turn.own :]}
+        blocks = await self.store.get([*keys], needed=True)
+        items = (item for block in blocks.values() for item in _decode_items(block))
+        return {name: item for item in items if (name := as_text(_decode_name(item).id)) in wanted}
 
 
-def _referred_response(item: object) -> str | None:
-    if type(item) is dict and (item.get("type") == "item_reference" or item.keys() == {"id"}):
-        return response_of(item.get("id"))
-    return None
+def _lineage(
+    latest: str | None, chain: list[_Turn], names: list[str]
+) -> tuple[str | None, list[str]]:
+    """The `previous` and the first blocks of the turn that follows these."""
+    if len(chain[0].blocks) < _LONGEST_LIST and len(chain) <= 2:
+        return chain[0].previous, chain[0].blocks
+    return (latest, []) if len(chain) == 1 else (None, names)
+
+
+def _filled_in(
+    request: ResponsesRequest,
+    history: list[bytes] | None,
+    items: dict[str, msgspec.Raw],
+    size: int,
+    limits: Limits,
+) -> Request:
+    own = [
+        items.get(as_text(i.get("id")), i) if _is_reference(i) else i
+        for i in input_items(request.source)
+    ]
+    whole = b"[%b]" % b",".join(
+        block[1:-1] for block in (*(history or ()), dumps(own)) if block != b"[]"
+    )
+    check_values(whole, limits.json_values)
+    doc = {
+        key: value for key, value in request.source.items() if key != _PREVIOUS or history is None
+    }
+    filled = read_request(doc | {"input": loads(whole)})
+    filled.as_sent, filled.private, filled.lineage = (
+        request.source,
+        request.private,
+        request.lineage,
+    )
+    filled.size, filled.estimated_tokens = request.size + size, request.estimated_tokens + size // 4
+    if request.own_path:
+        filled.compacts, filled.stream, filled.own_path = True, False, request.own_path
+    return filled
+
+
+def _references(doc: Doc) -> list[str]:
+    return [
+        item["id"] for item in as_objects(doc.get("input")) if "id" in item and _is_reference(item)
+    ]
+
+
+def _is_reference(item: Doc) -> bool:
+    """A reference may leave out its type."""
+    untyped = item.get("type") is None and item.get("role") is None
+    return (untyped or item.get("type") == "item_reference") and type(item.get("id")) is str

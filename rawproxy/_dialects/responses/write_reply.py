@@ -49,6 +49,7 @@ class ResponsesWriter(Writer):
         self.relays_as_is = not self.request.previous_id  # which the reply has to echo
         self.final: Doc | None = None  # the response, once it has ended well
         self._response: Doc | None = None
+        self._streams = request.stream
         self._sequence = -1
         self._output: list[Doc] = []
         self._text_before = 0  # characters in earlier messages
@@ -91,6 +92,10 @@ class ResponsesWriter(Writer):
         return b""
 
     def relay(self, frame: Frame) -> bytes:
+        if not self._streams:
+            if frame.doc and (response := as_object(frame.doc.get("response"))):
+                self._adopt(frame, frame.doc["type"], response)
+            return b""
         if frame.doc is None:
             try:
                 number = _decode_number(frame.data).sequence_number
@@ -133,7 +138,12 @@ class ResponsesWriter(Writer):
         if kind in items.TERMINAL:
             self.final = response
 
+    def document(self) -> Doc | None:
+        return self.final
+
     def _event(self, doc: Doc) -> bytes:
+        if not self._streams:
+            return b""  # a stream would hold the text five times over
         self._sequence += 1
         return sse.encode_typed({"type": doc["type"], "sequence_number": self._sequence, **doc})
 
@@ -146,7 +156,7 @@ class ResponsesWriter(Writer):
     def _delta(self, text: str) -> bytes:
         self._pieces.append(text)
         self._sequence += 1
-        return self._template % (self._sequence, dumps(text))
+        return self._template % (self._sequence, dumps(text)) if self._streams else b""
 
     def _new_item(self, kind: str, **fields: object) -> Doc:
         item_id = items.own_item_id(kind, as_object(self._response)["id"], len(self._output))

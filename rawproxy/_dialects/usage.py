@@ -1,0 +1,27 @@
+"""What gateways add to a usage object, and the usage of a reply that is not read."""
+
+import re
+
+from .._model import Doc
+from .._model.events import Usage
+from .._wire.json import as_object
+
+# Each field, and how many of its units make a dollar.
+_COSTS = {"cost": 1, "estimated_cost": 1, "total_cost": 1, "cost_in_usd_ticks": 1e10}
+_COUNT = rb'"(?:%b)": ?(\d{1,12})'
+_INPUT = re.compile(_COUNT % b"prompt_tokens|input_tokens|prompt_eval_count").findall
+_OUTPUT = re.compile(_COUNT % b"completion_tokens|output_tokens").findall
+
+
+def stated_cost(usage: Doc) -> float | None:
+    stated = usage | inner if (inner := as_object(usage.get("cost"))) else usage
+    for name in _COSTS.keys() & stated.keys():
+        if type(stated[name]) in (int, float) and 0 <= stated[name] < 1e18:
+            return float(stated[name] / _COSTS[name])
+    return None
+
+
+def usage_in(ending: bytes) -> Usage:
+    """From the last bytes of embeddings, completions and the like."""
+    read, written = _INPUT(ending), _OUTPUT(ending)
+    return Usage(int(read[-1]) if read else None, int(written[-1]) if written else 0)
