@@ -2,7 +2,7 @@ PYTHON ?= python3
 ARGS ?=
 BIN := .venv/bin
 
-.PHONY: run test lint format e2e bench bench-peers soak fuzz
+.PHONY: run test lint format e2e bench bench-hostile bench-peers soak fuzz
 
 run: .venv/.runtime
 	@$(BIN)/python -m rawproxy $(or $(ARGS),--demo)
@@ -29,6 +29,9 @@ e2e: .venv/.e2e .e2e/node_modules/.done
 bench: .venv/.dev
 	@scripts/need nginx:nginx-light
 	$(BIN)/python -m bench $(ARGS)
+
+bench-hostile: .venv/.dev
+	$(BIN)/python -m bench.hostile
 
 bench-peers: .venv/.dev .peers/litellm/.done .peers/llm-rosetta/.done
 	@scripts/need nginx:nginx-light ip:iproute2

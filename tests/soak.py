@@ -1,7 +1,7 @@
 """make soak: many exchanges with backends and clients that misbehave at random, on loopback.
 
 Every answer must be whole and its own, or an explicit error. Afterwards the process must hold
-no more descriptors, tasks or memory than before.
+no more descriptors, tasks or memory than before. Nobody reads the log.
 """
 
 import argparse
@@ -11,21 +11,24 @@ import os
 import random
 import re
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
+from string import Template
 
 import trio
 
 import rawproxy
+from rawproxy._cli.process import log_to
 
 from .hub.test_properties import as_ollama
 from .support import wire
 from .support.backend import Backend, Reply, healthy, refusal
-from .support.client import Client, encode
+from .support.client import Client, encode, request
 from .support.wire import DIALECTS, Answer
 
 CLIENTS_AT_ONCE = 48
-SILENCE_SECONDS = 1.5
+KEY = {"x-api-key": "k"}
 FAULTS = {
     "none": 60,
     "close": 8,
@@ -34,9 +37,26 @@ FAULTS = {
     "stall": 1,
     "rubbish": 6,
     "status": 4,
+    "refusal": 4,
     "not-http": 2,
 }
+REFUSALS = [
+    (400, "Unsupported parameter: 'temperature'"),
+    (400, "Refused."),
+    (400, "prompt is too long"),
+    (429, "Slow down", [("retry-after", "0")]),
+    (503, "Overloaded"),
+]
+LARGE_BODY, LARGE_EVERY = 1_500_000, 150
 MOST_GROWTH_MB = 8  # allocators keep some of what has been freed
+CONFIG = Template("""
+    server = { port = 0, keepalive = 0.3 }
+    limits = { silence_seconds = 1.5, store_bytes = 1_000_000, memory_bytes = 4_000_000 }
+    clients.soak = { key = "k", admin = true, concurrent = 999, tokens_per_day = 999_999_999 }
+    upstreams.first = { url = "$url", dialect = "$dialect" }
+    upstreams.spare = { url = "$url" }
+    routes = [{ to = ["first", "spare"] }]
+""")
 
 
 def answer_for(number):
@@ -67,6 +87,8 @@ class Soak:
                 reply.steps = [start, b"\0" + rng.randbytes(rng.randrange(200))]
             case "status":
                 return refusal(rng.choice([400, 429, 500]), "no")
+            case "refusal":
+                return refusal(*rng.choice(REFUSALS))
             case "not-http":
                 return Reply([rng.randbytes(100)], raw=True, ending="close")
             case _:
@@ -84,8 +106,13 @@ class Soak:
                 rng.random() < 0.7,
             )
             client = connections.pop(backend, None) or await Client.connect(self.urls[backend])
-            doc = wire.ask(dialect, f"#{number}#", stream, tools=["f"])
-            await client.send(encode("POST", *wire.addressed(dialect, doc)))
+            doc = wire.ask(
+                dialect,
+                f"#{number}#" + "x" * LARGE_BODY * (number % LARGE_EVERY == 0),
+                stream,
+                tools=["f"],
+            )
+            await client.send(encode("POST", *wire.addressed(dialect, doc), KEY))
             if rng.random() < 0.08:
                 await trio.sleep(rng.random() * 0.05)
                 await client.stream.aclose()
@@ -143,19 +170,25 @@ class Bugs(logging.Handler):
 
 async def main(count, seed):
     soak = Soak(seed)
-    limits = {"silence_seconds": SILENCE_SECONDS, "keepalive": 0.3, "store_bytes": 1_000_000}
     async with trio.open_nursery() as nursery:
         async with trio.open_nursery() as brief:
             await brief.start(soak.backend.serve)  # to settle on a port
             brief.cancel_scope.cancel()
         for dialect in DIALECTS:
-            config = rawproxy.Config.for_upstream(
-                soak.backend.url, dialect=dialect, port=0, **limits
-            )
+            with tempfile.NamedTemporaryFile("w") as file:
+                file.write(CONFIG.substitute(url=soak.backend.url, dialect=dialect))
+                file.flush()
+                config = rawproxy.Config.load(file.name)
             soak.urls[dialect] = (await nursery.start(rawproxy.serve, config)).url
-        before = await soak.run(iter(range(count, count + count // 10)))
+        # Long enough to fill what is bounded: the log's queue, the stores, the recent requests.
+        before = await soak.run(iter(range(count, count + count // 2)))
         soak.outcomes.clear()
         after = await soak.run(iter(range(count)))
+        for url in soak.urls.values():
+            status = (await request(url, "GET", "/status", b"", KEY)).json
+            assert (status["memory_bytes_held"], status["open_streams"]) == (0, 0)
+            assert status["log_lines_dropped"]
+            assert status["upstreams"]["spare"]["models"]["m"]["replies"]
         nursery.cancel_scope.cancel()
     print(f"{count} exchanges: {dict(soak.outcomes)}")
     print(f"descriptors, tasks, objects, resident MB: {before} once warm, {after} at the end")
@@ -171,4 +204,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     flags = parser.parse_args()
     logging.getLogger("rawproxy").addHandler(Bugs(logging.ERROR))
+    _, unread = os.pipe()
+    log_to(os.fdopen(unread, "w"), "text")
     trio.run(main, flags.exchanges, flags.seed)

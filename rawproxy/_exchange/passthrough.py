@@ -57,7 +57,8 @@ class Passthrough(Exchange):
         else:
             headers.append((b"transfer-encoding", b"chunked"))
         target = backend.address.target(self._path, ctx.query)
-        return HttpRequest(self._method, target, headers, body), Verbatim(backend.secrets)
+        reply = Verbatim(backend.secrets, counts=self._method == b"POST")
+        return HttpRequest(self._method, target, headers, body), reply
 
     def _with_model(self, body: NamedBody, model: str) -> bytes:
         self._sent = {name: value for name, value in body.fields.items() if len(value) < _QUOTABLE}

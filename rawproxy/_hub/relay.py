@@ -87,8 +87,11 @@ class Verbatim(Reply):
     `watcher` reads along, to count tokens and to tell a finished reply from a cut one.
     """
 
-    def __init__(self, secrets: list[bytes], watcher: Relay | None = None) -> None:
+    def __init__(
+        self, secrets: list[bytes], watcher: Relay | None = None, counts: bool = False
+    ) -> None:
         self._mask = StreamMask(secrets)
+        self._counts = counts  # a usage near the body's end is this request's own
         self._ending = b""
         self._watcher = watcher
         self._failed = False
@@ -102,7 +105,7 @@ class Verbatim(Reply):
                 self._watcher.feed(data)
             except Failure:
                 self._failed = True  # the client sees the backend's own error
-        elif not self._watcher:
+        elif self._counts:
             self._ending = (self._ending + data[-_ENDING:])[-_ENDING:]
         return self._mask.feed(data)
 

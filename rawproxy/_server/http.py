@@ -19,7 +19,7 @@ from .._wire.head import RequestHead, read_plain_request, response_head
 
 _LINGER_SECONDS = 2
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
-_CHUNKS_AT_ONCE = 32
+_CHUNKS_AT_ONCE = 128
 _LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
 
 
@@ -43,7 +43,7 @@ class HttpConnection:
         self._method = b""
         self._speaks_chunks = False
         self._missing: int | None = 0  # of the request's body; None while chunks are to come
-        self._body_size = self._chunks = 0
+        self._body_size = 0
         self._body_allowance = self._limits.body_seconds
         self._expects_continue = False
         self._upload_done: trio.Event | None = None
@@ -99,7 +99,7 @@ class HttpConnection:
         """The next part of the request body; empty at its end."""
         piece = b""
         while self._missing != 0 and not piece:
-            piece = await (self._read_chunk() if self._missing is None else self._read_counted())
+            piece = await (self._read_chunks() if self._missing is None else self._read_counted())
         if self._missing == 0 and self._upload_done is not None:
             self._upload_done.set()
         return piece
@@ -179,20 +179,20 @@ class HttpConnection:
         self._missing -= len(piece)
         return piece
 
-    async def _read_chunk(self) -> bytes:
-        event = self._next_event()
-        if isinstance(event, h11.Data):
-            self._chunks += 1
-            if not self._chunks % _CHUNKS_AT_ONCE:
+    async def _read_chunks(self) -> bytes:
+        pieces = []
+        while isinstance(event := self._next_event(), h11.Data):
+            pieces.append(event.data)
+            if len(pieces) == _CHUNKS_AT_ONCE:
                 await trio.lowlevel.checkpoint()  # one read may hold a great many
-            self._body_size += len(event.data)
-            self._check_body_size(self._body_size)
-            return bytes(event.data)
+                break
+        self._body_size += sum(map(len, pieces))
+        self._check_body_size(self._body_size)
         if isinstance(event, h11.EndOfMessage):
             self._missing, self.unread = 0, self._parser.trailing_data[0]
-        else:
+        elif not pieces:
             self._parser.receive_data(await self._receive_body())
-        return b""
+        return b"".join(pieces)
 
     def _head(self, whole_length: int | None) -> bytes:
         self.started = True

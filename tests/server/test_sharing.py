@@ -92,7 +92,7 @@ async def test_no_spelling_of_a_path_gets_round_the_routes(lab, path):
 async def test_what_a_backend_stores_is_its_makers_alone(lab, repair, method, path, refers):
     backend, url = await lab.pair(dialect="responses", client_keys=["a", "b"], repair=repair)
     made = (await post(url, "responses", headers=A, stream=False)).json
-    backend.play(error(200, made))
+    backend.play(error(200, made | {"input_tokens": 1}))
     path, body = path.format(id=made["id"]), wire.ask("responses") | refers(made) if refers else b""
     assert ((await request(url, method, path, body, B)).status in (400, 404), backend.seen) == (
         True,
