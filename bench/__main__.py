@@ -21,7 +21,7 @@ import trustme
 from . import report, scaling, subjects
 from .rig import LostError, Rig
 from .subjects import Launcher, Wiring
-from .workloads import Path, Workloads
+from .workloads import MEASURES, Path, Workloads
 
 PATHS = {
     "chat relay": Path("chat"),
@@ -59,40 +59,42 @@ class Bench:
     def compare(
         self, path: Path, others: dict[str, Launcher], rounds: int, scale: float
     ) -> report.Results:
-        """The proxies take turns within each round, so that a noisy moment hits them all."""
         with contextlib.ExitStack() as stack:
             running = {"nginx": stack.enter_context(self.start(subjects.nginx, path.baseline))}
             for name, launcher in {"rawproxy": subjects.rawproxy, **others}.items():
                 running[name] = stack.enter_context(self.start(launcher, path))
-            samples: dict[str, list[dict[str, float]]] = {name: [] for name in running}
             results: report.Results = {name: {} for name in running}
-            for _ in range(rounds):
-                for name, work in list(running.items()):
-                    try:
-                        samples[name].append(work.round(scale))
-                    except LostError as error:
-                        results[name] = {"error": str(error)[:120]}
-                        del running[name]
+            for key, (measure, count) in MEASURES.items():
+                sources = {name: measure(work) for name, work in running.items()}
+                size = max(round(count * scale), 1)
+                # The first round only warms up.
+                taken = _in_turns(sources, size * (rounds + 1), results)
+                running = {name: running[name] for name in taken}
+                for name, samples in taken.items():
+                    results[name][key] = _summary(samples[size:], size)
             for name, work in running.items():
-                results[name] = _summary(
-                    samples[name], None if name == "nginx" else samples["nginx"]
-                )
                 results[name]["resident_mb"] = work.process.resident_mb()
-                results[name]["start_seconds"] = work.process.start_seconds
         return results
 
 
-def _summary(
-    rounds: list[dict[str, float]], nginx: list[dict[str, float]] | None
-) -> report.Results:
-    summary = {}
-    for key in report.COLUMNS:
-        values = [figures[key] for figures in rounds]
-        summary[key] = {"median": statistics.median(values), "min": min(values), "max": max(values)}
-        if nginx:
-            ratios = (value / base[key] for value, base in zip(values, nginx, strict=True))
-            summary[key]["ratio"] = statistics.median(ratios)
-    return summary
+def _in_turns(
+    sources: dict[str, Iterator[float]], count: int, results: report.Results
+) -> dict[str, list[float]]:
+    """Sample by sample, so that a noisy moment hits every proxy, and none runs on warm caches."""
+    taken: dict[str, list[float]] = {name: [] for name in sources}
+    for _ in range(count):
+        for name, samples in list(taken.items()):
+            try:
+                samples.append(next(sources[name]) * 1e6)
+            except LostError as error:
+                results[name] = {"error": str(error)[:120]}
+                del taken[name]
+    return taken
+
+
+def _summary(samples: list[float], size: int) -> report.Results:
+    rounds = [statistics.median(samples[at : at + size]) for at in range(0, len(samples), size)]
+    return {"median": statistics.median(samples), "min": min(rounds), "max": max(rounds)}
 
 
 def _machine() -> str:
@@ -112,11 +114,13 @@ def _ticks() -> tuple[int, int]:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description="Measure beside nginx.")
     parser.add_argument("--only", default="", metavar="REGEX", help="these paths, or `scaling`")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--scale", type=float, default=1, help="multiplies every count and duration"
     )
-    parser.add_argument("--command", help="another proxy; must use {port} and {upstream}")
+    parser.add_argument(
+        "--command", action="append", default=[], help="another proxy, with {port} and {upstream}"
+    )
     parser.add_argument(
         "--peers", type=File, metavar="DIR", help="where `make bench-peers` put them"
     )
@@ -130,10 +134,11 @@ def main() -> int:
     gc.disable()  # a collection in the harness would count as the proxy's delay
 
     others = subjects.peers(flags.peers.resolve()) if flags.peers else {}
-    others |= {"command": subjects.from_template(flags.command)} if flags.command else {}
+    for number, command in enumerate(flags.command, 1):
+        others[f"command {number}"] = subjects.from_template(command)
     results: report.Results = {"machine": _machine(), "rounds": flags.rounds, "paths": {}}
     before = _ticks()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, subjects.cores_awake():
         bench = Bench(folder)
         for name, path in PATHS.items():
             if re.search(flags.only, name):

@@ -7,15 +7,15 @@ Results = dict[str, Any]
 
 COLUMNS = {
     "first_token_small_us": "first token, small",
-    "first_token_large_us": "first token, 230 kB",
+    "first_token_next_turn_us": "next turn, 230 kB",
+    "first_token_new_us": "new, 230 kB",
     "token_delay_us": "delay per token",
     "token_cpu_us": "CPU per token",
-    "load_p99_us": "p99 under load",
 }
 CORE_PATHS = ("chat relay", "messages on chat", "responses on chat")
-# As multiples of nginx, on the core paths.
-_RATIO_TARGETS = dict(zip(COLUMNS, (3.2, 6, 2, 2.8), strict=False))
-_TLS_CPU_TARGET = 4
+# As multiples of nginx.
+_RATIO_TARGETS = dict(zip(COLUMNS, (3.2, 4.2, 5, 1.7, 1.95), strict=True))
+_OTHER_CPU_TARGETS = {"TLS": 1.95, "gemini": 2.8, "websocket": 3}
 _SCALING_TARGETS = {
     "start_seconds": 0.3,
     "mb_after": 50,
@@ -33,16 +33,24 @@ def table(results: Results) -> str:
             if "error" in figures:
                 lines.append(f"| {path} | {name} | failed: {figures['error']} |")
             else:
-                cells = " | ".join(_cell(figures[key]) for key in COLUMNS)
+                cells = " | ".join(_cell(proxies, name, key) for key in COLUMNS)
                 lines.append(f"| {path} | {name} | {cells} | {figures['resident_mb']:.0f} MB |")
     scaling = [f"{name:32}{value:8.2f}" for name, value in results.get("scaling", {}).items()]
     return "\n".join([*lines, "", *scaling])
 
 
-def _cell(figure: Results) -> str:
+def ratio(proxies: Results, name: str, key: str) -> float:
+    """Of the figures as the table shows them."""
+    return round(float(proxies[name][key]["median"])) / round(
+        float(proxies["nginx"][key]["median"])
+    )
+
+
+def _cell(proxies: Results, name: str, key: str) -> str:
+    figure = proxies[name][key]
     spread = (figure["max"] - figure["min"]) / figure["median"] / 2
     absolute = f"{figure['median']:.0f} µs ±{spread:.0%}"
-    return f"**{figure['ratio']:.1f}** ({absolute})" if "ratio" in figure else absolute
+    return absolute if name == "nginx" else f"**{ratio(proxies, name, key):.2f}** ({absolute})"
 
 
 def misses(results: Results) -> list[str]:
@@ -50,17 +58,9 @@ def misses(results: Results) -> list[str]:
     for path, proxies in results["paths"].items():
         if "error" in (ours := proxies["rawproxy"]):
             return [f"{path}: {ours['error']}"]
-        if path in CORE_PATHS:
-            checks += [
-                (f"{path}, {COLUMNS[k]}", ours[k]["ratio"], t) for k, t in _RATIO_TARGETS.items()
-            ]
-        elif "gemini" in path:
-            cpu = "token_cpu_us"
-            checks.append((f"{path}, CPU per token", ours[cpu]["ratio"], _RATIO_TARGETS[cpu]))
-        elif "TLS" in path:
-            checks.append(
-                (f"{path}, CPU per token", ours["token_cpu_us"]["ratio"], _TLS_CPU_TARGET)
-            )
+        targets = [("token_cpu_us", t) for word, t in _OTHER_CPU_TARGETS.items() if word in path]
+        for key, target in _RATIO_TARGETS.items() if path in CORE_PATHS else targets:
+            checks.append((f"{path}, {COLUMNS[key]}", ratio(proxies, "rawproxy", key), target))
     for name, value in results.get("scaling", {}).items():
         checks += [
             (name, value, t) for start, t in _SCALING_TARGETS.items() if name.startswith(start)
@@ -70,18 +70,21 @@ def misses(results: Results) -> list[str]:
 
 def chart(results: Results, path: str = "messages on chat") -> str:
     """Bars on a log scale, each starting at nginx."""
-    proxies = {n: f for n, f in results["paths"][path].items() if n != "nginx" and "error" not in f}
-    widest = max(figures[key]["ratio"] for figures in proxies.values() for key in _RATIO_TARGETS)
+    proxies = results["paths"][path]
+    names = [
+        name for name, figures in proxies.items() if name != "nginx" and "error" not in figures
+    ]
+    widest = max(ratio(proxies, name, key) for name in names for key in COLUMNS)
     shapes, y = [], 44
-    for key in _RATIO_TARGETS:
+    for key in COLUMNS:
         shapes.append(f'<text x="140" y="{y + 13}" text-anchor="end">{COLUMNS[key]}</text>')
-        for (name, figures), colour in zip(proxies.items(), _COLOURS, strict=False):
-            ratio = figures[key]["ratio"]
-            width = max(380 * math.log(ratio) / math.log(max(widest, 10)), 1)
+        for name, colour in zip(names, _COLOURS, strict=False):
+            times = ratio(proxies, name, key)
+            width = max(380 * math.log(times) / math.log(max(widest, 10)), 1)
             shapes.append(
                 f'<rect x="150" y="{y}" width="{width:.0f}" height="17" fill="{colour}"/>'
             )
-            shapes.append(f'<text x="{156 + width:.0f}" y="{y + 13}">{ratio:.1f} {name}</text>')
+            shapes.append(f'<text x="{156 + width:.0f}" y="{y + 13}">{times:.1f} {name}</text>')
             y += 20
         y += 12
     title = f"{path}: multiples of nginx relaying the same stream (log scale, shorter is better)"

@@ -92,24 +92,24 @@ class _End:
 
 
 class _BackendEnd(_End):
-    _head = _tail = b""
+    _head = b""
+    _body: list[bytes]
     _missing: int | None = None
-    _number = 0
 
     def received(self, data: bytes) -> None:
+        arrival = now()
         if self._missing is None:
             self._head, found, data = (self._head + data).partition(b"\r\n\r\n")
             if not found:
                 return
             length = _LENGTH.search(self._head)
-            self._missing, self._head, self._number = int(length[1]) if length else 0, b"", 0
-        if not self._number and (mark := _MARK.search(self._tail + data)):
-            self._number = int(mark[1])
-        self._missing, self._tail = self._missing - len(data), data[-len(MARK) :]
+            self._missing, self._head, self._body = int(length[1]) if length else 0, b"", []
+        self._missing -= len(data)
+        self._body.append(data)
         if not self._missing:
-            self._missing, self._tail = None, b""
-            if stream := self.rig.asking.pop(self._number, None):
-                stream.begin(self)
+            self._missing, mark = None, _MARK.search(b"".join(self._body))
+            if mark and (stream := self.rig.asking.pop(int(mark[1]), None)):
+                stream.backend, stream.way_in = self, arrival - stream.asked_at
             else:
                 self.send(b"HTTP/1.1 404 Not Found\r\ncontent-length: 0\r\n\r\n")
 
@@ -132,13 +132,12 @@ class Stream(_End):
         self._will_close = False
         self._departures: deque[float] = deque()
         self._tail = b""
-        self._asked_at = 0.0
+        self.asked_at = self.way_in = 0.0  # until the backend had all of the request
         if websocket:
             self.send(_UPGRADE)
             rig.run_until(lambda: self._tail.endswith(b"\r\n\r\n"))
 
     def ask(self, body: bytes) -> None:
-        """The backend answers with the first token at once. Its delay counts from here."""
         if self.closed:  # a proxy without keep-alive is not charged for connecting
             self._attach(socket.create_connection(("127.0.0.1", self._port)))
         self.rig.serial += 1
@@ -156,13 +155,15 @@ class Stream(_End):
                 b"content-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
             ) % (self._path, KEY.encode(), len(body), body)
         self.sent = self.arrived = 0
-        self.ended, self.backend, self._tail, self._asked_at = False, None, b"", now()
+        self.ended, self.backend, self._tail, self.asked_at = False, None, b"", now()
         self.send(data)
 
-    def begin(self, backend: _BackendEnd) -> None:
-        self.backend = backend
-        self._departures.append(self._asked_at)
-        backend.send(_HEAD + _chunk(self._script.opening + self._next_token()))
+    def answer(self) -> None:
+        """The response's head, the stream's opening and its first token, in one write."""
+        assert self.backend
+        data = _HEAD + _chunk(self._script.opening + self._next_token())
+        self._departures.append(now())
+        self.backend.send(data)
 
     def emit(self, count: int = 1, padding: bytes = b"") -> None:
         assert self.backend
@@ -219,15 +220,15 @@ class Rig:
         while not condition():
             if now() > deadline:
                 raise LostError("no answer")
-            self.poll(1)
+            self._poll()
 
     def run_to(self, moment: float) -> None:
-        """The selector's time-outs are whole milliseconds, so the last one is polled through."""
-        while (left := moment - now()) > 0:
-            self.poll(max(left - 0.001, 0))
+        while now() < moment:
+            self._poll()
 
-    def poll(self, seconds: float) -> None:
-        for key, events in self.selector.select(seconds):
+    def _poll(self) -> None:
+        """Never sleeps: a core that wakes slowly would add the same delay to every proxy."""
+        for key, events in self.selector.select(0):
             key.data(events)
 
     @contextlib.contextmanager

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from .rig import now
-from .workloads import AGENT_TURNS, Path, Workloads
+from .traffic import AGENT_TURNS
+from .workloads import Path, Workloads
 
 # Starts a new rawproxy process for a path.
 Fresh = Callable[[Path], AbstractContextManager[Workloads]]
@@ -86,7 +87,8 @@ def _requests(work: Workloads, turns: int) -> None:
 def _answer(work: Workloads, tokens: int) -> None:
     with work.streams(1) as (stream,):
         stream.ask(work.small)
-        work.rig.run_until(lambda: stream.backend)
+        work.wait_until_asked(stream)
+        stream.answer()
         stream.emit(tokens, padding=b"-" * 11)
         work.close([stream])
 
@@ -97,8 +99,9 @@ def _stall(work: Workloads) -> float:
     with work.streams(2) as (bystander, heavy):
         work.open([bystander], work.small)
         heavy.ask(body)
-        while not heavy.arrived:
+        while not heavy.backend:
             bystander.emit()
             work.rig.run_to(now() + 0.002)
+        heavy.answer()
         work.close([heavy, bystander])
     return max(bystander.delays[1:]) * 1000

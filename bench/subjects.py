@@ -17,9 +17,9 @@ from typing import NamedTuple
 from .traffic import KEY
 
 ROOT = Path(__file__).parents[1]
-# The harness keeps to the first core and a proxy gets the rest, so neither waits for the other.
+# The harness keeps to one core and the proxies to another, so neither waits for the other.
 _CORES = sorted(os.sched_getaffinity(0))
-_HARNESS_CORES, _PROXY_CORES = _CORES[:1], _CORES[1:] or _CORES
+_HARNESS_CORES, _PROXY_CORES = _CORES[:1], _CORES[1:2] or _CORES
 
 
 class Wiring(NamedTuple):
@@ -87,6 +87,19 @@ def launch(launcher: Launcher, wiring: Wiring) -> Iterator[Process]:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+
+
+@contextlib.contextmanager
+def cores_awake() -> Iterator[None]:
+    """Spin on the proxies' cores at idle priority, so that none has to wake before it works."""
+    with contextlib.ExitStack() as stack:
+        for core in set(_PROXY_CORES) - set(_HARNESS_CORES):
+            code = f"import os\nwhile os.getppid() == {os.getpid()}: sum(range(1000))"
+            spinner = stack.enter_context(subprocess.Popen([sys.executable, "-S", "-c", code]))
+            stack.callback(spinner.kill)
+            os.sched_setaffinity(spinner.pid, [core])
+            os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield
 
 
 def _listens(port: int) -> bool:

@@ -1,8 +1,9 @@
 """The requests that the harness sends, and the streams that its backend answers with."""
 
-import functools
+import itertools
 import json
 import secrets
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 PATHS = {"chat": "/v1/chat/completions", "messages": "/v1/messages", "responses": "/v1/responses"}
@@ -11,6 +12,8 @@ MARK = b"@@00000000@@"  # replaced by a stream's number, so that the backend kno
 
 KEY = f"sk-{secrets.token_hex(24)}"  # some peers will not start without a client key
 
+AGENT_TURNS, AGENT_TOOLS = 50, 20
+_SALTS = itertools.count(1)
 _SOURCE = 'def handle(event):\n    """Route one event."""\n    return table[event["kind"]](event)\n'
 _RESULT = _SOURCE * 45
 _SCHEMA = {
@@ -26,9 +29,10 @@ def _compact(value: Any) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
 
-def _turn(dialect: str, number: int) -> list[dict[str, Any]]:
+def _turn(dialect: str, number: int, salt: int) -> list[dict[str, Any]]:
+    output = f"# {salt}.{number}\n{_RESULT}"
     call_id, name, arguments = (
-        f"call_{number}",
+        f"call_{salt}_{number}",
         f"tool_{number % 20}",
         {"a": f"src/file_{number}.py"},
     )
@@ -37,13 +41,11 @@ def _turn(dialect: str, number: int) -> list[dict[str, Any]]:
             {"text": "Reading on."},
             {"functionCall": {"id": call_id, "name": name, "args": arguments}},
         ]
-        answer = {
-            "functionResponse": {"id": call_id, "name": name, "response": {"output": _RESULT}}
-        }
+        answer = {"functionResponse": {"id": call_id, "name": name, "response": {"output": output}}}
         return [{"role": "model", "parts": asked}, {"role": "user", "parts": [answer]}]
     if dialect == "messages":
         call = {"type": "tool_use", "id": call_id, "name": name, "input": arguments}
-        result = {"type": "tool_result", "tool_use_id": call_id, "content": _RESULT}
+        result = {"type": "tool_result", "tool_use_id": call_id, "content": output}
         said = [{"type": "text", "text": "Reading on."}, call]
         return [{"role": "assistant", "content": said}, {"role": "user", "content": [result]}]
     function = {"name": name, "arguments": json.dumps(arguments)}
@@ -51,12 +53,12 @@ def _turn(dialect: str, number: int) -> list[dict[str, Any]]:
         return [
             {"role": "assistant", "content": "Reading on."},
             {"type": "function_call", "call_id": call_id, **function},
-            {"type": "function_call_output", "call_id": call_id, "output": _RESULT},
+            {"type": "function_call_output", "call_id": call_id, "output": output},
         ]
     calls = [{"id": call_id, "type": "function", "function": function}]
     return [
         {"role": "assistant", "content": "Reading on.", "tool_calls": calls},
-        {"role": "tool", "tool_call_id": call_id, "content": _RESULT},
+        {"role": "tool", "tool_call_id": call_id, "content": output},
     ]
 
 
@@ -70,11 +72,25 @@ def _tool(dialect: str, number: int) -> dict[str, Any]:
     return {"type": "function", **(function if dialect == "responses" else {"function": function})}
 
 
-@functools.cache
-def request_body(dialect: str, turns: int, tools: int) -> bytes:
-    """With 50 turns and 20 tools, about 230 kB."""
-    history: list[dict[str, Any]] = [{"role": "user", "content": f"{MARK.decode()} Count."}]
-    history += [message for number in range(turns) for message in _turn(dialect, number)]
+def new_conversations(dialect: str) -> Iterator[bytes]:
+    """Requests of about 230 kB, of which no two share a message."""
+    while True:
+        yield request_body(dialect, AGENT_TURNS, AGENT_TOOLS, next(_SALTS))
+
+
+def growing_conversation(dialect: str, count: int) -> Iterator[bytes]:
+    """Each request is the one before it and another turn. The middle one has about 230 kB."""
+    first, salt = AGENT_TURNS - count // 2, next(_SALTS)
+    return (
+        request_body(dialect, turns, AGENT_TOOLS, salt) for turns in range(first, first + count)
+    )
+
+
+def request_body(dialect: str, turns: int, tools: int, salt: int = 0) -> bytes:
+    history: list[dict[str, Any]] = [{"role": "user", "content": f"Count from {salt}."}]
+    history += [message for number in range(turns) for message in _turn(dialect, number, salt)]
+    if turns and dialect == "messages":
+        history[-1]["content"][-1]["cache_control"] = {"type": "ephemeral"}  # as agents move it
     doc: dict[str, Any] = {"model": "bench", "stream": True}
     doc["input" if dialect == "responses" else "messages"] = history
     if dialect == "gemini":
@@ -85,7 +101,9 @@ def request_body(dialect: str, turns: int, tools: int) -> bytes:
         doc["max_tokens"] = 4096
     if tools:
         doc["tools"] = [_tool(dialect, number) for number in range(tools)]
-    return _compact(doc)
+    # The mark goes in the newest text, so that earlier turns stay as they were.
+    newest = b"# %d.%d" % (salt, turns - 1) if turns else b"Count"
+    return _compact(doc).replace(newest, MARK + newest, 1)
 
 
 class Script(NamedTuple):

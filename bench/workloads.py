@@ -1,17 +1,18 @@
 """The measurements. Each one checks that every token arrived, in order."""
 
+import contextlib
 import itertools
-import statistics
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from .rig import Rig, Stream, now
 from .subjects import Process
-from .traffic import SCRIPTS, request_body
+from .traffic import AGENT_TOOLS, SCRIPTS, growing_conversation, new_conversations, request_body
 
-AGENT_TURNS, AGENT_TOOLS = 50, 20
-_PAUSE = 0.002  # so that the proxy is asleep when work comes, as it is between real tokens
-_SECONDS_EACH = 2  # ends a measurement of a slow proxy early
+_PAUSE = 0.003  # so that the proxy is asleep and its caches cold, as between real tokens
+_THINKING = 0.003
+_TURNS_IN_A_ROW = 11
 
 
 class Path(NamedTuple):
@@ -52,7 +53,12 @@ class Workloads:
             for stream in streams[start : start + 50]:
                 stream.ask(body)
             for stream in streams[start : start + 50]:
+                self.wait_until_asked(stream)
+                stream.answer()
                 self._catch_up(stream)
+
+    def wait_until_asked(self, stream: Stream) -> None:
+        self.rig.run_until(lambda: stream.backend)
 
     def close(self, streams: list[Stream]) -> None:
         for stream in streams:
@@ -60,34 +66,39 @@ class Workloads:
         for stream in streams:
             stream.check()
 
-    def first_token(self, body: bytes, count: int) -> float:
-        """Median seconds from sending a request to seeing its first token."""
-        with self.streams(1) as streams:
-            deadline = now() + _SECONDS_EACH
-            for done in range(count + 5):
-                self.open(streams, body)
-                self.close(streams)
-                self._rest()
-                if now() > deadline and done > 20:
-                    break
-            return statistics.median(streams[0].delays[5:])
+    def small_requests(self) -> Iterator[float]:
+        return self._first_tokens(itertools.repeat(self.small))
 
-    def token_delay(self, count: int) -> float:
-        """Median seconds for a token to cross, with one in flight."""
+    def next_turns(self) -> Iterator[float]:
+        while True:
+            bodies = growing_conversation(self._path.client, _TURNS_IN_A_ROW)
+            yield from itertools.islice(self._first_tokens(bodies), 1, None)
+
+    def new_conversations(self) -> Iterator[float]:
+        return self._first_tokens(new_conversations(self._path.client))
+
+    def token_delays(self) -> Iterator[float]:
+        """Seconds for a token to cross, with one in flight."""
         with self.streams(1) as streams:
             self.open(streams, self.small)
-            for _ in range(count):
-                self._rest()
-                streams[0].emit()
-                self._catch_up(streams[0])
+            with contextlib.suppress(GeneratorExit):
+                while True:
+                    self._rest(_PAUSE)
+                    streams[0].emit()
+                    self._catch_up(streams[0])
+                    yield streams[0].delays[-1]
             self.close(streams)
-            return statistics.median(streams[0].delays[1:])
 
-    def load(self, count: int, rate: float, seconds: float) -> tuple[float, float]:
-        """With evenly staggered streams: CPU seconds per token, and the p99 delay."""
+    def token_costs(self) -> Iterator[float]:
+        while True:
+            yield self.load(100, 50, 0.5)
+
+    def load(self, count: int, rate: float, seconds: float) -> float:
+        """CPU seconds per token, with evenly staggered streams."""
         tokens = round(count * rate * seconds)
         with self.streams(count) as streams:
             self.open(streams, self.small)
+            self._rest(_PAUSE)
             before, began = self.process.cpu_seconds(), now()
             for number, stream in zip(range(tokens), itertools.cycle(streams)):
                 self.rig.run_to(began + number / (count * rate))
@@ -96,20 +107,34 @@ class Workloads:
                 self._catch_up(stream)
             cpu = self.process.cpu_seconds() - before
             self.close(streams)
-        delays = [delay for stream in streams for delay in stream.delays[1:]]
-        return cpu / tokens, statistics.quantiles(delays, n=100)[-1]
+        return cpu / tokens
 
-    def round(self, scale: float) -> dict[str, float]:
-        figures = {
-            "first_token_small_us": self.first_token(self.small, round(80 * scale)),
-            "first_token_large_us": self.first_token(self.body(AGENT_TURNS), round(30 * scale)),
-            "token_delay_us": self.token_delay(round(120 * scale)),
-        }
-        figures["token_cpu_us"], figures["load_p99_us"] = self.load(100, 50, scale)
-        return {name: seconds * 1e6 for name, seconds in figures.items()}
+    def _first_tokens(self, bodies: Iterable[bytes]) -> Iterator[float]:
+        """Seconds for a request's way in and its first token's way out, without the thinking."""
+        with self.streams(1) as (stream,):
+            for body in bodies:
+                self._rest(_PAUSE)
+                stream.ask(body)
+                self.wait_until_asked(stream)
+                self._rest(_THINKING)
+                stream.answer()
+                self._catch_up(stream)
+                self._rest(_PAUSE / 3)
+                self.close([stream])
+                yield stream.way_in + stream.delays[-1]
 
     def _catch_up(self, stream: Stream) -> None:
         self.rig.run_until(lambda: stream.sent and stream.arrived == stream.sent)
 
-    def _rest(self) -> None:
-        self.rig.poll(_PAUSE)
+    def _rest(self, seconds: float) -> None:
+        self.rig.run_to(now() + seconds)
+
+
+# For each figure, its samples and how many of them a round takes.
+MEASURES = {
+    "first_token_small_us": (Workloads.small_requests, 40),
+    "first_token_next_turn_us": (Workloads.next_turns, 20),
+    "first_token_new_us": (Workloads.new_conversations, 20),
+    "token_delay_us": (Workloads.token_delays, 60),
+    "token_cpu_us": (Workloads.token_costs, 1),
+}
