@@ -10,6 +10,7 @@ import trio
 from .._dialects import DEFAULT_DIALECT
 from .._dialects.record import ClientDialect
 from .._model import Doc, Failure, Headers, Settings
+from .._net.poller import Poller
 from .._observe.ledger import Ledger
 from .._observe.log import RequestLog
 from .._observe.metrics import Metrics
@@ -49,6 +50,7 @@ class App:
     def __init__(self, settings: Settings) -> None:
         self.snapshot = Snapshot(settings)
         self.pool = Pool()
+        self.poller: Poller | None = None  # while it serves, and where there is epoll
         self.store = open_store(settings)
         self.budget = Budget()
         self.quotas = Quotas(self.store)

@@ -23,6 +23,9 @@ class Downstream(Protocol):
     async def send(self, data: bytes, last: bool = False) -> None:
         """Raises ClientGoneError. Unless `streamed`, a single send gives the body its length."""
 
+    def send_nowait(self, data: bytes) -> bool:
+        """For the poller, once a send has gone out. False if the rest waits for the next send."""
+
     async def wait_until_gone(self) -> None: ...
 
 
@@ -40,9 +43,13 @@ class Capture:
         self.status = status
 
     async def send(self, data: bytes, last: bool = False) -> None:
+        self.send_nowait(data)
+
+    def send_nowait(self, data: bytes) -> bool:
         self.body += data
         if len(self.body) > self._limit:
             raise ClientGoneError
+        return True
 
     async def wait_until_gone(self) -> None:
         await trio.sleep_forever()

@@ -155,7 +155,7 @@ class Exchange(ABC):
                     failure.untouchable = isinstance(reply, Verbatim)
                     raise self._with_head(failure, response, url)
                 self._accept(response, reply, url)
-                await pump.run(response, recording)
+                await pump.run(response, recording, ctx.app.poller)
             await pump.end(response.cut if response else None)
         finally:
             pump.end_attempt()

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import NamedTuple
 
 import trio
 
-from .._hub.reply import ENDED, HELD, Reply
+from .._hub.reply import COMMITTED, ENDED, HELD, Reply
 from .._model import Failure, Headers, Origin
+from .._net.poller import Loan, Poller
 from .._observe.log import RequestLog
 from .._observe.recorder import RecordingBuilder
 from .._refusals.evidence import TOO_SLOW
@@ -44,6 +46,9 @@ class Pump:
         self._too_slow: Failure | None = None  # while a first token is due
         self._scope = trio.CancelScope()
         self._interruption: Failure | None = None
+        self._loan: Loan | None = None  # while the poller has the stream
+        # What it left for this task to send. Empty where a full socket holds the rest.
+        self._left_over: bytes | None = None
 
     def begin(
         self, reply: Reply, url: str, hooks: Hooks, patience: float | None
@@ -78,42 +83,76 @@ class Pump:
             if final:
                 self.state.take(Step.STOP)
 
-    async def run(self, response: HttpResponse, recording: RecordingBuilder | None) -> None:
+    async def run(
+        self, response: HttpResponse, recording: RecordingBuilder | None, poller: Poller | None
+    ) -> None:
         reply, log = self._reply, self._log
         assert reply
-        read, feed, send, now = response.read, reply.feed, self.downstream.send, self.now
         self.state.take(Step.STATUS)
         log.status = response.status
-        self.status_at = self.last_read = now()
-        while data := await (self._read_rest(response, reply) if reply.grace else read()):
+        self.status_at = self.last_read = self.now()
+        while data := await (self._read_rest(response, reply) if reply.grace else response.read()):
             if recording:
                 recording.add(data)
             log.reads += 1
-            size, data = len(data), feed(data)
+            size, data = len(data), reply.feed(data)
             if self._too_slow and (data or reply.has_token):
                 self._too_slow, self._scope.deadline = None, math.inf
+            if data:
+                await self._send(data, response, reply)
+            elif reply.progress is HELD and self._hooks:
+                self._hooks.hold(size)
+            self.last_read = self.now()
+            while poller and not recording and (fd := self._steady_fd(response, reply)):
+                self._loan = poller.lend(fd, partial(self._step, response, reply))
+                try:
+                    await self._loan.wait()
+                finally:
+                    self._loan = None
+                if (left_over := self._left_over) is not None:
+                    self._left_over = None
+                    await self._send(left_over, response, reply)
+                    self.last_read = self.now()
+
+    def _steady_fd(self, response: HttpResponse, reply: Reply) -> int | None:
+        is_steady = reply.progress is COMMITTED and self.state.client is ClientState.COMMITTED
+        return response.live_fd if is_steady and not reply.grace else None
+
+    def _step(self, response: HttpResponse, reply: Reply) -> bool:
+        """One read, in the poller's thread. False hands the stream back."""
+        if data := response.read_nowait():
+            self._log.reads += 1
+            data = reply.feed(data)
+            if reply.progress is ENDED:
+                self._left_over = data
+                return False
             if not data:
-                self.last_read = now()
-                if reply.progress is HELD and self._hooks:
-                    self._hooks.hold(size)
-            elif reply.progress is ENDED and not self.state.is_served:
-                await self._send_terminal(data, last=response.exhausted)
-                if not response.exhausted:
-                    self._scope.deadline = now() + _GRACE_SECONDS
-            elif log.first_token is None:
-                self.state.take(Step.CONTENT)
-                await send(data)
-                self.last_read = self.last_write = now()
-                self._note_first_token()
+                self.last_read = self.now()
+            elif self.downstream.send_nowait(data):
+                self.last_read = self.last_write = self.now()
             else:
-                await send(data)
-                self.last_read = self.last_write = now()
+                self._left_over = b""
+                return False
+        return not (response.exhausted or reply.grace)
+
+    async def _send(self, data: bytes, response: HttpResponse, reply: Reply) -> None:
+        if reply.progress is ENDED and not self.state.is_served:
+            await self._send_terminal(data, last=response.exhausted)
+            if not response.exhausted:
+                self._scope.deadline = self.now() + _GRACE_SECONDS
+            return
+        if is_first := self._log.first_token is None:
+            self.state.take(Step.CONTENT)
+        await self.downstream.send(data)
+        self.last_write = self.now()
+        if is_first:
+            self._note_first_token()
 
     async def end(self, cut: Failure | None) -> None:
         """The backend has no more to say. Raises Failure if its reply is not whole."""
         assert self._reply
         late = self._too_slow if self._scope.cancelled_caught else None
-        data = self._reply.end(self._interruption or late or cut)
+        data = (self._left_over or b"") + self._reply.end(self._interruption or late or cut)
         if not self.state.is_served:
             await self._send_terminal(data, last=True)
         elif self.state.client is not ClientState.CLOSED:
@@ -121,6 +160,8 @@ class Pump:
             await self.downstream.send(data, last=True)
 
     async def keep_alive(self) -> None:
+        if self._loan:
+            self._loan.recall()
         self.last_write, state = self.now(), self.state
         waiting = state.awaits_backend and state.backend is not BackendState.IDLE
         if waiting and self._reply and (data := self._reply.keepalive()):

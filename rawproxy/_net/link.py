@@ -3,6 +3,7 @@
 import contextlib
 import math
 import socket
+import threading
 from collections import deque
 
 import trio
@@ -12,7 +13,7 @@ READ_SIZE = 64 * 1024
 
 
 class Link:
-    """Failures are OSError. Several tasks may send; their data is never mixed."""
+    """Failures are OSError. Several tasks and the poller may send; their data is never mixed."""
 
     def __init__(self, sock: socket.socket, patience: float = math.inf) -> None:
         """`patience` is how long the peer may take nothing before a send raises TimeoutError."""
@@ -21,33 +22,42 @@ class Link:
             with contextlib.suppress(OSError):  # the peer may be gone already
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket = sock
-        self._fd = sock.fileno()
+        self.fd = sock.fileno()
         self._patience = patience
         self._backlog: deque[memoryview] = deque()
         self._flushing: trio.Lock | None = None
+        # Without it, the poller could send on a descriptor that has been closed and used again.
+        self._sending = threading.Lock()
 
     async def receive(self, size: int = READ_SIZE) -> bytes:
         """Empty at the end of input."""
         while True:
             # Waiting first is also what lets other tasks run.
-            await wait_readable(self._fd)
-            try:
-                return self._socket.recv(size)
-            except BlockingIOError:
-                continue
+            await wait_readable(self.fd)
+            if (data := self.receive_nowait(size)) is not None:
+                return data
+
+    def receive_nowait(self, size: int = READ_SIZE) -> bytes | None:
+        try:
+            return self._socket.recv(size)
+        except BlockingIOError:
+            return None
 
     async def send(self, data: bytes) -> None:
         """Waits only if the socket is full. If cancelled, the rest leaves with the next send."""
-        sent = 0
-        if not self._backlog:
+        if not self.send_nowait(data):
+            await self.flush()
+
+    def send_nowait(self, data: bytes) -> bool:
+        """False if some of it waits for a `flush`."""
+        with self._sending:
             try:
-                sent = self._socket.send(data)
+                sent = self._socket.send(data) if data and not self._backlog else 0
             except BlockingIOError:
-                pass
-            if sent == len(data):
-                return
-        self._backlog.append(memoryview(data)[sent:])
-        await self._flush()
+                sent = 0
+            if sent < len(data):
+                self._backlog.append(memoryview(data)[sent:])
+            return not self._backlog
 
     def is_quiet(self) -> bool:
         """Whether an idle connection is still open and has nothing to say."""
@@ -62,15 +72,16 @@ class Link:
 
     def close(self) -> None:
         if self._socket.fileno() >= 0:
-            notify_closing(self._fd)
-            self._socket.close()
+            notify_closing(self.fd)
+            with self._sending:
+                self._socket.close()
 
-    async def _flush(self) -> None:
+    async def flush(self) -> None:
         self._flushing = self._flushing or trio.Lock()
         async with self._flushing:
             while self._backlog:
                 with trio.move_on_after(self._patience) as waiting:
-                    await wait_writable(self._fd)
+                    await wait_writable(self.fd)
                 if waiting.cancelled_caught:
                     raise TimeoutError("the peer stopped reading")
                 with contextlib.suppress(BlockingIOError):

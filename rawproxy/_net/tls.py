@@ -2,8 +2,12 @@
 
 import functools
 import ssl
+from typing import TypeAlias
 
 from .link import READ_SIZE, Link
+
+# The latest session with each server. One can be resumed only under the context that made it.
+Sessions: TypeAlias = dict[tuple[ssl.SSLContext, str, int], ssl.SSLSession]
 
 
 @functools.cache
@@ -22,11 +26,23 @@ def client_context(ca_file: str | None, cert_environment: tuple[str | None, ...]
 class TlsLink:
     """Has the interface of a Link. TLS failures are ssl.SSLError, which is an OSError."""
 
-    def __init__(self, link: "Link | TlsLink", context: ssl.SSLContext, host: str) -> None:
+    def __init__(
+        self,
+        link: "Link | TlsLink",
+        context: ssl.SSLContext,
+        host: str,
+        port: int,
+        sessions: Sessions,
+    ) -> None:
+        self.fd: int = link.fd
         self._link = link
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
-        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        self._server = context, host, port
+        self._sessions: Sessions | None = sessions  # until this one's is among them
+        self._tls = context.wrap_bio(
+            self._incoming, self._outgoing, server_hostname=host, session=sessions.get(self._server)
+        )
 
     async def handshake(self) -> None:
         while True:
@@ -43,25 +59,19 @@ class TlsLink:
 
     async def receive(self, size: int = READ_SIZE) -> bytes:
         """A close without a TLS goodbye reads as the end too; HTTP framing tells a cut."""
-        incoming, read = self._incoming, self._tls.read
-        while True:
-            if not incoming.pending:
-                if not (data := await self._link.receive(size)):
-                    return b""
-                incoming.write(data)
-            plain = b""
-            try:
-                while incoming.pending:
-                    if not (record := read(16384)):
-                        return plain  # the peer's goodbye
-                    plain += record
-            except ssl.SSLWantReadError:
-                pass
-            except ssl.SSLError:
-                if not plain:
-                    raise
-            if plain:
-                return plain
+        plain = self._decrypted() if self._incoming.pending else None
+        while plain is None:
+            if not (data := await self._link.receive(size)):
+                return b""
+            self._incoming.write(data)
+            plain = self._decrypted()
+        return plain
+
+    def receive_nowait(self, size: int = READ_SIZE) -> bytes | None:
+        if not (data := self._link.receive_nowait(size)):
+            return data
+        self._incoming.write(data)
+        return self._decrypted()
 
     async def send(self, data: bytes) -> None:
         view = memoryview(data)
@@ -70,8 +80,42 @@ class TlsLink:
             self._tls.write(view[start : start + READ_SIZE])
             await self._link.send(self._outgoing.read())
 
+    def send_nowait(self, data: bytes) -> bool:
+        self._tls.write(data)
+        return self._link.send_nowait(self._outgoing.read())
+
+    async def flush(self) -> None:
+        await self._link.flush()
+
     def is_quiet(self) -> bool:
-        return not self._incoming.pending and self._link.is_quiet()
+        """A TLS 1.3 server sends its session tickets unasked, so being readable is no bad sign."""
+        try:
+            return not self._incoming.pending and self.receive_nowait() is None
+        except OSError:
+            return False
+
+    def save_session(self) -> None:
+        """For the next connection to this server. It takes a while, so no request waits for it."""
+        if self._sessions is None or (session := self._tls.session) is None:
+            return
+        if session.has_ticket or self._tls.version() == "TLSv1.2":
+            self._sessions[self._server], self._sessions = session, None
 
     def close(self) -> None:
+        self.save_session()
         self._link.close()
+
+    def _decrypted(self) -> bytes | None:
+        """None until a record with data is whole, and empty after the peer's goodbye."""
+        plain = b""
+        try:
+            while self._incoming.pending:
+                if not (record := self._tls.read(16384)):
+                    return plain
+                plain += record
+        except ssl.SSLWantReadError:
+            pass
+        except ssl.SSLError:
+            if not plain:
+                raise
+        return plain or None

@@ -118,8 +118,15 @@ class HttpConnection:
             data = b""
         self._ended = last
         try:
-            if data := head + data:
-                await self.link.send(data)
+            await self.link.send(head + data)
+        except OSError:
+            raise ClientGoneError from None
+
+    def send_nowait(self, data: bytes) -> bool:
+        try:
+            return self._bodiless or self.link.send_nowait(
+                encode_chunk(data) if self._chunked else data
+            )
         except OSError:
             raise ClientGoneError from None
 

@@ -13,6 +13,7 @@ from .._exchange.context import App, Snapshot
 from .._model import Failure, Settings, over_limit
 from .._net.link import Link
 from .._net.listen import accept_forever, listen_tcp, listen_unix
+from .._net.poller import Poller
 from .._upstream.pool import out_of_descriptors
 from .connection import serve_connection, turn_away
 from .guards import Guards
@@ -52,6 +53,8 @@ class Server:
             stack.callback(app.store.close)
             stack.callback(app.pool.close)
             listeners, proxy = self._listen(stack)
+            if Poller.is_available:
+                app.poller = stack.enter_context(contextlib.closing(Poller()))
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(app.pool.sweep_forever)
                 if app.recorder:

@@ -12,7 +12,7 @@ from .._exchange.context import Context
 from .._exchange.downstream import ClientGoneError
 from .._model import Edits, Failure, Headers, fresh_id
 from .._net.link import READ_SIZE, Link
-from .._wire.json import dump_text
+from .._wire.json import dumps
 from .._wire.sse import SseFramer
 from .guards import Guards
 from .http import HttpConnection
@@ -61,15 +61,18 @@ class _Stream(trio.abc.Stream):
 
 
 class _Messages:
-    """The Downstream of one request: each event of the stream becomes one text message."""
+    """The Downstream of one request: each event of the stream becomes one text message.
 
-    def __init__(self, socket: WebSocketConnection, rules: Socket) -> None:
+    They are framed here, since the library can send only from a task.
+    """
+
+    def __init__(self, socket: WebSocketConnection, link: Link, rules: Socket) -> None:
+        self._link = link
         self._rules = rules
         self._socket = socket
         self._framer = SseFramer(Edits(), 1 << 40)
         self._status = 200
         self._headers: Headers = []
-        self._in_order = trio.Lock()
 
     def stage(
         self, status: int, headers: Headers, length: int | None = None, streamed: bool = False
@@ -77,20 +80,35 @@ class _Messages:
         self._status, self._headers = status, headers
 
     async def send(self, data: bytes, last: bool = False) -> None:
+        if not self.send_nowait(data):
+            try:
+                await self._link.flush()
+            except (OSError, trio.ClosedResourceError):
+                raise ClientGoneError from None
+
+    def send_nowait(self, data: bytes) -> bool:
         if self._status >= 400:
-            texts = [dump_text(self._rules.error(self._status, self._headers, data))]
+            texts = [dumps(self._rules.error(self._status, self._headers, data))]
         else:
-            frames = self._framer.feed(data)
-            texts = [f.data.decode("utf-8", "replace") for f in frames if f.data[:1] == b"{"]
+            texts = [frame.data for frame in self._framer.feed(data) if frame.data[:1] == b"{"]
+        if self._socket.closed:
+            raise ClientGoneError
         try:
-            async with self._in_order:
-                for text in texts:
-                    await self._socket.send_message(text)
-        except ConnectionClosed:
+            return self._link.send_nowait(b"".join(map(_text_frame, texts)))
+        except OSError:
             raise ClientGoneError from None
 
     async def wait_until_gone(self) -> None:
         await trio.sleep_forever()  # the socket's reader cancels the exchange
+
+
+def _text_frame(text: bytes) -> bytes:
+    """RFC 6455, section 5.2. A client closes the socket at a byte that is not UTF-8."""
+    text = text if text.isascii() else text.decode("utf-8", "replace").encode()
+    if (size := len(text)) < 126:
+        return b"\x81%c%b" % (size, text)
+    length = b"\x7e" + size.to_bytes(2) if size < 65536 else b"\x7f" + size.to_bytes(8)
+    return b"\x81%b%b" % (length, text)
 
 
 async def serve_websocket(
@@ -117,14 +135,20 @@ async def serve_websocket(
         )
         with contextlib.suppress(ConnectionClosed):
             socket = await handshake.accept(extra_headers=connection.extra_headers)
-            await _Session(ctx, guards, socket, rules).run()
+            await _Session(ctx, guards, socket, connection.link, rules).run()
         nursery.cancel_scope.cancel()
 
 
 class _Session:
     def __init__(
-        self, handshake: Context, guards: Guards, socket: WebSocketConnection, rules: Socket
+        self,
+        handshake: Context,
+        guards: Guards,
+        socket: WebSocketConnection,
+        link: Link,
+        rules: Socket,
     ) -> None:
+        self._link = link
         self._guards = guards
         self._rules = rules
         self._handshake = handshake
@@ -172,7 +196,8 @@ class _Session:
     def _context(self) -> Context:
         first = self._handshake
         headers = [header for header in first.caller.headers if b"websockets=" not in header[1]]
-        ctx = Context(first.app, _Messages(self._socket, self._rules), headers, first.caller.fields)
+        messages = _Messages(self._socket, self._link, self._rules)
+        ctx = Context(first.app, messages, headers, first.caller.fields)
         ctx.log.method, ctx.log.path, ctx.socket = "WS", first.log.path, self._id
         ctx.log.route, ctx.dialect = first.log.route, first.dialect
         return ctx

@@ -10,12 +10,14 @@ import trio
 
 from .._config.address import Address, bracketed
 from .._net.link import Link
-from .._net.tls import TlsLink, client_context
+from .._net.tls import Sessions, TlsLink, client_context
 
 AnyLink: TypeAlias = Link | TlsLink
 
 
-async def dial(address: Address, proxy: Address | None, ca_file: str | None) -> AnyLink:
+async def dial(
+    address: Address, proxy: Address | None, ca_file: str | None, sessions: Sessions
+) -> AnyLink:
     """Raises OSError."""
     first = proxy or address
     stream = await trio.open_tcp_stream(first.host, first.port)
@@ -27,10 +29,10 @@ async def dial(address: Address, proxy: Address | None, ca_file: str | None) -> 
             # trio's small setting would turn one large write into many.
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1 << 22)
         if proxy:
-            link = await _secured(link, proxy, ca_file)
+            link = await _secured(link, proxy, ca_file, sessions)
         if proxy and address.tls:
             await _tunnel(link, address, proxy)
-        return await _secured(link, address, ca_file)
+        return await _secured(link, address, ca_file, sessions)
     except BaseException:
         link.close()
         raise
@@ -42,6 +44,11 @@ async def final_response(link: AnyLink, parser: h11.Connection) -> h11.Response:
         if event is h11.NEED_DATA:
             parser.receive_data(await link.receive())
     return event
+
+
+def tls_context(ca_file: str | None) -> ssl.SSLContext:
+    environment = os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR")
+    return client_context(ca_file, environment)
 
 
 def describe(error: BaseException) -> str:
@@ -59,11 +66,12 @@ def describe(error: BaseException) -> str:
     return os.strerror(number).lower() if number else str(error)
 
 
-async def _secured(link: AnyLink, address: Address, ca_file: str | None) -> AnyLink:
+async def _secured(
+    link: AnyLink, address: Address, ca_file: str | None, sessions: Sessions
+) -> AnyLink:
     if not address.tls:
         return link
-    environment = os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR")
-    secured = TlsLink(link, client_context(ca_file, environment), address.host)
+    secured = TlsLink(link, tls_context(ca_file), address.host, address.port, sessions)
     await secured.handshake()
     return secured
 

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from .._config.address import Address
 from .._model import Failure, Headers, Origin, over_limit
+from .._net.tls import Sessions, TlsLink
 from .._refusals.evidence import UNREACHABLE
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import ResponseHead, read_plain_response, request_head
@@ -45,6 +46,7 @@ class _StaleError(Exception):
 class Pool:
     def __init__(self) -> None:
         self._idle: dict[_Place, list[tuple[AnyLink, float]]] = {}
+        self._sessions: Sessions = {}
 
     async def send(
         self, backend: Backend, request: HttpRequest, connect_seconds: float
@@ -97,6 +99,8 @@ class Pool:
         return None
 
     def _release(self, place: _Place, link: AnyLink) -> None:
+        if isinstance(link, TlsLink):
+            link.save_session()
         links = self._idle.setdefault(place, [])
         links.append((link, trio.current_time()))
         if len(links) > _MOST_IDLE:
@@ -108,7 +112,7 @@ class Pool:
         problem = f"cannot reach {url}" + (f" through the proxy {proxy.authority}" if proxy else "")
         try:
             with trio.fail_after(seconds):
-                return await dial(backend.address, proxy, backend.settings.ca_file)
+                return await dial(backend.address, proxy, backend.settings.ca_file, self._sessions)
         except trio.TooSlowError:
             failure = over_limit(
                 504, f"{problem}: connecting timed out", "connect_seconds", seconds

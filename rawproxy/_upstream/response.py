@@ -70,7 +70,7 @@ class HttpResponse:
                 try:
                     data = await self._link.receive()
                 except OSError as error:
-                    return self._break(f"the connection failed ({describe(error)})")
+                    return self._failed(error)
                 if not data:
                     return self._closed()
                 data = framing.feed(data)
@@ -81,6 +81,24 @@ class HttpResponse:
             if data:
                 return data
         return b""
+
+    @property
+    def live_fd(self) -> int | None:
+        """The socket, if `read_nowait` has nothing to give until that is readable."""
+        return None if self.exhausted or self._early or self._inflater else self._link.fd
+
+    def read_nowait(self) -> bytes:
+        """Where there is a `live_fd`. Empty if nothing has come, and at the end."""
+        try:
+            data = self._link.receive_nowait()
+        except OSError as error:
+            return self._failed(error)
+        if not data:
+            return b"" if data is None else self._closed()
+        data = self._framing.feed(data)
+        if self._framing.done or self._framing.broken:
+            self._finish()
+        return data
 
     async def read_all(self, limit: int) -> bytes:
         body = b""
@@ -103,6 +121,9 @@ class HttpResponse:
         if not inflater.pending and (self._framing.done or self._framing.broken):
             self._finish()
         return data
+
+    def _failed(self, error: OSError) -> bytes:
+        return self._break(f"the connection failed ({describe(error)})")
 
     def _closed(self) -> bytes:
         if not self._ends_with_close:
