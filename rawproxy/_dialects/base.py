@@ -52,6 +52,9 @@ class Writer(ForOneReply, ABC):
     def fail(self, failure: Failure) -> bytes:
         """End the stream with an error."""
 
+    def anticipate(self) -> None:
+        """Make the reply's opening now, while the backend thinks."""
+
     def document(self) -> Doc | None:
         """The whole reply, if it has that without folding. It then writes no stream for one."""
         return None

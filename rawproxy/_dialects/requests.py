@@ -161,7 +161,9 @@ def legal_name(name: str) -> str:
 
 def naming_model(path: str, model: str) -> str:
     """A path with `{model}` filled in. A client's name for one must not lead to another path."""
-    if "{model}" in path and {"", ".", ".."} & {*model.split("/")}:
+    if "{model}" not in path:
+        return path
+    if {"", ".", ".."} & {*model.split("/")}:
         raise invalid("model", "is not a model's name")
     return path.replace("{model}", quote(model, "/:@", errors="replace"))
 

@@ -19,9 +19,9 @@ from .._refusals.evidence import Sent
 from .._upstream.client import Client
 from .._upstream.headers import BODY_HEADERS, request_headers
 from .._upstream.plan import Plan
-from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
+from .._upstream.trip import HttpRequest, Trip
 from .context import Context
 from .downstream import JSON, UNBUFFERED
 from .exchange import Exchange
@@ -65,13 +65,18 @@ class Completion(Exchange):
             Client.of(ctx.scope, ctx.caller.fields),
             request,
         )
-        head = [(b"content-type", request.stream_type or ctx.dialect.stream_type), *UNBUFFERED]
-        super().__init__(ctx, plan, head if request.stream else None)
+        super().__init__(ctx, plan)
+        # What runs on the backend's side, or lives there, must not be asked for twice.
+        hedging = ctx.snapshot.routes.hedging(request.model, request)
+        if hedging and not (request.essential or request.continues or request.own_path):
+            self._hedging = hedging
+            hedging.count_request()
         if ctx.snapshot.settings.routes or not ctx.rights.has_all_models:
             request.original = None  # a body with `model` twice could slip past the rules
         self._request = request
         self._writer: Writer
-        self._relayed = False
+        self._outgoing: Outgoing
+        self._own_headers: Headers
         self._stored: dict[str, bytes] = {}
 
     async def run(self) -> None:
@@ -81,7 +86,7 @@ class Completion(Exchange):
             body = empty_reply(self._writer)
             await self._store({})
             await ctx.settle()
-            await ctx.respond(body, self._pump.stream_headers)
+            await ctx.respond(body, self._stream_headers())
         else:
             await self._recall()
             await super().run()
@@ -111,12 +116,16 @@ class Completion(Exchange):
         found = await self._ctx.app.store.get([self._prefix + key for key in keys])
         return {key.removeprefix(self._prefix): value for key, value in found.items()}
 
+    def _stream_headers(self) -> Headers | None:
+        kind = self._request.stream_type or self._ctx.dialect.stream_type
+        return [(b"content-type", kind), *UNBUFFERED] if self._request.stream else None
+
     def _patience(self, attempt: Attempt) -> float | None:
         return None if attempt.is_last else attempt.upstream.first_token_seconds
 
     async def _write(self, attempt: Attempt, edits: Edits) -> tuple[Outgoing, Headers]:
         request, upstream, (backend, model) = self._request, attempt.upstream, attempt.target
-        is_timed = upstream.first_token_seconds and self.plan.trials[1:]
+        is_timed = self._hedging or (upstream.first_token_seconds and self.plan.trials[1:])
         if is_timed and upstream.stream is None and not (request.essential or request.own_path):
             upstream = replace(upstream, stream=True)  # only a stream shows its first token
         issuer = backend.issuer(attempt.key)
@@ -132,29 +141,40 @@ class Completion(Exchange):
             return None
         return Sent(outgoing.doc, headers, attempt.target.model)
 
-    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]:
-        ctx, request, (backend, model) = self._ctx, self._request, attempt.target
-        edits, own_dialect = ctx.log.edits, request.dialect == backend.dialect.name
-        ctx.log.model_label = model if model in ctx.snapshot.routes.named_models else "other"
+    async def _prepare(self, attempt: Attempt) -> HttpRequest:
         if self.plan.attempts > 1:
-            edits.forget_attempt()
-        outgoing, headers = await self._write(attempt, edits)
-        outgoing.has_fallback = not attempt.is_last
-        self._sent, self._relayed = outgoing.doc, outgoing.relayed
-        if (
-            attempt.upstream.without_betas
-            and backend.dialect.fields.beta_header in ctx.caller.fields
-        ):
-            edits.change(backend.dialect.fields.beta_header.decode())
-        if self._pump.state.client is ClientState.SILENT:
-            self._writer = ctx.dialect.writer(request, edits)
+            self._ctx.log.edits.forget_attempt()
+        self._outgoing, headers = await self._write(attempt, self._ctx.log.edits)
+        self._sent = self._outgoing.doc
+        return self._addressed(attempt, self._outgoing, headers)
+
+    def _addressed(self, attempt: Attempt, outgoing: Outgoing, headers: Headers) -> HttpRequest:
         headers = [header for header in headers if header[0] not in BODY_HEADERS]
         headers += [JSON, (b"content-length", b"%d" % len(outgoing.body))]
-        target = backend.address.target(
-            outgoing.path, ctx.query if own_dialect and not outgoing.hosted else ""
+        keeps_query = self._request.dialect == attempt.upstream.dialect and not outgoing.hosted
+        target = attempt.target.backend.address.target(outgoing.path, self._ctx.query * keeps_query)
+        return HttpRequest(b"POST", target, headers, outgoing.body)
+
+    def _open_reply(self, attempt: Attempt) -> Reply:
+        ctx, edits, (backend, model) = self._ctx, self._ctx.log.edits, attempt.target
+        ctx.log.model_label = model if model in ctx.snapshot.routes.named_models else "other"
+        self._outgoing.has_fallback = not attempt.is_last
+        betas = backend.dialect.fields.beta_header
+        if attempt.upstream.without_betas and betas in ctx.caller.fields:
+            edits.change(betas.decode())
+        self._own_headers = ctx.log.headers()
+        if self._pump.state.client is ClientState.SILENT:
+            self._writer = ctx.dialect.writer(self._request, edits)
+        return open_reply(self._writer, self._outgoing, ctx.limits, edits, backend.secrets)
+
+    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply]:
+        ctx, edits = self._ctx, Edits()
+        outgoing, headers = await self._write(attempt, edits)
+        reply = open_reply(
+            ctx.dialect.writer(self._request, edits), outgoing, ctx.limits, edits, []
         )
-        reply = open_reply(self._writer, outgoing, ctx.limits, edits, backend.secrets)
-        return HttpRequest(b"POST", target, headers, outgoing.body), reply
+        request = self._addressed(attempt, outgoing, headers)
+        return Trip(ctx.app.pool, attempt.target.backend, request, ctx.snapshot.settings), reply
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         if response.status >= 300:
@@ -167,12 +187,10 @@ class Completion(Exchange):
         own, given = self._pump.stream_headers or [JSON], response.fields.get(b"content-type", b"")
         if isinstance(reply, Verbatim):
             own = [(b"content-type", given), *own[1:]] if given else own[1:]
-        elif self._relayed and not given.lower().startswith(own[0][1]):
+        elif self._outgoing.relayed and not given.lower().startswith(own[0][1]):
             self._ctx.log.edits.repair(Repair.CONTENT_TYPE)
         headers = own + [h for h in self._returned_headers(response) if h[0] not in BODY_HEADERS]
-        self._ctx.downstream.stage(
-            200, headers + self._ctx.log.headers(), streamed=self._request.stream
-        )
+        self._ctx.downstream.stage(200, headers + self._own_headers, streamed=self._request.stream)
 
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:
         backend, entries = attempt.target.backend, reply.memories()
@@ -180,7 +198,7 @@ class Completion(Exchange):
             entries[f"key-of:{backend.name}"] = attempt.key.id.encode()
         entries = {self._prefix + key: value for key, value in entries.items()}
         if (
-            self._relayed
+            self._outgoing.relayed
             and self._ctx.snapshot.shares_backends
             and (turns := self._ctx.dialect.stored_turns)
         ):

@@ -1,6 +1,6 @@
 """What all requests share, and the context that each one carries."""
 
-import os
+import random
 import re
 from collections.abc import Callable, Mapping
 from typing import TypeVar
@@ -17,7 +17,7 @@ from .._observe.metrics import Metrics
 from .._observe.prices import Prices
 from .._observe.recorder import Recorder
 from .._store import open_store
-from .._upstream.headers import Caller
+from .._upstream.headers import Caller, client_keys
 from .._upstream.pool import Pool
 from .._upstream.routes import Routes
 from .._wire.json import dumps
@@ -29,6 +29,7 @@ from .pump import Pump
 T = TypeVar("T")
 _LARGE_BODY = 1024 * 1024
 _THREADS = 2  # only one runs at a time, and each may hold many times its body
+_random = random.Random().randbytes  # an id is no secret, and this needs no system call
 _SAFE_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}").fullmatch
 
 
@@ -73,9 +74,10 @@ class Context:
         self.snapshot = app.snapshot
         self.limits = app.snapshot.settings.limits
         self.downstream = downstream
-        given = fields.get(b"x-request-id", b"")
-        request_id = given.decode() if _SAFE_REQUEST_ID(given) else os.urandom(8).hex()
-        self.caller = Caller(headers, fields, request_id, self.snapshot.passes_credentials)
+        given = fields.get(b"x-request-id")
+        request_id = given.decode() if given and _SAFE_REQUEST_ID(given) else _random(8).hex()
+        passes = self.snapshot.passes_credentials
+        self.caller = Caller(headers, fields, request_id, passes, client_keys(fields))
         self.log = RequestLog(request_id)
         self.dialect: ClientDialect = DEFAULT_DIALECT
         self.query = ""

@@ -9,9 +9,9 @@ from .._hub.incoming import parse_body
 from .._hub.reply import Reply
 from .._hub.vectors import Embedded
 from .._upstream.headers import BODY_HEADERS, request_headers
-from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
+from .._upstream.trip import HttpRequest
 from .._wire.json import dumps
 from .._wire.named_body import NamedBody
 from .context import Context
@@ -23,7 +23,7 @@ class Embedding(Passthrough):
     def __init__(self, ctx: Context, endpoint: Embed, body: NamedBody) -> None:
         # The body has been decompressed.
         headers = [each for each in ctx.caller.headers if each[0] != b"content-encoding"]
-        ctx.caller = ctx.caller._replace(headers=headers)
+        ctx.caller.headers = headers
         super().__init__(ctx, b"POST", endpoint.path, body)
         self._endpoint = endpoint
         self._whole = body.data
@@ -45,11 +45,11 @@ class Embedding(Passthrough):
     def _is_relayed(self, dialect: Dialect) -> bool:
         return dialect.embeddings.path == self._path or self._endpoint in dialect.endpoints
 
-    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]:
+    async def _prepare(self, attempt: Attempt) -> HttpRequest:
         ctx, (backend, model) = self._ctx, attempt.target
         if self._is_relayed(backend.dialect):
             return await super()._prepare(attempt)
-        asked = await self._read()
+        asked = self._asked = await self._read()
         for name in asked.extras:
             ctx.log.edits.drop(name)
         model, form = model or asked.model, backend.dialect.embeddings
@@ -62,8 +62,12 @@ class Embedding(Passthrough):
         ]
         headers += [JSON, (b"content-length", b"%d" % len(body))]
         target = backend.address.target(naming_model(form.path, model))
-        reply = Embedded(asked, self._endpoint, form, ctx.limits)
-        return HttpRequest(b"POST", target, headers, body), reply
+        return HttpRequest(b"POST", target, headers, body)
+
+    def _open_reply(self, attempt: Attempt) -> Reply:
+        if self._is_relayed(dialect := attempt.target.backend.dialect):
+            return super()._open_reply(attempt)
+        return Embedded(self._asked, self._endpoint, dialect.embeddings, self._ctx.limits)
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         if isinstance(reply, Embedded):

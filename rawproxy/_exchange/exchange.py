@@ -1,9 +1,11 @@
 """The retry loop: one for every dialect, streamed or whole, over HTTP or WebSocket."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import cached_property, partial
 
 import trio
+from msgspec import Struct
 
 from .._dialects.errors import read_error_body
 from .._hub.relay import Verbatim
@@ -15,15 +17,17 @@ from .._refusals.evidence import Evidence, Sent
 from .._refusals.sizes import overflow_tokens
 from .._refusals.table import Verdict
 from .._refusals.waits import stated_wait
-from .._upstream.headers import BODY_HEADERS, client_keys, response_headers
+from .._upstream.headers import BODY_HEADERS, response_headers
 from .._upstream.plan import Plan
-from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
+from .._upstream.routes import Hedging
 from .._upstream.trial import Attempt
+from .._upstream.trip import HttpRequest, Trip
 from .._wire.masking import masked_headers, scrub
 from .context import Context
 from .downstream import ClientGoneError
-from .pump import Hooks, Pump
+from .hedge import Hedge
+from .pump import Hooks, OvertakenError, Pump
 from .state import ClientState, Step
 from .watch import watch
 
@@ -38,24 +42,47 @@ _STATUSES = {
 }
 
 
+class _Leg(Struct):
+    attempt: Attempt
+    trip: Trip | Hedge | Failure  # the last if its request could not be made
+
+
 class Exchange(ABC):
     """A subclass says what each attempt sends, and which head its response gets."""
 
-    def __init__(self, ctx: Context, plan: Plan, stream_headers: Headers | None = None) -> None:
+    _secrets: list[bytes]
+    _hedging: Hedging | None = None
+    _hedge: Hedge | None = None  # beside the attempt under way
+
+    def __init__(self, ctx: Context, plan: Plan) -> None:
         self.plan = plan
         self._ctx = ctx
-        self._pump = Pump(ctx.downstream, ctx.log, stream_headers)
         # The latest attempt's request, and its JSON if the proxy read it.
         self._http: HttpRequest | None = None
         self._sent: Doc = {}
-        self._secrets: list[bytes] = []
+
+    @cached_property
+    def _pump(self) -> Pump:
+        return Pump(self._ctx.downstream, self._ctx.log, self._stream_headers())
 
     @abstractmethod
-    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]: ...
+    async def _prepare(self, attempt: Attempt) -> HttpRequest: ...
+
+    @abstractmethod
+    def _open_reply(self, attempt: Attempt) -> Reply:
+        """For the request that was just prepared, which may be on its way already."""
 
     @abstractmethod
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         """Stage the client's head for a response below 400, or raise Failure."""
+
+    def _stream_headers(self) -> Headers | None:
+        """For a client that waits for a stream, and so can be kept alive."""
+        return None
+
+    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply]:
+        """Send `attempt`, and give a reply for it that shares nothing with the client's."""
+        raise NotImplementedError
 
     async def _rehearse(self, attempt: Attempt) -> Sent | None:
         """What `attempt` would send, or None if it could not be made."""
@@ -74,37 +101,65 @@ class Exchange(ABC):
         await self._ctx.settle()
 
     async def run(self) -> None:
+        # The request leaves first. All the rest is set up while the backend thinks.
+        leg = await self._next_leg()
         app, log, pump = self._ctx.app, self._ctx.log, self._pump
         app.pumps.add(pump)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(watch, pump, self._ctx.snapshot.settings, nursery.cancel_scope)
                 try:
-                    await self._serve()
+                    await self._serve(leg, nursery)
                 except ClientGoneError:
                     pass
                 nursery.cancel_scope.cancel()
         finally:
             app.pumps.discard(pump)
+            self._hedge = None
             log.attempts, log.mishaps = self.plan.attempts, self.plan.mishaps
             if not pump.state.is_served:
                 log.status = CLIENT_LEFT
 
-    async def _serve(self) -> None:
+    async def _next_leg(self) -> _Leg | None:
+        ctx, plan, hedge = self._ctx, self.plan, self._hedge
+        if hedge and plan.is_open(hedge.trial):
+            plan.switch_to(hedge.trial, attempt := hedge.attempt)
+            self._hedge = None
+        else:
+            self._drop_hedge()
+            if (found := await plan.next()) is None:
+                return None
+            hedge, attempt = None, found
+        backend, ctx.log.upstream_model = attempt.target
+        ctx.log.upstream, self._http, self._sent = backend.name, None, {}
+        try:
+            self._http = await self._prepare(attempt)
+        except Failure as failure:
+            return _Leg(attempt, failure)
+        except BaseException:
+            plan.end_attempt()
+            raise
+        return _Leg(
+            attempt, hedge or Trip(ctx.app.pool, backend, self._http, ctx.snapshot.settings)
+        )
+
+    async def _serve(self, leg: _Leg | None, nursery: trio.Nursery) -> None:
         plan, state = self.plan, self._pump.state
-        while attempt := await plan.next():
+        while leg:
             try:
-                await self._try(attempt)
+                await self._try(leg, nursery)
+            except OvertakenError:
+                plan.abandoned()
             except Failure as caught:
-                failure = caught
+                failure, evidence = caught, self._examine(leg, caught)
+                if not state.may_retry:
+                    break
+                # A hedge on the same target is already the next try of it.
+                if not (self._hedge and plan.is_current(self._hedge.trial)):
+                    await plan.failed(leg.attempt, evidence, self._rehearse)
             else:
                 return await plan.share()
-            finally:
-                plan.end_attempt()
-            evidence = self._examine(attempt, failure)
-            if not state.may_retry:
-                break
-            await plan.failed(attempt, evidence, self._rehearse)
+            leg = await self._next_leg()
         else:
             failure = plan.failure()
         silent = state.client is ClientState.SILENT
@@ -112,7 +167,15 @@ class Exchange(ABC):
         await (self._ctx.refuse if silent else self._pump.fail)(failure)
         return state.take(Step.CLOSE)
 
-    def _examine(self, attempt: Attempt, failure: Failure) -> Evidence:
+    def _drop_hedge(self) -> None:
+        if hedge := self._hedge:
+            self._hedge = None
+            hedge.close()
+            if hedge.is_out:
+                self.plan.abandoned()
+
+    def _examine(self, leg: _Leg, failure: Failure) -> Evidence:
+        attempt, trip = leg.attempt, leg.trip
         failure.forget_frames()
         scrub(failure, attempt.target.backend.secrets)
         headers = self._http.headers if self._http else []
@@ -124,27 +187,41 @@ class Exchange(ABC):
         if evidence.verdict is Verdict.OVERFLOW and not failure.untouchable:
             failure.is_overflow, failure.status = True, 400
             failure.overflow_tokens = overflow_tokens(evidence)
-        self.plan.note(attempt, evidence, resent=bool(self._http and self._http.resent))
+        self.plan.note(attempt, evidence, resent=not isinstance(trip, Failure) and trip.resent)
         return evidence
 
-    async def _try(self, attempt: Attempt) -> None:
-        ctx, pump, (backend, model) = self._ctx, self._pump, attempt.target
-        ctx.log.upstream, ctx.log.upstream_model = backend.name, model
-        self._http, self._sent, self._secrets = None, {}, backend.secrets
-        request, reply = await self._prepare(attempt)
-        self._http = request
+    async def _try(self, leg: _Leg, nursery: trio.Nursery) -> None:
+        attempt, trip = leg.attempt, leg.trip
+        try:
+            if isinstance(trip, Failure):
+                raise trip
+            with contextlib.closing(trip):
+                if self._hedging and not self._ctx.log.hedge:
+                    self._hedge = Hedge(self._hedging, self.plan, self._ctx)
+                    nursery.start_soon(self._hedge.run, self._launch_hedge, self._pump)
+                await self._receive(attempt, trip)
+        finally:
+            self.plan.end_attempt()
+            if self._hedge and not self._hedge.is_out:
+                self._drop_hedge()
+
+    async def _receive(self, attempt: Attempt, trip: Trip | Hedge) -> None:
+        assert self._http
+        ctx, pump, reply = self._ctx, self._pump, self._open_reply(attempt)
+        self._secrets = attempt.target.backend.secrets
         hooks = Hooks(
-            partial(self.plan.accepted, attempt),
+            self._drop_hedge if self._hedge else None,
+            partial(self._note_content, attempt, trip),
             partial(self._finish, attempt, reply),
             ctx.hold.take,
         )
-        url = backend.address.shown(request.target)
+        url = attempt.target.backend.address.shown(self._http.target)
         recorder = ctx.app.recorder
-        recording = self._recording(attempt, request, url) if recorder else None
+        recording = self._recording(attempt, self._http, url) if recorder else None
         response = None
         try:
             with pump.begin(reply, url, hooks, self._patience(attempt)):
-                response = await ctx.app.pool.send(backend, request, ctx.limits.connect_seconds)
+                response = await trip.response()
                 if recording:
                     recording.head(response)
                 if response.status >= 400:
@@ -159,13 +236,16 @@ class Exchange(ABC):
             await pump.end(response.cut if response else None)
         finally:
             pump.end_attempt()
-            if response:
-                response.close()
             if recording and recorder:
                 recorder.save(recording)
             ctx.log.usage = reply.usage
             if attempt.key:
                 attempt.key.spent += reply.usage.total
+
+    def _note_content(self, attempt: Attempt, trip: Trip | Hedge) -> None:
+        self.plan.accepted(attempt)
+        if isinstance(trip, Hedge):
+            self._ctx.log.hedge = "won"
 
     def _returned_headers(self, response: HttpResponse) -> Headers:
         cookies = self._ctx.caller.passes_credentials
@@ -183,7 +263,7 @@ class Exchange(ABC):
 
     def _recording(self, attempt: Attempt, request: HttpRequest, url: str) -> RecordingBuilder:
         ctx, backend = self._ctx, attempt.target.backend
-        passed = [key for key in client_keys(ctx.caller.fields) if len(key) >= _SHORTEST_REAL_KEY]
+        passed = [key for key in ctx.caller.keys if len(key) >= _SHORTEST_REAL_KEY]
         name, secrets = ctx.log.request_id, backend.secrets + passed
         return RecordingBuilder(
             name, request, dialect=backend.dialect.name, url=url, secrets=secrets

@@ -7,10 +7,10 @@ from .._hub.reply import Reply
 from .._upstream.client import Client
 from .._upstream.headers import request_headers
 from .._upstream.plan import Plan
-from .._upstream.pool import HttpRequest
 from .._upstream.response import HttpResponse
 from .._upstream.routes import Target
 from .._upstream.trial import Attempt
+from .._upstream.trip import HttpRequest
 from .._wire.named_body import NamedBody
 from .context import Context
 from .downstream import JSON, UNBUFFERED, Capture
@@ -41,7 +41,7 @@ class Passthrough(Exchange):
         if not isinstance(body, NamedBody):
             self.plan.most_attempts = 1  # it cannot be sent twice
 
-    async def _prepare(self, attempt: Attempt) -> tuple[HttpRequest, Reply]:
+    async def _prepare(self, attempt: Attempt) -> HttpRequest:
         ctx, (backend, model) = self._ctx, attempt.target
         # Dialects that present a key alike share their other paths and headers too.
         akin = ctx.dialect.key_header == backend.dialect.key_header
@@ -57,8 +57,10 @@ class Passthrough(Exchange):
         else:
             headers.append((b"transfer-encoding", b"chunked"))
         target = backend.address.target(self._path, ctx.query)
-        reply = Verbatim(backend.secrets, counts=self._method == b"POST")
-        return HttpRequest(self._method, target, headers, body), reply
+        return HttpRequest(self._method, target, headers, body)
+
+    def _open_reply(self, attempt: Attempt) -> Reply:
+        return Verbatim(attempt.target.backend.secrets, counts=self._method == b"POST")
 
     def _with_model(self, body: NamedBody, model: str) -> bytes:
         self._sent = {name: value for name, value in body.fields.items() if len(value) < _QUOTABLE}

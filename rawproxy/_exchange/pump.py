@@ -21,9 +21,14 @@ from .state import UNFINISHED, BackendState, ClientState, State, Step
 _GRACE_SECONDS = 0.25
 
 
+class OvertakenError(Exception):
+    """A hedge has brought a token first."""
+
+
 class Hooks(NamedTuple):
     """What one attempt has to do at its turning points."""
 
+    heard: Callable[[], None] | None  # at the backend's first token, though that may be held
     accepted: Callable[[], None]  # at its first content
     conclude: Callable[[], Awaitable[None]]  # just before its terminal event is sent
     hold: Callable[[int], None]  # for bytes that stay in memory
@@ -43,7 +48,9 @@ class Pump:
         self._log = log
         self._reply: Reply | None = None
         self._hooks: Hooks | None = None
-        self._too_slow: Failure | None = None  # while a first token is due
+        self._awaits_token = False  # and something depends on when it comes
+        self._too_slow: Failure | None = None  # while it is due
+        self._is_overtaken = False
         self._scope = trio.CancelScope()
         self._interruption: Failure | None = None
         self._loan: Loan | None = None  # while the poller has the stream
@@ -63,6 +70,7 @@ class Pump:
         self.state.take(Step.ATTEMPT)
         self.last_read, self.status_at = self.now(), math.inf
         self._scope, self._interruption = trio.CancelScope(), None
+        self._awaits_token, self._is_overtaken = bool(patience or hooks.heard), False
         if patience:
             self._scope.deadline = self.last_read + patience
             message = f"{url} sent no token in time (first_token_seconds = {patience:g})"
@@ -71,6 +79,7 @@ class Pump:
 
     def end_attempt(self) -> None:
         self._hooks = self._too_slow = None
+        self._awaits_token = False
         self.state.take(Step.ATTEMPT_OVER)
         if self._reply and self._reply.progress is not HELD and self.state.client in UNFINISHED:
             self.state.take(Step.CONTENT)  # it came in one read with the failure
@@ -83,6 +92,11 @@ class Pump:
             if final:
                 self.state.take(Step.STOP)
 
+    def overtake(self) -> None:
+        if self._awaits_token:
+            self._is_overtaken = True
+            self._scope.cancel()
+
     async def run(
         self, response: HttpResponse, recording: RecordingBuilder | None, poller: Poller | None
     ) -> None:
@@ -94,10 +108,13 @@ class Pump:
         while data := await (self._read_rest(response, reply) if reply.grace else response.read()):
             if recording:
                 recording.add(data)
+            if self._awaits_token:
+                # It may have been given up in the wake-up that brought these bytes.
+                await trio.lowlevel.checkpoint_if_cancelled()
             log.reads += 1
             size, data = len(data), reply.feed(data)
-            if self._too_slow and (data or reply.has_token):
-                self._too_slow, self._scope.deadline = None, math.inf
+            if self._awaits_token and (data or reply.has_token):
+                self._note_token_heard()
             if data:
                 await self._send(data, response, reply)
             elif reply.progress is HELD and self._hooks:
@@ -151,6 +168,8 @@ class Pump:
     async def end(self, cut: Failure | None) -> None:
         """The backend has no more to say. Raises Failure if its reply is not whole."""
         assert self._reply
+        if self._is_overtaken and self.state.may_retry:
+            raise OvertakenError
         late = self._too_slow if self._scope.cancelled_caught else None
         data = (self._left_over or b"") + self._reply.end(self._interruption or late or cut)
         if not self.state.is_served:
@@ -189,7 +208,14 @@ class Pump:
             return data
         return b""
 
+    def _note_token_heard(self) -> None:
+        self._awaits_token, self._too_slow, self._scope.deadline = False, None, math.inf
+        if self._hooks and self._hooks.heard:
+            self._hooks.heard()
+
     def _note_first_token(self) -> None:
+        if self._awaits_token:
+            self._note_token_heard()
         self._log.first_token = self.now() - self._log.began
         if self._hooks:
             self._hooks.accepted()

@@ -26,7 +26,12 @@ class Deframer:
         self.feed: Callable[[bytes], list[Frame]] = self._sniff
         self.is_whole: bool | None = None
         self.whole_body = b""  # set if it was one strict JSON document
-        self.opening = b""  # for the error message, should it be no reply at all
+        self._start = b""
+
+    @property
+    def opening(self) -> bytes:
+        """For the error message, should it be no reply at all."""
+        return excerpt(self._start, 80)
 
     def close(self) -> list[Frame]:
         body = bytes(self._buffer)
@@ -51,6 +56,9 @@ class Deframer:
         return self._framer.feed(body) + self._framer.close()
 
     def _sniff(self, data: bytes) -> list[Frame]:
+        if self._streamed and not self._buffer and data.startswith((b"data:", b"event:")):
+            self._start, self.is_whole, self.feed = data[:81], False, self._framer.feed
+            return self.feed(data)
         self._buffer += data
         if codecs.BOM_UTF8.startswith(self._buffer[:3]):
             if len(self._buffer) < 3:
@@ -63,7 +71,7 @@ class Deframer:
             raise frame_too_large(self._limits.frame_bytes)
         if len(start) < 2:
             return []
-        self.opening = excerpt(bytes(start[:81]), 80)
+        self._start = bytes(start[:81])
         # A line of NDJSON opens like a document, but only a document is ever indented.
         in_lines = self._streamed and self._dialect.stream_type == ndjson.CONTENT_TYPE
         if start.startswith(b"{") and not (in_lines and start[1] not in b"\r\n"):

@@ -8,7 +8,7 @@ from .._dialects.base import Writer
 from .._dialects.errors import unwrapped
 from .._filters.reasoning import ThoughtKeeper
 from .._model import Edits, Failure, Limits, Origin, Repair
-from .._model.events import Event, Stop, Usage
+from .._model.events import Event, Stop, Text, Usage
 from .._wire.frame import DONE, Frame
 from .._wire.json import parse
 from .deframer import Deframer
@@ -18,6 +18,7 @@ from .surrogates import Path, complete_half, find_half
 
 _HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item)"').search
 _SAYS_ERROR = re.compile(rb"\[?error\b", re.IGNORECASE).match
+_NO_TEXT = Text("")
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
 # How long a backend that has finished may take over its terminator, and over its usage.
 _SECONDS_TO_END, _SECONDS_FOR_USAGE = 2.0, 10.0
@@ -107,6 +108,9 @@ class FramedReply(Reply):
         for frame in frames:
             if self._halved or self.progress is ENDED or not (event := self._mender.skim(frame)):
                 self._take(frame)
+            elif self.progress is HELD:
+                self._saw_frame = True
+                self._give([frame], [] if event == _NO_TEXT else [event])
             elif len(frames) == 1:
                 return self._pass_delta(frame, event)
             else:

@@ -40,6 +40,7 @@ class Translation(FramedReply):
         if request.search:
             self._filters.append(Sources(request))
         self._filters.append(Summary() if request.compacts else Sequencer())
+        writer.anticipate()
         self._text_passes = False  # no filter would change a Text event
 
     def fail(self, failure: Failure) -> bytes:

@@ -46,6 +46,7 @@ class UpstreamSettings(_Section, frozen=True):
     ca_file: str | None = None
     proxies: tuple[str, ...] | None = None
     first_token_seconds: Seconds | None = None
+    warm_connections: Annotated[int, Meta(ge=0, le=64)] = 1
 
     repair: bool = True
     on_cut: Literal["error", "finish"] = "error"
@@ -111,6 +112,7 @@ class Route(_Section, frozen=True):
     match: tuple[str, ...] = ("*",)
     needs: tuple[Need, ...] = ()
     min_tokens: Count | None = None
+    hedge_seconds: Seconds | None = None
 
     @property
     def is_conditional(self) -> bool:
@@ -126,6 +128,7 @@ class ServerSettings(_Section, frozen=True):
     allowed_origins: tuple[str, ...] = ()
     allowed_hosts: tuple[str, ...] = ()
     keepalive: Annotated[float, Meta(ge=0, le=1e9)] = 5
+    strict_http: bool = False
     state: str = "memory"
     record: str | None = None
     log_format: Literal["text", "json"] = "text"

@@ -77,6 +77,8 @@ class Link:
                 self._socket.close()
 
     async def flush(self) -> None:
+        if not self._backlog:
+            return
         self._flushing = self._flushing or trio.Lock()
         async with self._flushing:
             while self._backlog:

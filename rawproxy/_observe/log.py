@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from collections.abc import Sequence
 
 import trio
 
@@ -28,25 +29,27 @@ dropped_lines = _Dropped()  # by the process's log handler, while nobody reads w
 
 
 class RequestLog:
+    method = path = "-"
+    route = "other"  # one of a fixed few, unlike `path`
+    client = model = ""
+    upstream = upstream_model = ""  # of the latest attempt
+    model_label = ""  # the same model, or "other" if only the client named it
+    status = 0
+    error = ""  # in the proxy's words: a backend's may quote the prompt
+    first_token: float | None = None
+    usage = Usage()
+    estimated_tokens = 0  # of the prompt
+    reads = 0  # of replies' bodies
+    cost: float | None = None
+    is_quiet = False  # the page's own requests would crowd out all others
+    attempts = 0
+    hedge = ""  # "won" or "lost", if one was sent
+    mishaps: Sequence[Mishap] = ()
+
     def __init__(self, request_id: str) -> None:
         self.request_id = request_id
-        self.method = self.path = "-"
-        self.route = "other"  # one of a fixed few, unlike `path`
-        self.client = self.model = ""
-        self.upstream = self.upstream_model = ""  # of the latest attempt
-        self.model_label = ""  # the same model, or "other" if only the client named it
-        self.status = 0
-        self.error = ""  # in the proxy's words: a backend's may quote the prompt
         self.began = trio.current_time()
-        self.first_token: float | None = None
-        self.usage = Usage()
-        self.estimated_tokens = 0  # of the prompt
-        self.reads = 0  # of replies' bodies
-        self.cost: float | None = None
-        self.is_quiet = False  # the page's own requests would crowd out all others
         self.edits = Edits()
-        self.attempts = 0
-        self.mishaps: list[Mishap] = []
 
     @property
     def refusals(self) -> list[str]:
@@ -98,8 +101,9 @@ class RequestLog:
             "tokens_out": self.usage.output or None,
             "cost_usd": None if self.cost is None else round(self.cost, 8),
         }
+        if self.attempts > 1:
+            fields["attempts"], fields["hedge"] = self.attempts, self.hedge
         if self.mishaps:
-            fields["attempts"] = self.attempts if self.attempts > 1 else None
             fields["refusals"] = self.refusals
             fields["failed"] = list(map(str, self.mishaps))
         if edits.repairs or edits.dropped or edits.changed:

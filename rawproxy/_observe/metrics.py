@@ -21,6 +21,7 @@ _COUNTERS = {
     "client_tokens_total": ("Their tokens.", ("client", "upstream", "model", "kind")),
     "cost_usd_total": ("Cost, where it is known.", ("client", "upstream", "model")),
     "retries_total": ("Attempts after a request's first, by what caused them.", ("reason",)),
+    "hedges_total": ("Second attempts sent beside a slow first one.", ("outcome",)),
 }
 _HISTOGRAMS = {
     "first_token_seconds": "Time from a request's head to its first content.",
@@ -81,6 +82,8 @@ class Metrics:
             counters["dropped_total"][log.route,] += sum(log.edits.dropped.values())
         if log.first_token is not None and log.model_label:
             counters["replies_total"][log.upstream, log.model_label] += 1
+        if log.hedge:
+            counters["hedges_total"][log.hedge,] += 1
         for position, mishap in enumerate(log.mishaps, 1):
             counters["upstream_failures_total"][mishap.upstream, mishap.reason] += 1
             if position < log.attempts:

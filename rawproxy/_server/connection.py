@@ -4,12 +4,13 @@ import contextlib
 import socket
 import traceback
 
+import h11
+
 from .._dialects import DEFAULT_DIALECT
 from .._exchange.context import App, Context
 from .._exchange.downstream import JSON, ClientGoneError
 from .._model import Failure
 from .._observe.log import CLIENT_LEFT, logger
-from .._wire.head import response_head
 from .._wire.json import dumps
 from .endpoints import dispatch
 from .guards import Guards
@@ -35,7 +36,7 @@ async def _serve_request(app: App, guards: Guards, connection: HttpConnection) -
     """False when the connection is finished."""
     ctx = None
     try:
-        if (head := await connection.read_head(app.snapshot.settings.limits)) is None:
+        if (head := await connection.read_head(app.snapshot.settings)) is None:
             return False
         ctx = Context(app, connection, head.headers, head.fields)
         connection.extra_headers.append((b"x-request-id", ctx.log.request_id.encode()))
@@ -54,7 +55,9 @@ def turn_away(sock: socket.socket, failure: Failure) -> None:
     """Refuse a connection at once, without spending a task on it."""
     body = dumps(DEFAULT_DIALECT.error_body(failure))
     headers = [JSON, (b"retry-after", b"1"), (b"connection", b"close")]
-    head = response_head(503, [*headers, (b"content-length", b"%d" % len(body))])
+    headers.append((b"content-length", b"%d" % len(body)))
+    response = h11.Response(status_code=503, headers=headers, reason=b"Service Unavailable")
+    head = h11.Connection(h11.SERVER).send(response)
     with sock, contextlib.suppress(OSError):
         sock.setblocking(False)
         sock.send(head + body)

@@ -7,6 +7,7 @@ from .._dialects.record import CountTokens, Describe, Embed, Generate, ListModel
 from .._exchange.completion import complete
 from .._exchange.context import Context
 from .._model import Failure
+from .._upstream.headers import client_keys
 from .._wire.compression import decode_request
 from .._wire.head import RequestHead
 from .._wire.json import dumps
@@ -40,7 +41,7 @@ async def dispatch(
         return await ctx.respond(b"rawproxy is running\n", _TEXT)
     if reads and path in dashboard.FILES:
         return await dashboard.serve_file(ctx, path)
-    ctx.identify(*guards.identify(fields))
+    ctx.identify(*guards.identify(ctx.caller))
     if reads and path in observing.PATHS:
         ctx.rights.check_admin()
         return await observing.serve(ctx, path)
@@ -82,6 +83,7 @@ def _take_from_query(ctx: Context, head: RequestHead, place: Place) -> None:
             ctx.query, key = without_parameters(ctx.query, (dialect.key_parameter,))
             if _IS_HEADER_VALUE(key):
                 head.fields.setdefault(dialect.key_header, key.encode())
+                ctx.caller.keys = client_keys(head.fields)
 
 
 async def _serve(ctx: Context, place: Place, body: bytes) -> None:

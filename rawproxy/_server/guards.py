@@ -1,5 +1,6 @@
 """Who gets in. docs/security.md gives the reasons."""
 
+import functools
 import hashlib
 from collections.abc import Mapping
 from urllib.parse import urlsplit
@@ -7,7 +8,7 @@ from urllib.parse import urlsplit
 from .._config.address import is_loopback
 from .._exchange.clients import ALL_RIGHTS, Rights
 from .._model import Failure, Headers, Settings
-from .._upstream.headers import client_key, client_keys
+from .._upstream.headers import Caller
 
 Fields = Mapping[bytes, bytes]
 _USUAL_HEADERS = b"Content-Type, Authorization, X-API-Key"
@@ -48,12 +49,13 @@ class Guards:
         allowed = (b"access-control-allow-origin", origin)
         return [allowed, credentials, (b"vary", b"origin"), exposed]
 
-    def identify(self, fields: Fields) -> tuple[str, Rights]:
+    def identify(self, caller: Caller) -> tuple[str, Rights]:
         """Refuse a missing or wrong client key. Returns a name for the key, and its rights."""
         if not self._keys:
-            credential = client_key(fields) or fields.get(b"authorization") or fields.get(b"cookie")
-            return hashlib.sha256(credential or b"").hexdigest()[:24], ALL_RIGHTS
-        for presented in client_keys(fields):
+            fields = caller.fields
+            given = caller.keys or [fields.get(b"authorization") or fields.get(b"cookie", b"")]
+            return _scope_of(given[0]), ALL_RIGHTS
+        for presented in caller.keys:
             digest = hashlib.sha256(presented).digest()
             if rights := self._keys.get(digest):
                 return digest.hex()[:24], rights
@@ -81,6 +83,12 @@ def preflight_headers(fields: Fields) -> Headers:
     ]
 
 
+@functools.lru_cache(32)
+def _scope_of(credential: bytes) -> str:
+    return hashlib.sha256(credential).hexdigest()[:24]
+
+
+@functools.lru_cache(32)
 def _host_name(authority: str) -> str:
     if "[" not in authority:
         return authority.partition(":")[0].lower()

@@ -1,7 +1,7 @@
 """The HTTP/1.1 side of one client connection: requests in, responses out.
 
-h11 parses chunked bodies, and every head that is not plain. A body of known length needs no
-parser, and is copied less without one.
+h11 parses chunked bodies, and every head that is not plain; under `strict_http` it reads and writes
+them all. A body of known length needs no parser, and is copied less without one.
 """
 
 import contextlib
@@ -12,10 +12,10 @@ import trio
 
 from .._exchange.budget import Hold
 from .._exchange.downstream import ClientGoneError
-from .._model import Failure, Headers, Limits, over_limit
+from .._model import Failure, Headers, Settings, over_limit
 from .._net.link import READ_SIZE, Link
 from .._wire.chunked import LAST_CHUNK, encode_chunk
-from .._wire.head import RequestHead, read_plain_request, response_head
+from .._wire.head import REASONS, RequestHead, read_plain_request, response_head
 
 _LINGER_SECONDS = 2
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
@@ -26,13 +26,14 @@ _LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
 class HttpConnection:
     """Also the Downstream for its current request."""
 
-    def __init__(self, link: Link, limits: Limits) -> None:
+    def __init__(self, link: Link, settings: Settings) -> None:
         self.link = link
         self.scope = trio.CancelScope()  # around all work on it; cancelling it closes it
-        self.idle = True  # between requests
+        self.idle_until = trio.current_time() + settings.limits.head_seconds  # infinite when busy
         self.closing = False  # no request will be read after this one
         self.unread = b""
-        self._limits = limits
+        self._limits = settings.limits
+        self._is_strict = False
         self._served = 0
         self._parser: h11.Connection
         self._reset()
@@ -50,20 +51,21 @@ class HttpConnection:
         self._staged: tuple[int, Headers, int | None, bool] = (200, [], None, False)
         self._chunked = self._bodiless = self._ended = False
 
-    async def read_head(self, limits: Limits) -> RequestHead | None:
+    async def read_head(self, settings: Settings) -> RequestHead | None:
         """None when the client has no more requests. Raises Failure."""
+        limits, self._is_strict = settings.limits, settings.server.strict_http
         self._limits, data = limits, self.unread.lstrip(b"\r\n")
         if not data:
             patience = limits.client_idle_seconds if self._served else limits.head_seconds
-            self.idle, self.scope.relative_deadline = True, patience
+            self.idle_until = trio.current_time() + patience
             while not data:
                 if not (received := await self._receive(_LARGE_READ)):
                     return None
                 data = received.lstrip(b"\r\n")  # RFC 9112 allows blank lines before a request
-            self.scope.deadline = math.inf
-        self.idle, was_closing = False, self.closing
+        self.idle_until, was_closing = math.inf, self.closing
         self.closing = True  # unless all of the head is in order
-        if (plain := read_plain_request(data)) and plain[1] <= limits.head_bytes:
+        plain = None if self._is_strict else read_plain_request(data)
+        if plain and plain[1] <= limits.head_bytes:
             head, self.unread = plain[0], data[plain[1] :]
         else:
             head = await self._parse_head(data)
@@ -217,7 +219,15 @@ class HttpConnection:
             self._chunked = True
             headers.append((b"transfer-encoding", b"chunked"))
         headers.append((b"connection", b"close" if self.closing else b"keep-alive"))
-        return response_head(status, headers)
+        return self._encode_head(status, headers)
+
+    def _encode_head(self, status: int, headers: Headers) -> bytes:
+        if not self._is_strict:
+            return response_head(status, headers)
+        kind = h11.InformationalResponse if status < 200 else h11.Response
+        return self._parser.send(
+            kind(status_code=status, headers=headers, reason=REASONS.get(status, b""))
+        )
 
     def _next_event(self) -> object:
         try:
@@ -247,7 +257,7 @@ class HttpConnection:
         if self._expects_continue:
             self._expects_continue = False
             with contextlib.suppress(OSError):
-                await self.link.send(response_head(100, []))
+                await self.link.send(self._encode_head(100, []))
         seconds = self._limits.body_seconds
         with trio.move_on_after(self._body_allowance) as timer:
             data = await self._receive(_LARGE_READ)

@@ -1,6 +1,7 @@
 """A proxy's life: it listens, serves, takes new settings, and drains."""
 
 import contextlib
+import math
 import os
 import socket
 from functools import partial
@@ -15,6 +16,7 @@ from .._net.link import Link
 from .._net.listen import accept_forever, listen_tcp, listen_unix
 from .._net.poller import Poller
 from .._upstream.pool import out_of_descriptors
+from .._upstream.warmth import keep_warm
 from .connection import serve_connection, turn_away
 from .guards import Guards
 from .http import HttpConnection
@@ -43,7 +45,7 @@ class Server:
         self._default_port = default_port
         self._connections: set[HttpConnection] = set()
         self._accepting = trio.CancelScope()
-        self._renewing = trio.CancelScope()
+        self._chores = trio.CancelScope()
         self._emptied = trio.Event()
 
     async def run(self, task_status: trio.TaskStatus[Proxy] = trio.TASK_STATUS_IGNORED) -> None:
@@ -60,7 +62,7 @@ class Server:
                 if app.recorder:
                     stack.callback(app.recorder.flush)
                     nursery.start_soon(app.recorder.write_forever)
-                nursery.start_soon(self._renew_keys)
+                nursery.start_soon(self._do_chores)
                 if app.store.shared:
                     nursery.start_soon(app.quotas.renew_forever)
                 nursery.start_soon(self._accept, listeners, nursery, proxy)
@@ -73,7 +75,7 @@ class Server:
             )
         self.app.snapshot = Snapshot(settings, self.app.snapshot)
         self._guards.load(settings)
-        self._renewing.cancel()
+        self._chores.cancel()
 
     async def drain(self, seconds: float) -> None:
         """Stop accepting, and let replies finish. Those that outlast the deadline get an error."""
@@ -81,21 +83,39 @@ class Server:
         self.app.draining.set()
         for connection in self._connections:
             connection.closing = True
-            if connection.idle:
+            if connection.idle_until < math.inf:
                 connection.scope.cancel()
         await self._until_empty(seconds)
         for pump in self.app.pumps:
             pump.interrupt(Failure(503, "the proxy is shutting down"), final=True)
         await self._until_empty(_LAST_WORDS_SECONDS)
 
-    async def _renew_keys(self) -> None:
+    async def _do_chores(self) -> None:
         while True:
             async with trio.open_nursery() as nursery:
-                self._renewing = nursery.cancel_scope  # until the settings change
+                self._chores = nursery.cancel_scope  # until the settings change
                 for backend in self.app.snapshot.routes.backends.values():
                     for mint in backend.keys.mints:
                         nursery.start_soon(mint.renew_forever)
+                nursery.start_soon(self._close_idle_clients)
+                seconds = self.app.snapshot.settings.limits.connect_seconds
+                for backend in self.app.snapshot.routes.reachable:
+                    if backend.address.tls and backend.settings.warm_connections:
+                        nursery.start_soon(keep_warm, self.app.pool, backend, seconds)
                 await trio.sleep_forever()
+
+    async def _close_idle_clients(self) -> None:
+        """One timer for all, since one for each would cost every request before it could leave."""
+        while True:
+            limits, now = self.app.snapshot.settings.limits, trio.current_time()
+            patience = min(limits.head_seconds, limits.client_idle_seconds)
+            due = now + patience  # before which none that falls idle later can be due
+            for connection in self._connections:
+                if connection.idle_until <= now:
+                    connection.scope.cancel()
+                else:
+                    due = min(due, connection.idle_until)
+            await trio.sleep_until(max(due, now + patience / 50))
 
     async def _until_empty(self, seconds: float) -> None:
         with trio.move_on_after(seconds):
@@ -130,7 +150,7 @@ class Server:
             failure = over_limit(503, "too many connections", "connections", limits.connections)
             turn_away(sock, failure)
             return
-        connection = HttpConnection(Link(sock, limits.send_seconds), limits)
+        connection = HttpConnection(Link(sock, limits.send_seconds), self.app.snapshot.settings)
         self._connections.add(connection)
         self.app.open_connections += 1
         nursery.start_soon(self._serve, connection)

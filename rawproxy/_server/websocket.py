@@ -206,7 +206,7 @@ class _Session:
         ctx = self._context()
         try:
             # Again for each request, since a reload may have withdrawn the key.
-            ctx.identify(*self._guards.identify(ctx.caller.fields))
+            ctx.identify(*self._guards.identify(ctx.caller))
             ctx.hold.take(len(message))
             await complete(ctx, self._rules.read, message)
         except Failure as failure:

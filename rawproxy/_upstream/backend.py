@@ -1,5 +1,6 @@
 """A backend as the running proxy knows it: its settings, address and keys."""
 
+import trio
 from msgspec.structs import asdict
 
 from .._config.address import parse_address
@@ -20,11 +21,13 @@ class Backend:
         self.settings = settings = Upstream(**asdict(configured))
         self.dialect = DIALECTS[settings.dialect]
         self.address = parse_address(settings.url, settings.dialect)
+        self.host_header = self.address.authority.encode()
         self.egress = Egress(self.address, settings.proxies)
         known = {key.id: key for key in earlier.keys.all} if earlier else {}
         self.keys: Keys = Keys(name, settings, known)
         self.lessons = Lessons()
         self.health = Health()
+        self.asked = trio.Event()  # set by a request, for the task that keeps it warm
         self.counts_tokens = True  # until it turns out not to
         # Short header values are versions and names, which must not be masked in every error.
         hidden = [value for value in settings.headers.values() if len(value) >= 16]

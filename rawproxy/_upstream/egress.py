@@ -21,7 +21,7 @@ class Egress:
         except ValueError as error:
             name = "HTTPS_PROXY" if backend.tls else "HTTP_PROXY"
             raise ConfigError(f"{name} is not a usable proxy URL: {error}") from None
-        self._aside_until: dict[Address, float] = {}
+        self._aside_until: dict[Address | None, float] = {}
 
     def choose(self) -> Address | None:
         """The next proxy in turn. One that has failed comes only when no other is left."""
@@ -32,6 +32,11 @@ class Egress:
         self._proxies.remove(proxy)
         self._proxies.append(proxy)
         return proxy
+
+    def usable(self) -> list[Address | None]:
+        """Every way that a request could take now."""
+        now = trio.current_time()
+        return [p for p in self._proxies or [None] if self._aside_until.get(p, now) <= now]
 
     def set_aside(self, proxy: Address) -> None:
         self._aside_until[proxy] = trio.current_time() + _ASIDE_SECONDS

@@ -1,7 +1,8 @@
 """Which header fields cross the proxy, in each direction, and whose credentials go with them."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from .._dialects import DIALECTS
 from .._model import Headers, Upstream
@@ -12,6 +13,7 @@ _HOP_BY_HOP = frozenset(
     b"transfer-encoding upgrade http2-settings".split()
 )
 KEY_HEADERS = (b"authorization", b"x-api-key", b"api-key", b"x-goog-api-key")
+_PLAIN_KEY_HEADERS = KEY_HEADERS[1:]
 # These name the account that the client's own key belongs to.
 _ACCOUNT = frozenset((b"cookie", *(name for d in DIALECTS.values() for name in d.account_headers)))
 _LOGINS = [(dialect.name, dialect.login) for dialect in DIALECTS.values() if dialect.login]
@@ -30,43 +32,44 @@ BODY_HEADERS = frozenset(
     b"x-accel-buffering".split()
 )
 # One vendor's extensions mean nothing to another, and some describe the user's machine.
-_VENDOR_PREFIXES = (b"x-stainless-", *(p for d in DIALECTS.values() for p in d.own_headers))
+_VENDOR_PREFIXES = (
+    b"sec-",
+    b"x-stainless-",
+    *(p for d in DIALECTS.values() for p in d.own_headers),
+)
 
 
-class Caller(NamedTuple):
+class Caller(Struct):
     """The client's side of a request, as far as a backend may learn of it."""
 
     headers: Headers
     fields: Mapping[bytes, bytes]
     request_id: str
     passes_credentials: bool
-
-
-def client_key(fields: Mapping[bytes, bytes]) -> bytes:
-    return next(iter(client_keys(fields)), b"")
+    keys: list[bytes]  # every one that it presents
 
 
 def client_keys(fields: Mapping[bytes, bytes]) -> list[bytes]:
     """Every key that the request presents. Some clients send a placeholder beside the real one."""
-    scheme, _, token = fields.get(b"authorization", b"").partition(b" ")
-    bearer = [token.strip()] if scheme.lower() == b"bearer" else []
-    return [key for key in (*bearer, *map(fields.get, KEY_HEADERS[1:])) if key]
+    bearer = fields.get(b"authorization", b"")
+    keys = [bearer[7:].strip()] if bearer[:7].lower() == b"bearer " else []
+    return [*filter(None, (*keys, *map(fields.get, _PLAIN_KEY_HEADERS)))]
 
 
 def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Headers:
     address, upstream = attempt.target.backend.address, attempt.upstream
     own = {
-        b"host": address.authority.encode(),
+        b"host": attempt.target.backend.host_header,
         b"accept-encoding": b"identity",
         b"x-request-id": caller.request_id.encode(),
     }
     if address.basic_auth:
         own[b"authorization"] = address.basic_auth.encode()
-    passes = caller.passes_credentials and not _is_foreign_login(caller.fields, attempt)
+    passes = caller.passes_credentials and not _is_foreign_login(caller, attempt)
     if attempt.key:
         own |= _key_header(attempt.key.secret.encode(), upstream)
     elif passes:
-        own = _passed_credentials(caller.fields, upstream, same_dialect) | own
+        own = _passed_credentials(caller, upstream, same_dialect) | own
     version = DIALECTS[upstream.dialect].version_header
     if version and not (same_dialect and version[0] in caller.fields):
         own[version[0]] = version[1]
@@ -74,7 +77,7 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
         own[name.lower().encode()] = value.encode()
     always = _NOT_FORWARDED_TO[upstream.dialect] if passes else _NOT_FORWARDED_WITH_OWN_KEY
     left_out = _with_connection_options(always, caller.fields)
-    prefixes = (b"sec-",) if same_dialect else (b"sec-", *_VENDOR_PREFIXES)
+    prefixes = b"sec-" if same_dialect else _VENDOR_PREFIXES
     passed = [
         (name, value)
         for name, value in caller.headers
@@ -85,15 +88,15 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     return [*own.items(), *passed]
 
 
-def _is_foreign_login(fields: Mapping[bytes, bytes], attempt: Attempt) -> bool:
-    keys, host = client_keys(fields), f".{attempt.target.backend.address.host}"
+def _is_foreign_login(caller: Caller, attempt: Attempt) -> bool:
     for dialect, login in _LOGINS:
-        if login.header in fields or any(
-            login.prefix and key.startswith(login.prefix) for key in keys
-        ):
-            return dialect != attempt.upstream.dialect and not (
-                login.domain and host.endswith(f".{login.domain}")
-            )
+        is_login = login.header in caller.fields
+        for key in caller.keys if login.prefix else ():
+            is_login |= key.startswith(login.prefix)
+        if is_login:
+            host = f".{attempt.target.backend.address.host}"
+            is_home = login.domain and host.endswith(f".{login.domain}")
+            return dialect != attempt.upstream.dialect and not is_home
     return False
 
 
@@ -137,14 +140,16 @@ def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:
 
 
 def _passed_credentials(
-    fields: Mapping[bytes, bytes], upstream: Upstream, same_dialect: bool
+    caller: Caller, upstream: Upstream, same_dialect: bool
 ) -> dict[bytes, bytes]:
-    given = {name: fields[name] for name in KEY_HEADERS if name in fields}
-    key = client_key(fields)
+    fields = caller.fields
     # A client of the backend's own dialect knows how to present its key, be it an OAuth token.
-    native = same_dialect and not upstream.auth_header
-    misplaced = given.keys() == {b"x-api-key"} != {DIALECTS[upstream.dialect].key_header}
-    is_oauth = b"authorization" in given and "/projects/" in upstream.url  # for Google Cloud
-    if not key or is_oauth or (native and not misplaced):
-        return given
-    return _key_header(key, upstream)
+    is_native = same_dialect and not upstream.auth_header
+    if is_native and b"x-api-key" in fields:
+        is_native = DIALECTS[upstream.dialect].key_header == b"x-api-key" or (
+            len(fields.keys() & KEY_HEADERS) > 1
+        )
+    is_oauth = b"authorization" in fields and "/projects/" in upstream.url  # for Google Cloud
+    if caller.keys and not (is_native or is_oauth):
+        return _key_header(caller.keys[0], upstream)
+    return {name: fields[name] for name in KEY_HEADERS if name in fields}

@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from itertools import filterfalse
 
 import trio
 
@@ -74,6 +75,32 @@ class Plan:
             else:
                 queue.popleft()
         return None
+
+    def spare(self) -> tuple[Trial, Attempt] | None:
+        """An attempt to make beside the one under way: on the next target, or on the same."""
+        if self.attempts >= self.most_attempts or self._billable + 2 > _MOST_BILLABLE:
+            return None
+        current, *others = self._queue
+        for trial in [*filterfalse(self._rests, others), current]:
+            if (attempt := trial.attempt(not others)) and (not attempt.key or attempt.key.secret):
+                return trial, attempt
+        return None
+
+    def is_open(self, trial: Trial) -> bool:
+        return trial in self._queue
+
+    def is_current(self, trial: Trial) -> bool:
+        return trial is self._queue[0]
+
+    def switch_to(self, trial: Trial, attempt: Attempt) -> None:
+        """The spare attempt becomes the one under way."""
+        self._queue.remove(trial)
+        self._queue.appendleft(trial)
+        self._minted = attempt.key.secret if attempt.key else ""
+
+    def abandoned(self) -> None:
+        """One of two attempts was closed, perhaps after the backend had worked on it."""
+        self._billable += 1
 
     def accepted(self, attempt: Attempt) -> None:
         """The attempt has brought content."""

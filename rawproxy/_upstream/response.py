@@ -42,6 +42,7 @@ class HttpResponse:
         self.cut: Failure | None = None  # why the body ended early, if it did
         self._link = link
         self._early = early
+        self._put_back: tuple[bytes, bool] | None = None  # with what `exhausted` was
         self.length = int(fields[b"content-length"]) if b"content-length" in fields else None
         self._framing: ChunkDecoder | _Counted
         bodiless = method == b"HEAD" or self.status in (204, 304)
@@ -60,6 +61,9 @@ class HttpResponse:
 
     async def read(self) -> bytes:
         """The next bytes of the body; empty at its end. Never raises: see `cut`."""
+        if self._put_back:
+            (data, self.exhausted), self._put_back = self._put_back, None
+            return data
         framing = self._framing
         while not self.exhausted:
             if self._inflater and self._inflater.pending:
@@ -81,6 +85,11 @@ class HttpResponse:
             if data:
                 return data
         return b""
+
+    def put_back(self, data: bytes) -> None:
+        """For the next `read`."""
+        if data:
+            self._put_back, self.exhausted = (data, self.exhausted), False
 
     @property
     def live_fd(self) -> int | None:

@@ -12,6 +12,7 @@ from .._model.settings import Destination, Route, Settings
 from .backend import Backend
 
 _LONGEST_NAME = 512
+_HEDGES_AT_FIRST, _REQUESTS_PER_HEDGE = 3, 5
 # Claude's apps add this to a name to say which context size they want.
 _SIZE_MARK = re.compile(r"\[\d+[km]\]$", re.IGNORECASE)
 _IMPLIED_TAGS = [dialect.implied_tag for dialect in DIALECTS.values() if dialect.implied_tag]
@@ -33,6 +34,23 @@ class RoomyTarget(Target):
     __slots__ = ()
 
 
+class Hedging:
+    """A route's wait before a second attempt, and how many of those it can still afford."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._credit = _HEDGES_AT_FIRST * _REQUESTS_PER_HEDGE
+
+    def count_request(self) -> None:
+        self._credit = min(self._credit + 1, _HEDGES_AT_FIRST * _REQUESTS_PER_HEDGE)
+
+    def afford(self) -> bool:
+        """A backend that is slow for everyone must not get twice the load."""
+        if affordable := self._credit >= _REQUESTS_PER_HEDGE:
+            self._credit -= _REQUESTS_PER_HEDGE
+        return affordable
+
+
 class Routes:
     def __init__(self, settings: Settings, earlier: Mapping[str, Backend]) -> None:
         self.backends = {
@@ -40,6 +58,7 @@ class Routes:
             for name, upstream in settings.upstreams.items()
         }
         self._routes = [(compiled(_untagged(route.match)), route) for route in settings.routes]
+        self._hedgings = {r: Hedging(r.hedge_seconds) for r in settings.routes if r.hedge_seconds}
         self._destinations = [each for route in settings.routes for each in route.to]
         general = [route for route in settings.routes if not route.is_conditional]
         # A pattern with a fixed model offers that model, if its own name leads there.
@@ -52,6 +71,17 @@ class Routes:
         # For requests that name no model, such as file uploads.
         catch_all = next((route.to[0].upstream for route in general if "*" in route.match), "")
         self.default = self.backends.get(catch_all) or next(iter(self.backends.values()))
+
+    @property
+    def reachable(self) -> list[Backend]:
+        """The backends that some request can be sent to."""
+        named = {destination.upstream for destination in self._destinations} or {self.default.name}
+        return [backend for name, backend in self.backends.items() if name in named]
+
+    def hedging(self, model: str, request: Request) -> Hedging | None:
+        for route in self._matches(model, request) if self._hedgings else ():
+            return self._hedgings.get(route)
+        return None
 
     def find(self, model: str, request: Request | None = None) -> list[Target]:
         """Without a `request`, only routes that go by name alone apply."""

@@ -3,7 +3,10 @@
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from .._model import Upstream, digest
 from .._model.request import Request
@@ -18,7 +21,7 @@ from .routes import Target
 _log = logging.getLogger("rawproxy")
 
 
-class Attempt(NamedTuple):
+class Attempt(Struct):
     target: Target
     key: Key | None
     upstream: Upstream  # with every change that this attempt makes
@@ -115,7 +118,7 @@ class Trial:
                     continue
             else:
                 sent = await rehearse(
-                    attempt._replace(upstream=self._settings([*search.kept, step]))
+                    replace(attempt, upstream=self._settings([*search.kept, step]))
                 )
                 if sent is None or not search.is_new(sent):
                     continue

@@ -6,18 +6,18 @@ Any other goes to h11, and the tests hold the two to the same results.
 
 import re
 from http import HTTPStatus
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from .._model import Headers
 
-_REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
+REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 _FIELDS = rb"((?:[\w-]++: [!-~](?:[ -~]*[!-~])?\r\n)*+)\r\n"
 _PLAIN_REQUEST = re.compile(rb"([A-Z]++) (/[!-~]*+) HTTP/1\.1\r\n" + _FIELDS).match
 _PLAIN_RESPONSE = re.compile(rb"HTTP/1\.1 ([2-5]\d\d) [ -~]*+\r\n" + _FIELDS).match
-_PLAIN_LENGTH = re.compile(rb"[0-9]{1,15}").fullmatch
 
 
-class RequestHead(NamedTuple):
+class RequestHead(Struct):
     method: bytes
     target: str
     version: bytes
@@ -25,7 +25,7 @@ class RequestHead(NamedTuple):
     fields: dict[bytes, bytes]
 
 
-class ResponseHead(NamedTuple):
+class ResponseHead(Struct):
     status: int
     version: bytes
     headers: Headers
@@ -50,10 +50,13 @@ def read_plain_response(data: bytes) -> tuple[ResponseHead, int] | None:
 
 
 def _read_fields(block: bytes) -> tuple[Headers, dict[bytes, bytes]] | None:
-    lines = [line.partition(b": ") for line in block.splitlines()]
-    headers = [(name.lower(), value) for name, _, value in lines]
+    headers = []
+    for line in block.splitlines():
+        name, _, value = line.partition(b": ")
+        headers.append((name.lower(), value))
     fields = dict(headers)
-    unambiguous = len(fields) == len(headers) and _PLAIN_LENGTH(fields.get(b"content-length", b"0"))
+    length = fields.get(b"content-length", b"0")
+    unambiguous = len(fields) == len(headers) and length.isdigit() and len(length) < 16
     return (headers, fields) if unambiguous else None
 
 
@@ -62,7 +65,7 @@ def request_head(method: bytes, target: str, headers: Headers) -> bytes:
 
 
 def response_head(status: int, headers: Headers) -> bytes:
-    return _head(b"HTTP/1.1 %d %b" % (status, _REASONS.get(status, b"")), headers)
+    return _head(b"HTTP/1.1 %d %b" % (status, REASONS.get(status, b"")), headers)
 
 
 def _head(first_line: bytes, headers: Headers) -> bytes:

@@ -131,7 +131,8 @@ async def test_https_is_verified_and_pooled(lab, authority, monkeypatch, trust):
     backend = await lab.backend(big, tls=authority[1])
     if trust == "SSL_CERT_FILE":
         monkeypatch.setenv(trust, authority[0])
-    url = await lab.proxy(backend, ca_file=authority[0] if trust == "ca_file" else None)
+    ca_file = authority[0] if trust == "ca_file" else None
+    url = await lab.proxy(backend, ca_file=ca_file, warm_connections=0)
     for _ in range(2):
         response = await post(url, "chat", prompt="y" * 300_000, stream=False)
         assert response.body == wire.whole("chat", big)
@@ -175,7 +176,9 @@ async def test_egress_proxies_rotate_and_a_failed_one_is_set_aside(lab, nursery,
         f"http://me:p%40ss@{await tunnel_proxy(nursery, first)}",
         await tunnel_proxy(nursery, second),
     ]
-    url = await lab.proxy(backend, ca_file=authority[0], proxies=proxies, api_key="key-1")
+    url = await lab.proxy(
+        backend, ca_file=authority[0], proxies=proxies, api_key="key-1", warm_connections=0
+    )
     assert [(await post(url, "chat")).status for _ in range(4)] == [200] * 4
     assert [seen.connection for seen in backend.seen] == [1, 2, 1, 2]
     assert [line.get("attempts") for line in logged(4)] == [2, None, None, None]

@@ -4,6 +4,7 @@ import random
 
 import h11
 import pytest
+from msgspec.structs import astuple
 
 from rawproxy._wire.head import read_plain_request, read_plain_response, response_head
 
@@ -25,7 +26,7 @@ def agrees_with_h11(data):
         parser.receive_data(data)
         event, headers = parser.next_event(), plain[0].headers
         start = (event.method, event.target.decode()) if request else (event.status_code,)
-        assert plain[0] == (*start, event.http_version, list(event.headers), dict(headers))
+        assert astuple(plain[0]) == (*start, event.http_version, list(event.headers), dict(headers))
         assert data[plain[1] :] == parser.trailing_data[0]
     return bool(plain)
 

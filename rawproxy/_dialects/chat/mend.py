@@ -1,10 +1,10 @@
 """Mends a Chat Completions stream: its chunks, its usage and its ending."""
 
 import time
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Text
@@ -57,6 +57,33 @@ class _Chunk(Struct, gc=False):
     error: None = None
 
 
+# The same for a stream's first chunks. These hold nothing that is not known to be harmless.
+class _FirstDelta(Struct, gc=False, forbid_unknown_fields=True):
+    role: Literal["assistant"] | None = None
+    content: str | None = None
+    refusal: None = None
+
+
+class _FirstChoice(Struct, gc=False, forbid_unknown_fields=True):
+    index: Literal[0]
+    delta: _FirstDelta
+    logprobs: None = None
+    finish_reason: None = None
+
+
+class _FirstChunk(Struct, gc=False, forbid_unknown_fields=True):
+    id: Annotated[str, Meta(min_length=1)]
+    object: Literal["chat.completion.chunk"]
+    created: Annotated[int, Meta(gt=0, lt=2**53)]
+    model: Annotated[str, Meta(min_length=1)]
+    choices: tuple[_FirstChoice]
+    usage: None = None
+    service_tier: str | None = None
+    system_fingerprint: str | None = None
+    obfuscation: str | None = None
+
+
+_decode_first = msgspec.json.Decoder(_FirstChunk).decode
 _decode_plain = msgspec.json.Decoder(_Chunk).decode
 
 
@@ -64,6 +91,8 @@ class ChatMender(Mender):
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._choices: dict[int, ChoiceMender] = {}
+        self._first_choice = ChoiceMender(self)
+        self._is_opening = True  # every chunk so far was skimmed
         self._envelope: Doc = {}
         self._steady_id: str | None = None  # the reply's id, while plain deltas need no mending
         self._held: list[Frame] = []
@@ -75,7 +104,7 @@ class ChatMender(Mender):
 
     def skim(self, frame: Frame) -> Event | None:
         if self._steady_id is None:
-            return None
+            return self._skim_first(frame) if self._is_opening else None
         try:
             chunk = _decode_plain(frame.data)
         except (ValueError, RecursionError):
@@ -90,6 +119,35 @@ class ChatMender(Mender):
             return None if reasoning else Text(delta.content)
         return Reasoning(reasoning) if reasoning else None
 
+    def _skim_first(self, frame: Frame) -> Event | None:
+        """The role, and then text. An empty Text stands for a chunk without any."""
+        try:
+            chunk = _decode_first(frame.data)
+        except (ValueError, RecursionError):
+            return None
+        delta = chunk.choices[0].delta
+        if frame.name:
+            return None
+        if self._choices:
+            if delta.role or chunk.id != self._envelope["id"] or not delta.content:
+                return None
+            self._steady_id = chunk.id
+        elif delta.role:
+            self._envelope = {
+                "id": chunk.id,
+                "object": CHUNK,
+                "created": chunk.created,
+                "model": chunk.model,
+            }
+            self._choices[0], self._first_choice.has_role = self._first_choice, True
+        else:
+            return None
+        if self._one_choice:
+            self._one_choice.note_first(bool(delta.content))
+        self._sound_chunks += 1
+        self.has_content |= bool(delta.content)
+        return Text(delta.content or "")
+
     def _skim_call(self, fragment: _Fragment) -> Event | None:
         call = self._choices[0].calls.by_index.get(fragment.index)
         text = fragment.function.arguments
@@ -100,7 +158,7 @@ class ChatMender(Mender):
         return Arguments(call.position, text)
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
-        choices = as_objects(doc.get("choices"))
+        self._is_opening, choices = False, as_objects(doc.get("choices"))
         if doc.get("error") or frame.name == b"error" or (not choices and looks_like_error(doc)):
             raise read_error(doc, "chat")
         self._lift_usage(frame, doc, choices)
@@ -223,7 +281,7 @@ class ChatMender(Mender):
         if index is None:
             self.ensure(frame, doc, "index", index := position, Repair.BLOCK_INDEX)
         if index not in self._choices:
-            self._choices[index] = ChoiceMender(self)
+            self._choices[index] = ChoiceMender(self) if index else self._first_choice
         return self._calls_chunk(index, self._choices[index].mend(frame, doc, self._tokens))
 
     def _calls_chunk(self, index: int, fragments: list[Doc]) -> list[Frame]:

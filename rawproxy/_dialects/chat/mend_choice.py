@@ -22,7 +22,7 @@ class ChoiceMender:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         request = mender.request
         self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
-        self._has_role = False
+        self.has_role = False
         self._list_sizes: dict[str, int] = {}
         self._last_message: str | None = None
         self._reason = ""  # the last that was passed on
@@ -102,7 +102,7 @@ class ChoiceMender:
         """The delta for a choice that has a `message` or a `text` in its place."""
         if as_text(choice.get("text")):
             return {"content": choice["text"]}
-        if self._mender.has_content and self._has_role and self._last_message is None:
+        if self._mender.has_content and self.has_role and self._last_message is None:
             # After real deltas, a message sums them up. Only its calls may be new.
             calls = as_object(choice.get("message")).get("tool_calls")
             return {"tool_calls": calls} if calls and not self.calls.all else {}
@@ -114,8 +114,8 @@ class ChoiceMender:
     def _mend_delta(self, frame: Frame, delta: Doc) -> None:
         mender = self._mender
         # SDKs join every string that a stream repeats, so the role must come exactly once.
-        if not self._has_role:
-            self._has_role = True
+        if not self.has_role:
+            self.has_role = True
             mender.ensure(frame, delta, "role", "assistant", Repair.ROLE)
         elif delta.get("role") is not None:
             del delta["role"]

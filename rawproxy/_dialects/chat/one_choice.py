@@ -41,6 +41,12 @@ class OneChoice:
                 merged.append(choice)
         return merged + rivals
 
+    def note_first(self, speaks: bool) -> None:
+        """For a chunk that holds only a role or text, in choice 0."""
+        self._first = 0
+        if speaks:
+            self._speakers.add(0)
+
     def _belongs(self, index: int, choice: Doc, delta: Doc) -> bool:
         """Whether it is a part of the one answer, and not a second answer."""
         calls = delta.get("tool_calls") and index not in self._speakers

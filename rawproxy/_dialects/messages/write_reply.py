@@ -56,6 +56,7 @@ class MessagesWriter(Writer):
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._opened = False
+        self._opening = b""
         self._index = -1
         self._block = ""  # the type of the open block
         self._template = b""  # of a delta in that block
@@ -122,8 +123,14 @@ class MessagesWriter(Writer):
     def fail(self, failure: Failure) -> bytes:
         return sse.encode(dumps(error_body(failure)), b"error")
 
+    def anticipate(self) -> None:
+        self._opening = self._opening or self._new_opening()
+
     def _open(self) -> bytes:
         self._opened = True
+        return self._opening or self._new_opening()
+
+    def _new_opening(self) -> bytes:
         estimate = self.request.estimated_tokens if self.request.stream else 0
         message: Doc = {
             "id": fresh_id("msg_"),

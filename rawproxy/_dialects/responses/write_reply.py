@@ -49,6 +49,7 @@ class ResponsesWriter(Writer):
         self.relays_as_is = not self.request.previous_id  # which the reply has to echo
         self.final: Doc | None = None  # the response, once it has ended well
         self._response: Doc | None = None
+        self._opening: tuple[Doc, int, bytes] | None = None  # with its number of events
         self._streams = request.stream
         self._sequence = -1
         self._output: list[Doc] = []
@@ -92,6 +93,7 @@ class ResponsesWriter(Writer):
         return b""
 
     def relay(self, frame: Frame) -> bytes:
+        self._opening = None  # an earlier attempt's; its numbers would no longer fit
         if not self._streams:
             if frame.doc and (response := as_object(frame.doc.get("response"))):
                 self._adopt(frame, frame.doc["type"], response)
@@ -147,11 +149,20 @@ class ResponsesWriter(Writer):
         self._sequence += 1
         return sse.encode_typed({"type": doc["type"], "sequence_number": self._sequence, **doc})
 
+    def anticipate(self) -> None:
+        if self._response is None and self._opening is None:
+            response, before = new_response(self.request), self._sequence
+            held = {"response": msgspec.Raw(dumps(response))}
+            kinds = ("response.created", "response.in_progress")
+            data = b"".join([self._event({"type": kind, **held}) for kind in kinds])
+            self._opening, self._sequence = (response, self._sequence - before, data), before
+
     def _open(self) -> bytes:
-        self._response = new_response(self.request)
-        opening = {"response": msgspec.Raw(dumps(self._response))}
-        kinds = ("response.created", "response.in_progress")
-        return b"".join([self._event({"type": kind, **opening}) for kind in kinds])
+        self.anticipate()
+        assert self._opening
+        (self._response, events, data), self._opening = self._opening, None
+        self._sequence += events
+        return data
 
     def _delta(self, text: str) -> bytes:
         self._pieces.append(text)
