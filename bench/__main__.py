@@ -18,7 +18,7 @@ from pathlib import Path as File
 
 import trustme
 
-from . import report, scaling, subjects
+from . import distance, report, scaling, subjects
 from .rig import LostError, Rig
 from .subjects import Launcher, Wiring
 from .workloads import MEASURES, Path, Workloads
@@ -27,6 +27,7 @@ PATHS = {
     "chat relay": Path("chat"),
     "messages on chat": Path("messages"),
     "responses on chat": Path("responses"),
+    "messages on chat, strict": Path("messages", strict=True),
     "chat repaired": Path("chat", "sloppy"),
     "chat on messages": Path("chat", "messages"),
     "gemini on chat": Path("gemini"),
@@ -46,12 +47,17 @@ class Bench:
         self._ca_file = f"{folder}/ca.pem"
         authority.cert_pem.write_to_path(self._ca_file)
         self._rig = Rig(context)
+        self.at_a_distance = partial(distance.measure, context, self._ca_file)
 
     @contextlib.contextmanager
     def start(self, launcher: Launcher, path: Path) -> Iterator[Workloads]:
         port = self._rig.tls_port if path.tls else self._rig.plain_port
         wiring = Wiring(
-            f"http{'s' * path.tls}://127.0.0.1:{port}", path.backend, path.emulate, self._ca_file
+            f"http{'s' * path.tls}://127.0.0.1:{port}",
+            path.backend,
+            path.emulate,
+            self._ca_file,
+            path.strict,
         )
         with subjects.launch(launcher, wiring) as process:
             yield Workloads(self._rig, process, path)
@@ -72,8 +78,7 @@ class Bench:
                 running = {name: running[name] for name in taken}
                 for name, samples in taken.items():
                     results[name][key] = _summary(samples[size:], size)
-            for name, work in running.items():
-                results[name]["resident_mb"] = work.process.resident_mb()
+                    results[name].setdefault("resident_mb", running[name].process.resident_mb())
         return results
 
 
@@ -113,7 +118,7 @@ def _ticks() -> tuple[int, int]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description="Measure beside nginx.")
-    parser.add_argument("--only", default="", metavar="REGEX", help="these paths, or `scaling`")
+    parser.add_argument("--only", default="", metavar="REGEX", help="these paths or parts")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--scale", type=float, default=1, help="multiplies every count and duration"
@@ -127,8 +132,8 @@ def main() -> int:
     parser.add_argument("--json", type=File, default=subjects.ROOT / "bench/last-run.json")
     parser.add_argument("--chart", type=File, metavar="SVG")
     flags = parser.parse_args()
-    if not any(re.search(flags.only, name) for name in (*PATHS, "scaling")):
-        parser.error(f"--only matches none of: {'; '.join(PATHS)}; scaling")
+    if not any(re.search(flags.only, name) for name in (*PATHS, "scaling", "distance")):
+        parser.error(f"--only matches none of: {'; '.join(PATHS)}; scaling; distance")
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
     gc.disable()  # a collection in the harness would count as the proxy's delay
@@ -150,6 +155,9 @@ def main() -> int:
             results["scaling"] = scaling.measure(
                 partial(bench.start, subjects.rawproxy), flags.scale
             )
+        if re.search(flags.only, "distance"):
+            print("... distance", file=sys.stderr)
+            results["distance"] = bench.at_a_distance()
     busy, stolen = (after - earlier for earlier, after in zip(before, _ticks(), strict=True))
     results["machine"] += f", {stolen / max(busy + stolen, 1):.0%} of CPU time stolen by the host"
     results["missed_targets"] = missed = report.misses(results)

@@ -36,6 +36,11 @@ def table(results: Results) -> str:
                 cells = " | ".join(_cell(proxies, name, key) for key in COLUMNS)
                 lines.append(f"| {path} | {name} | {cells} | {figures['resident_mb']:.0f} MB |")
     scaling = [f"{name:32}{value:8.2f}" for name, value in results.get("scaling", {}).items()]
+    if distant := results.get("distance"):
+        lines += ["", "| first token, 60 ms away | direct | through rawproxy |", "|---" * 3 + "|"]
+        for case, times in distant.items():
+            direct, proxied = round(times["direct"]), round(times["rawproxy"])
+            lines.append(f"| {case} | {direct} ms | **{proxied / direct:.2f}** ({proxied} ms) |")
     return "\n".join([*lines, "", *scaling])
 
 
@@ -61,6 +66,8 @@ def misses(results: Results) -> list[str]:
         targets = [("token_cpu_us", t) for word, t in _OTHER_CPU_TARGETS.items() if word in path]
         for key, target in _RATIO_TARGETS.items() if path in CORE_PATHS else targets:
             checks.append((f"{path}, {COLUMNS[key]}", ratio(proxies, "rawproxy", key), target))
+    for case, times in results.get("distance", {}).items():
+        checks.append((case, times["rawproxy"] / times["direct"], 0.5))
     for name, value in results.get("scaling", {}).items():
         checks += [
             (name, value, t) for start, t in _SCALING_TARGETS.items() if name.startswith(start)

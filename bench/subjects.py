@@ -29,6 +29,7 @@ class Wiring(NamedTuple):
     dialect: str
     emulate: bool
     ca_file: str
+    strict_http: bool = False
 
 
 # From the wiring, a port and a scratch folder: the command line.
@@ -107,9 +108,15 @@ def _listens(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def rawproxy(wiring: Wiring, port: int, folder: Path) -> list[str]:
-    flags = ["--upstream", wiring.upstream, "--dialect", wiring.dialect, "--port", str(port)]
-    return [sys.executable, "-m", "rawproxy", *flags, *["--tools", "emulate"] * wiring.emulate]
+def rawproxy(wiring: Wiring, port: int, folder: Path, routes: str = "") -> list[str]:
+    (folder / "c.toml").write_text(f"""
+        server = {{ port = {port}, strict_http = {json.dumps(wiring.strict_http)} }}
+        upstreams.main.url = "{wiring.upstream}"
+        upstreams.main.dialect = "{wiring.dialect}"
+        upstreams.main.tools = "{"emulate" if wiring.emulate else "native"}"
+        {routes}
+    """)
+    return [sys.executable, "-m", "rawproxy", "--config", str(folder / "c.toml")]
 
 
 def nginx(wiring: Wiring, port: int, folder: Path) -> list[str]:

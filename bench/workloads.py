@@ -12,7 +12,7 @@ from .traffic import AGENT_TOOLS, SCRIPTS, growing_conversation, new_conversatio
 
 _PAUSE = 0.003  # so that the proxy is asleep and its caches cold, as between real tokens
 _THINKING = 0.003
-_TURNS_IN_A_ROW = 11
+_TURNS_IN_A_ROW = 12  # of which the first two are not counted
 
 
 class Path(NamedTuple):
@@ -21,6 +21,7 @@ class Path(NamedTuple):
     tls: bool = False
     websocket: bool = False
     emulate: bool = False
+    strict: bool = False
 
     @property
     def backend(self) -> str:
@@ -72,7 +73,7 @@ class Workloads:
     def next_turns(self) -> Iterator[float]:
         while True:
             bodies = growing_conversation(self._path.client, _TURNS_IN_A_ROW)
-            yield from itertools.islice(self._first_tokens(bodies), 1, None)
+            yield from itertools.islice(self._first_tokens(bodies), 2, None)
 
     def new_conversations(self) -> Iterator[float]:
         return self._first_tokens(new_conversations(self._path.client))
@@ -132,9 +133,9 @@ class Workloads:
 
 # For each figure, its samples and how many of them a round takes.
 MEASURES = {
+    "token_cpu_us": (Workloads.token_costs, 1),  # first, since memory is read after it
     "first_token_small_us": (Workloads.small_requests, 40),
     "first_token_next_turn_us": (Workloads.next_turns, 20),
     "first_token_new_us": (Workloads.new_conversations, 20),
     "token_delay_us": (Workloads.token_delays, 60),
-    "token_cpu_us": (Workloads.token_costs, 1),
 }

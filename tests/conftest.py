@@ -1,11 +1,17 @@
 import contextlib
 import logging
+import ssl
 import time
+from functools import partial
 
 import pytest
 import trio.testing
+import trustme
 
 import rawproxy
+from rawproxy._config.address import is_loopback
+from rawproxy._net.poller import Poller
+from rawproxy._server import server
 
 from .support.backend import Backend
 
@@ -16,6 +22,46 @@ def no_internal_errors(caplog):
     caplog.set_level(logging.INFO, "rawproxy")
     yield
     assert not [r.getMessage() for r in caplog.get_records("call") if "internal error" in r.msg]
+
+
+@pytest.fixture(autouse=True)
+def only_loopback_is_warmed(monkeypatch):
+    """Some configs name a real provider, to which a proxy would connect as it starts."""
+    keep_warm = server.keep_warm
+
+    async def on_loopback(pool, backend, seconds):
+        if is_loopback(backend.address.host):
+            await keep_warm(pool, backend, seconds)
+
+    monkeypatch.setattr(server, "keep_warm", on_loopback)
+
+
+@pytest.fixture(params=["poller", "tasks"])
+def either_pump(request, monkeypatch):
+    """As where there is epoll, and as where there is none."""
+    if request.param == "tasks":
+        monkeypatch.setattr(Poller, "is_available", False)
+
+
+@pytest.fixture(params=["plain", "strict"])
+def either_http(request, monkeypatch):
+    if request.param == "strict":
+        configured = partial(rawproxy.Config.for_upstream, strict_http=True)
+        monkeypatch.setattr(rawproxy.Config, "for_upstream", configured)
+        for name in ("read_plain_request", "response_head"):
+            monkeypatch.setattr(f"rawproxy._server.http.{name}", None)
+        for name in ("read_plain_response", "request_head"):
+            monkeypatch.setattr(f"rawproxy._upstream.trip.{name}", None)
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory):
+    """The path of a root certificate, and the context of a server that it vouches for."""
+    ca, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    ca.issue_cert("127.0.0.1").configure_cert(context)
+    path = tmp_path_factory.mktemp("ca") / "ca.pem"
+    ca.cert_pem.write_to_path(path)
+    return str(path), context
 
 
 @pytest.fixture

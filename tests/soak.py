@@ -55,7 +55,7 @@ CONFIG = Template("""
     clients.soak = { key = "k", admin = true, concurrent = 999, tokens_per_day = 999_999_999 }
     upstreams.first = { url = "$url", dialect = "$dialect" }
     upstreams.spare = { url = "$url" }
-    routes = [{ to = ["first", "spare"] }]
+    routes = [{ to = ["first", "spare"], hedge_seconds = 0.4 }]
 """)
 
 
@@ -187,6 +187,10 @@ async def main(count, seed):
         for url in soak.urls.values():
             status = (await request(url, "GET", "/status", b"", KEY)).json
             assert (status["memory_bytes_held"], status["open_streams"]) == (0, 0)
+            metrics = (await request(url, "GET", "/metrics", b"", KEY)).body
+            assert all(
+                b'hedges_total{outcome="%b"}' % word in metrics for word in (b"won", b"lost")
+            )
             assert status["log_lines_dropped"]
             assert status["upstreams"]["spare"]["models"]["m"]["replies"]
         nursery.cancel_scope.cancel()

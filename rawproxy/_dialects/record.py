@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from msgspec import Struct
 
 from .._model import Doc, Edits, Failure, Headers, Listing, Upstream
-from .._model.request import Request
+from .._model.request import Message, Request
 from .._wire import sse
 from .._wire.frame import Frame, Framer
 from .base import Reader, StoredTurns, Writer
@@ -82,6 +82,7 @@ class HistoryRules(Struct, frozen=True, kw_only=True):
 class Fields(Struct, frozen=True, kw_only=True):
     """What the fields of a request are for, by dotted path, so that refused ones can change."""
 
+    history: str = "messages"
     content: tuple[str, ...]  # the history, the tools and the stop sequences
     limits: tuple[str, ...]  # the output limit, by each of its names
     format: str
@@ -139,6 +140,8 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     write_request: Callable[[Request, Upstream, Edits], Doc]
     # The client's own JSON with the upstream's settings applied, and the history if it changed.
     patch_request: Callable[[Request, Upstream, Edits, bool], Doc]
+    # Turns on their own, if they are written the same wherever they stand.
+    write_history: Callable[[list[Message], Upstream, Edits], list[Doc]] | None = None
     framer: Callable[[Edits, int], Framer] = sse.SseFramer
     mender: type[Mender]
     reader: type[Reader]

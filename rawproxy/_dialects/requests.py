@@ -22,7 +22,7 @@ from .._model.request import (
     Tool,
     text_of,
 )
-from .._wire.json import as_object, as_objects, as_text, dump_text, load_object
+from .._wire.json import as_object, as_objects, as_text, dumps, load_object
 from .words import said_in
 
 Shape = TypeVar("Shape")
@@ -186,7 +186,7 @@ def budget_of(request: Request) -> int:
 
 
 def arguments_text(arguments: Any) -> str:
-    return arguments if type(arguments) is str else dump_text(arguments or {})
+    return arguments if type(arguments) is str else dumps(arguments or {}).decode()
 
 
 def custom_tool(name: str, description: str, text_format: Any) -> Tool:

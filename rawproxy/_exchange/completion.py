@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 from msgspec.structs import replace
 
+from .._dialects import DIALECTS
 from .._dialects.base import Writer
 from .._filters.reasoning import HAS_THOUGHTS, SIGNS_TEXT, wanted_keys
 from .._hub.incoming import conversation_of, read_request
@@ -12,6 +13,7 @@ from .._hub.opening import empty_reply, open_reply
 from .._hub.outgoing import Outgoing, is_relayed, prepare
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
+from .._hub.settled import settle
 from .._model import Doc, Edits, Failure, Headers, Origin, Repair
 from .._model.request import Request
 from .._observe.log import logger
@@ -22,11 +24,16 @@ from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
 from .._upstream.trip import HttpRequest, Trip
+from .._wire.known import KnownItems
+from . import last_turns
 from .context import Context
 from .downstream import JSON, UNBUFFERED
 from .exchange import Exchange
+from .last_turns import LastTurn
 from .ownership import first_foreign, owner_entries
 from .state import ClientState
+
+_LIVE_ITEMS = 4  # at a history's end, which the next request may say otherwise
 
 
 async def complete(
@@ -40,7 +47,8 @@ async def complete(
 
 async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str) -> Request:
     """The request, with any earlier turns that it refers to."""
-    reading = partial(read_request, read, body, ctx.log.edits, model, ctx.limits)
+    known = ctx.app.last_turns.known_to(ctx.scope) if len(body) >= last_turns.SMALLEST else ()
+    reading = partial(read_request, read, body, ctx.log.edits, model, ctx.limits, known)
     request = await ctx.computed(len(body), reading)
     ctx.log.model = request.model
     ctx.rights.check_model(request.model, request.extras)
@@ -71,9 +79,12 @@ class Completion(Exchange):
         if hedging and not (request.essential or request.continues or request.own_path):
             self._hedging = hedging
             hedging.count_request()
+        may_keep = last_turns.SMALLEST <= request.size < last_turns.LARGEST and not request.private
+        self._body = request.original if may_keep and ctx.limits.reuse_bytes else None
         if ctx.snapshot.settings.routes or not ctx.rights.has_all_models:
             request.original = None  # a body with `model` twice could slip past the rules
         self._request = request
+        self._last_turn = ctx.app.last_turns.get(self._prefix) if self._body else None
         self._writer: Writer
         self._outgoing: Outgoing
         self._own_headers: Headers
@@ -90,6 +101,19 @@ class Completion(Exchange):
         else:
             await self._recall()
             await super().run()
+            if self._pump.state.is_served and self._body and not ctx.log.error:
+                self._keep_for_next_turn(self._body)
+
+    def _keep_for_next_turn(self, body: bytes) -> None:
+        """Only once a conversation has come back, since many never do."""
+        ctx, source, outgoing = self._ctx, self._request.source, self._outgoing
+        turn, dialect = LastTurn(ctx.scope), DIALECTS.get(self._request.dialect)
+        key = dialect.fields.history if dialect else ""
+        if self._last_turn and type(source.get(key)) is list:
+            turn.known = KnownItems.of(body, source, key, len(source[key]) - _LIVE_ITEMS)
+            turn.settled = settle(outgoing.history, outgoing.upstream, self._last_turn.settled)
+            turn.size = len(body)
+        ctx.app.last_turns.put(self._prefix, turn, ctx.limits.reuse_bytes)
 
     @cached_property
     def _prefix(self) -> str:
@@ -129,7 +153,17 @@ class Completion(Exchange):
         if is_timed and upstream.stream is None and not (request.essential or request.own_path):
             upstream = replace(upstream, stream=True)  # only a stream shows its first token
         issuer = backend.issuer(attempt.key)
-        work = partial(prepare, request, upstream, model, edits, issuer=issuer, stored=self._stored)
+        settled = self._last_turn.settled if self._last_turn else None
+        work = partial(
+            prepare,
+            request,
+            upstream,
+            model,
+            edits,
+            issuer=issuer,
+            stored=self._stored,
+            settled=settled,
+        )
         headers = request_headers(self._ctx.caller, attempt, request.dialect == upstream.dialect)
         return await self._ctx.computed(request.size, work), headers
 

@@ -24,6 +24,7 @@ from .._wire.json import dumps
 from .budget import Budget, Hold
 from .clients import ALL_RIGHTS, Quotas, Rights, new_ticket
 from .downstream import JSON, Downstream
+from .last_turns import LastTurns
 from .pump import Pump
 
 T = TypeVar("T")
@@ -53,6 +54,7 @@ class App:
         self.pool = Pool()
         self.poller: Poller | None = None  # while it serves, and where there is epoll
         self.store = open_store(settings)
+        self.last_turns = LastTurns()
         self.budget = Budget()
         self.quotas = Quotas(self.store)
         self.threads = trio.CapacityLimiter(_THREADS)

@@ -5,6 +5,7 @@ backend's prompt cache keeps hitting.
 """
 
 from collections import deque
+from collections.abc import Iterable
 
 from msgspec.structs import replace
 
@@ -31,9 +32,11 @@ from .names import CallIds
 from .pairing import in_call_order
 
 
-def normalise(messages: list[Message], upstream: Upstream, edits: Edits) -> list[Message]:
+def normalise(
+    messages: list[Message], upstream: Upstream, edits: Edits, used_ids: Iterable[str] = ()
+) -> list[Message]:
     """One system message at most, whole assistant turns, and all results right after them."""
-    carry = _Carrier(upstream, edits).carry
+    carry = _Carrier(upstream, edits, used_ids).carry
     turns: list[Message] = []
     last = Message("system", [])
     for message in in_call_order(messages, edits):
@@ -89,11 +92,11 @@ def _as_user_text(parts: list[Part]) -> list[Part]:
 class _Carrier:
     """Makes parts fit for one backend. It must see them in order, each result after its call."""
 
-    def __init__(self, upstream: Upstream, edits: Edits) -> None:
+    def __init__(self, upstream: Upstream, edits: Edits, used_ids: Iterable[str]) -> None:
         self._keeps_cache = keeps_cache_marks(upstream)
         self._keeps_media = upstream.images
         self._edits = edits
-        self._ids = CallIds(upstream)
+        self._ids = CallIds(upstream, used_ids)
         self._unanswered: deque[Call] = deque()
 
     def carry(self, parts: list[Part], role: Role = "user") -> list[Part]:

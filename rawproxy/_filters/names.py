@@ -1,6 +1,7 @@
 """Tool names and call ids that every backend and client accepts."""
 
 import re
+from collections.abc import Iterable
 
 from .._dialects.endings import cut
 from .._dialects.requests import legal_name
@@ -24,9 +25,9 @@ def check_allowed(request: Request, name: str) -> None:
 class CallIds:
     """Gives each call of a history an id that is legal, unique and the same on every turn."""
 
-    def __init__(self, upstream: Upstream) -> None:
+    def __init__(self, upstream: Upstream, used: Iterable[str] = ()) -> None:
         self._strict = upstream.strict_ids
-        self._used: set[str] = set()
+        self._used = set(used)
 
     def legal(self, call_id: str) -> str:
         if call_id in self._used or not (_STRICT_ID if self._strict else _LEGAL_ID)(call_id):

@@ -13,18 +13,18 @@ _UNAVAILABLE = "[Tool result unavailable - conversation history was truncated]"
 
 def in_call_order(messages: list[Message], edits: Edits) -> list[Message]:
     """Each turn's calls are followed at once by their results, in the same order."""
-    return messages if _is_in_order(messages) else _Pairs(messages, edits).rebuilt()
+    return messages if is_in_order(messages) else _Pairs(messages, edits).rebuilt()
 
 
 def paired(messages: list[Message], edits: Edits) -> list[Message]:
     """The same, except that results may keep their own order. A sound history is returned as is."""
-    if _is_in_order(messages):
+    if is_in_order(messages):
         return messages
     pairs = _Pairs(messages, edits)
     return pairs.rebuilt() if pairs.defective else messages
 
 
-def _is_in_order(messages: list[Message]) -> bool:
+def is_in_order(messages: list[Message]) -> bool:
     waiting: deque[str] = deque()
     answering = False
     for message in messages:

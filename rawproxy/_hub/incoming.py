@@ -3,12 +3,13 @@
 import codecs
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from .._model import Doc, Edits, Failure, Limits, Repair, digest, invalid
 from .._model.request import Call, Media, Part, Prose, Request, Result, Thought, text_of
 from .._wire.census import check_values
 from .._wire.json import dump_text, dumps, loads, parse
+from .._wire.known import KnownItems
 
 _HALF_A_CHARACTER = re.compile(
     rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
@@ -18,9 +19,14 @@ _USUAL_LIMITS = Limits()
 _SMALL_BODY = 16 * 1024
 
 
-def parse_body(body: bytes, edits: Edits, limits: Limits) -> tuple[Doc, bytes]:
+def parse_body(
+    body: bytes, edits: Edits, limits: Limits, known: Iterable[KnownItems] = ()
+) -> tuple[Doc, bytes]:
     """The request's JSON, and its bytes in a form that any backend can read."""
     check_values(body, limits.json_values)
+    for items in known:
+        if doc := items.parse(body):
+            return doc, body
     try:
         doc, strict = parse(body)
         if not strict:
@@ -53,9 +59,10 @@ def read_request(
     edits: Edits,
     model: str = "",
     limits: Limits = _USUAL_LIMITS,
+    known: Iterable[KnownItems] = (),
 ) -> Request:
     """`model` is the one that the URL names, if any."""
-    doc, body = parse_body(body, edits, limits)
+    doc, body = parse_body(body, edits, limits, known)
     try:
         request = read(doc)
     except RecursionError:

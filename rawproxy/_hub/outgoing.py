@@ -1,6 +1,6 @@
 """Turns a client's request into the one that a particular backend gets."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -21,6 +21,7 @@ from .._model.request import BILLING_HEADER, Media, Message, Opaque, Request, Re
 from .._wire.json import as_objects, dumps
 from .fields import adjusted, is_vendor_run, with_plain_schemas
 from .incoming import conversation_of, too_deep
+from .settled import Settled
 
 # Fields in which clients that mix up two APIs put what the model is meant to read.
 _HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
@@ -37,6 +38,7 @@ class Outgoing(Struct, kw_only=True):
     has_fallback: bool = False
     hosted: bool = False  # by a cloud, under paths of its own
     path: str = ""
+    history: list[Message] = []  # if it was translated across dialects, as it stands
     doc: Doc = {}
     body: bytes = b""
 
@@ -53,6 +55,7 @@ def prepare(
     *,
     issuer: str = "",
     stored: Mapping[str, bytes] = {},
+    settled: Settled | None = None,
 ) -> Outgoing:
     relayed, turns = is_relayed(request, upstream), CLIENT_DIALECTS[request.dialect].stored_turns
     if turns and request.continues and not (relayed and upstream.stores_responses):
@@ -80,8 +83,17 @@ def prepare(
         request.stop = [] if upstream.watch_stops else outgoing.dialect.stops(stops)
         outgoing.watched_stops = [stop for stop in stops if stop not in request.stop]
     try:
-        doc = (_patch if relayed else _translate)(request, history, upstream, edits)
-        doc = adjusted(doc, upstream, edits)
+        quick = None
+        if relayed:
+            doc = _patch(request, history, upstream, edits)
+        elif request.dialect == upstream.dialect or request.compacts:
+            doc = _translate(request, history, upstream, edits)
+        elif settled and (rest := settled.rest_of(history, upstream)):
+            doc = _translate(request, rest, upstream, edits, settled.call_ids)
+            outgoing.history, (doc, quick) = history, settled.put_back(doc, edits)
+        else:
+            outgoing.history, doc = history, _translate(request, history, upstream, edits)
+        written, doc = doc, adjusted(doc, upstream, edits)
         outgoing.doc, path = doc, request.own_path or outgoing.dialect.path(request)
         for mark, adapt in outgoing.dialect.hosts.items():
             if mark in upstream.url:
@@ -89,7 +101,7 @@ def prepare(
         unchanged = relayed and doc == request.source and request.original
         outgoing.path, outgoing.body = (
             naming_model(path, model.removeprefix("models/")),
-            unchanged or dumps(doc),
+            unchanged or dumps(quick if quick and doc is written else doc),
         )
     except RecursionError:
         raise too_deep() from None
@@ -141,7 +153,13 @@ def _patch(request: Request, history: list[Message], upstream: Upstream, edits: 
     return doc
 
 
-def _translate(request: Request, history: list[Message], upstream: Upstream, edits: Edits) -> Doc:
+def _translate(
+    request: Request,
+    history: list[Message],
+    upstream: Upstream,
+    edits: Edits,
+    used_ids: Iterable[str] = (),
+) -> Doc:
     dialect = DIALECTS[upstream.dialect]
     if request.compacts:
         request, history = asking_for_summary(request, history)
@@ -156,7 +174,7 @@ def _translate(request: Request, history: list[Message], upstream: Upstream, edi
     as_read = request
     request = replace(
         request,
-        messages=normalise(history, upstream, edits),
+        messages=normalise(history, upstream, edits, used_ids),
         tools=[_offered(tool, upstream, edits) for tool in request.tools],
         forced_tool=request.forced_tool and legal_name(request.forced_tool),
     )

@@ -79,6 +79,13 @@ class Edits:
         self.repairs = {r: n for r, n in self.repairs.items() if r is Repair.REQUEST_ENCODING}
         self.dropped, self.changed = {}, {}
 
+    def add(self, other: "Edits") -> None:
+        self.changed |= other.changed
+        for repair, count in other.repairs.items():
+            self.repairs[repair] = self.repairs.get(repair, 0) + count
+        for name, count in other.dropped.items():
+            self.dropped[name] = self.dropped.get(name, 0) + count
+
     def change(self, what: str) -> None:
         self.changed[what] = 1
 

@@ -153,6 +153,7 @@ class Limits(_Section, frozen=True):
     frame_bytes: Count = 32 * MIB
     connections: Count = 4096
     store_bytes: Count = 64 * MIB
+    reuse_bytes: Annotated[int, Meta(ge=0)] = 16 * MIB
     head_seconds: Seconds = 30
     body_seconds: Seconds = 60
     client_idle_seconds: Seconds = 120

@@ -59,6 +59,7 @@ class Server:
                 app.poller = stack.enter_context(contextlib.closing(Poller()))
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(app.pool.sweep_forever)
+                nursery.start_soon(app.last_turns.expire_forever)
                 if app.recorder:
                     stack.callback(app.recorder.flush)
                     nursery.start_soon(app.recorder.write_forever)

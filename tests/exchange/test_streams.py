@@ -12,6 +12,7 @@ from ..support.wire import DIALECTS, Answer
 
 ANSWER = Answer("Hello there, world")
 FRAMES = wire.frames("chat", ANSWER)
+pytestmark = pytest.mark.usefixtures("either_pump")
 every_client = pytest.mark.parametrize("client", DIALECTS)
 
 

@@ -192,3 +192,23 @@ def test_a_round_trip_keeps_a_conversation(via):
         doc = wire.ask("chat", tools=["f"], messages=list(conversation(rng))[-1])
         there_and_back = core.sent(via, "chat", core.sent("chat", via, doc), strict_roles=True)
         assert content(there_and_back) == content(core.sent("chat", "chat", doc, strict_roles=True))
+
+
+@pytest.mark.parametrize("client", DIALECTS)
+def test_a_skimmed_opening_gives_what_a_mended_one_does(monkeypatch, client):
+    rng, outcomes = random.Random(client), []
+    deltas = [{"role": "assistant"}, {"role": "assistant", "content": "a"}, {"content": "b"}]
+    deltas += [{"content": ""}, {"reasoning_content": "r"}, {"content": "<think>"}, {}]
+    oddities = [{}] * 9 + [{"id": "other"}, {"created": 0}, {"model": ""}, {"success": False}]
+    streams = []
+    for _ in range(150):
+        chosen = [rng.choice(deltas[:3]), *rng.choices(deltas, k=rng.randrange(4))]
+        chunks = [wire.chunk(delta) | rng.choice(oddities) for delta in chosen]
+        streams.append(
+            wire.sse(*chunks, *[wire.chunk(finish="stop"), "[DONE]"][: rng.randrange(3)])
+        )
+    for _ in range(2):
+        replies = [core.reply(client, "chat", stream) for stream in streams]
+        outcomes.append([(steady(r.output), r.repairs, bool(r.failure)) for r in replies])
+        monkeypatch.setattr("rawproxy._dialects.chat.mend.ChatMender._skim_first", lambda *_: None)
+    assert outcomes[0] == outcomes[1]

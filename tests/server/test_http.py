@@ -17,6 +17,7 @@ from ..support.wire import Answer
 
 CHAT = wire.PATHS["chat"]
 BODY = wire.dump(wire.ask("chat")).encode()
+pytestmark = pytest.mark.usefixtures("either_http")
 
 
 async def test_keep_alive_and_pipelining_share_one_backend_connection(lab):

@@ -3,12 +3,10 @@
 import base64
 import contextlib
 import socket
-import ssl
 from functools import partial
 
 import pytest
 import trio
-import trustme
 
 from rawproxy import ConfigError
 from rawproxy._config.address import parse_address
@@ -18,6 +16,8 @@ from ..support import wire
 from ..support.backend import Reply, hang_up
 from ..support.client import post
 from ..support.wire import Answer
+
+both_ways = pytest.mark.usefixtures("either_http")
 
 
 @pytest.mark.parametrize(
@@ -53,6 +53,7 @@ def test_urls_as_people_paste_them(url, endpoint, dialect):
     assert (address.shown("") + target, address.likely_dialect) == (endpoint, dialect)
 
 
+@both_ways
 async def test_a_stale_connection_is_retried_silently(lab, logged):
     backend, url = await lab.pair(Answer("one"), hang_up(), Answer("two"))
     assert [(await post(url, "chat")).status for _ in range(2)] == [200, 200]
@@ -60,6 +61,7 @@ async def test_a_stale_connection_is_retried_silently(lab, logged):
     assert "attempts" not in logged(2)[1]
 
 
+@both_ways
 async def test_a_connection_closed_while_idle_is_not_used(lab):
     body = wire.whole("chat", Answer("Hi"))
     raw = b"HTTP/1.1 103 Hints\r\n\r\nHTTP/1.1 200 OK\r\ncontent-length: %d\r\n\r\n" % len(body)
@@ -68,6 +70,7 @@ async def test_a_connection_closed_while_idle_is_not_used(lab):
     assert len(backend.seen) == 2
 
 
+@both_ways
 async def test_a_body_may_end_with_its_connection(lab):
     body = wire.stream("chat", Answer("Hi"))
     _, url = await lab.pair(Reply([b"HTTP/1.0 200 OK\r\n\r\n" + body], raw=True, ending="close"))
@@ -101,6 +104,7 @@ async def test_an_unreachable_backend_is_named_without_its_secrets(virtual_clock
         (Reply([b"404 page not found"], 404), "/v1/chat/completions"),
     ],
 )
+@both_ways
 async def test_something_that_is_no_llm_api_is_explained(virtual_clock, lab, reply, said):
     _, url = await lab.pair(reply)
     response = await post(url, "chat")
@@ -114,15 +118,6 @@ async def test_connecting_has_a_time_limit(virtual_clock, lab):
         response = await post(url, "chat")
     assert (response.status, round(trio.current_time())) == (504, 10)
     assert b"limits.connect_seconds" in response.body
-
-
-@pytest.fixture(scope="module")
-def authority(tmp_path_factory):
-    ca, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    ca.issue_cert("127.0.0.1").configure_cert(context)
-    path = tmp_path_factory.mktemp("ca") / "ca.pem"
-    ca.cert_pem.write_to_path(path)
-    return str(path), context
 
 
 @pytest.mark.parametrize("trust", ["ca_file", "SSL_CERT_FILE"])
@@ -187,6 +182,7 @@ async def test_egress_proxies_rotate_and_a_failed_one_is_set_aside(lab, nursery,
     assert b"key-1" not in first[0] + second[0]
 
 
+@both_ways
 async def test_plain_http_goes_to_a_proxy_by_its_whole_url(lab):
     egress, target = await lab.backend(), unused_url()
     url = await lab.proxy(target, proxies=[egress.url.replace("//", "//me:pw@")])

@@ -12,7 +12,7 @@ from .read_reply import ChatReader
 from .read_request import read_request
 from .whole import fold, unfold
 from .write_reply import ChatWriter
-from .write_request import REASONING_FIELDS, patch_request, write_request
+from .write_request import REASONING_FIELDS, patch_request, write_history, write_request
 
 _OTHER_TUNING = ("logit_bias", "verbosity", "parallel_tool_calls", "stream_options")
 
@@ -44,6 +44,7 @@ DIALECT = Dialect(
     ),
     write_request=write_request,
     patch_request=patch_request,
+    write_history=write_history,
     mender=ChatMender,
     reply_keys=("choices",),
     reader=ChatReader,

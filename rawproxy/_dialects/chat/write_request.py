@@ -49,7 +49,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         edits.change("json-instruction")
     doc = present(
         model=request.model or None,
-        messages=_messages(request, upstream, edits),
+        messages=write_history(request.messages, upstream, edits),
         stream=request.stream,
         stream_options={"include_usage": True} if request.stream else None,
         **write_sampling(request, SAMPLING if request.dialect == "chat" else _DOCUMENTED, edits),
@@ -93,7 +93,7 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
     elif streamed and not request.stream:
         doc.pop("stream_options", None)
     if new_history or upstream.reasoning_content is not None:
-        doc["messages"] = _messages(request, upstream, edits)
+        doc["messages"] = write_history(request.messages, upstream, edits)
     for field in _LIMIT_FIELDS:
         if doc.get(field) is not None:
             doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream, edits)
@@ -106,9 +106,9 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
     return doc
 
 
-def _messages(request: Request, upstream: Upstream, edits: Edits) -> list[Doc]:
+def write_history(history: list[Message], upstream: Upstream, edits: Edits) -> list[Doc]:
     messages: list[Doc] = []
-    for message in request.messages:
+    for message in history:
         if message.role == "assistant":
             messages.append(_assistant(message, upstream))
         elif message.raw and not message.edited:

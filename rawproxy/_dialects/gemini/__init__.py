@@ -50,6 +50,7 @@ DIALECT = Dialect(
     own_headers=(b"x-goog-", b"x-gemini-", b"x-vertex-", b"x-server-timeout"),
     path=urls.path,
     fields=Fields(
+        history="contents",
         content=(*_CONTENT, "system_instruction", "tool_config", "generation_config"),
         limits=("generationConfig.maxOutputTokens", "generation_config.max_output_tokens"),
         format="generationConfig",

@@ -1,5 +1,6 @@
 """Reads a Messages request."""
 
+import itertools
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -97,11 +98,7 @@ class _Body(Struct):
 
 def read_request(doc: Doc) -> Request:
     body = check(doc, _Body)
-    messages = [
-        Message(message.role, _parts(message.content, raw["content"]), raw)
-        for message, raw in zip(body.messages, doc["messages"], strict=True)
-    ]
-    _check_roles(messages)
+    messages = list(map(_message, body.messages, doc["messages"], itertools.count()))
     if body.system:
         messages.insert(0, Message("system", _system(body.system, doc["system"])))
     config = dict(body.output_config or {})
@@ -150,11 +147,15 @@ def _unseal_own_searches(message: Message) -> None:
                 message.parts[position] = Prose("\n".join([f"[{raw['type']}]", *written_out(raw)]))
 
 
-def _check_roles(messages: list[Message]) -> None:
-    for position, message in enumerate(messages):
-        for part in message.parts:
-            if (role := _ROLE_OF_PART.get(type(part))) and role != message.role:
-                raise invalid(f"messages[{position}].role", f"this content needs the role {role!r}")
+def _message(message: _Message, raw: Doc, position: int) -> Message:
+    role, content = message.role, message.content
+    if isinstance(content, str):
+        return Message(role, [Prose(content)], raw)
+    parts = list(map(_part, content, raw["content"]))
+    for part in parts:
+        if (needed := _ROLE_OF_PART.get(type(part), role)) != role:
+            raise invalid(f"messages[{position}].role", f"this content needs the role {needed!r}")
+    return Message(role, parts, raw)
 
 
 def _system(system: str | list[_Block], raw: Any) -> list[Part]:

@@ -38,6 +38,7 @@ DIALECT = Dialect(
     own_headers=(b"x-codex-",),
     path=lambda request: "/responses",
     fields=Fields(
+        history="input",
         content=("instructions", "input", "tools", "tool_choice"),
         limits=("max_output_tokens",),
         format="text",
