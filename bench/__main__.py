@@ -21,7 +21,7 @@ import trustme
 from . import distance, report, scaling, subjects
 from .rig import LostError, Rig
 from .subjects import Launcher, Wiring
-from .workloads import MEASURES, Path, Workloads
+from .workloads import MEASURES, Path, Samples, Workloads
 
 PATHS = {
     "chat relay": Path("chat"),
@@ -75,6 +75,8 @@ class Bench:
                 size = max(round(count * scale), 1)
                 # The first round only warms up.
                 taken = _in_turns(sources, size * (rounds + 1), results)
+                for name in taken:
+                    sources[name].close()  # while its proxy can still end the stream
                 running = {name: running[name] for name in taken}
                 for name, samples in taken.items():
                     results[name][key] = _summary(samples[size:], size)
@@ -83,7 +85,7 @@ class Bench:
 
 
 def _in_turns(
-    sources: dict[str, Iterator[float]], count: int, results: report.Results
+    sources: dict[str, Samples], count: int, results: report.Results
 ) -> dict[str, list[float]]:
     """Sample by sample, so that a noisy moment hits every proxy, and none runs on warm caches."""
     taken: dict[str, list[float]] = {name: [] for name in sources}

@@ -2,13 +2,15 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from .rig import Rig, Stream, now
 from .subjects import Process
 from .traffic import AGENT_TOOLS, SCRIPTS, growing_conversation, new_conversations, request_body
+
+Samples = Generator[float, None, None]  # in seconds, for as long as they are asked for
 
 _PAUSE = 0.003  # so that the proxy is asleep and its caches cold, as between real tokens
 _THINKING = 0.003
@@ -67,18 +69,18 @@ class Workloads:
         for stream in streams:
             stream.check()
 
-    def small_requests(self) -> Iterator[float]:
+    def small_requests(self) -> Samples:
         return self._first_tokens(itertools.repeat(self.small))
 
-    def next_turns(self) -> Iterator[float]:
+    def next_turns(self) -> Samples:
         while True:
             bodies = growing_conversation(self._path.client, _TURNS_IN_A_ROW)
             yield from itertools.islice(self._first_tokens(bodies), 2, None)
 
-    def new_conversations(self) -> Iterator[float]:
+    def new_conversations(self) -> Samples:
         return self._first_tokens(new_conversations(self._path.client))
 
-    def token_delays(self) -> Iterator[float]:
+    def token_delays(self) -> Samples:
         """Seconds for a token to cross, with one in flight."""
         with self.streams(1) as streams:
             self.open(streams, self.small)
@@ -90,7 +92,7 @@ class Workloads:
                     yield streams[0].delays[-1]
             self.close(streams)
 
-    def token_costs(self) -> Iterator[float]:
+    def token_costs(self) -> Samples:
         while True:
             yield self.load(100, 50, 0.5)
 
@@ -110,7 +112,7 @@ class Workloads:
             self.close(streams)
         return cpu / tokens
 
-    def _first_tokens(self, bodies: Iterable[bytes]) -> Iterator[float]:
+    def _first_tokens(self, bodies: Iterable[bytes]) -> Samples:
         """Seconds for a request's way in and its first token's way out, without the thinking."""
         with self.streams(1) as (stream,):
             for body in bodies:

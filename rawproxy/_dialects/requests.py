@@ -221,9 +221,12 @@ def custom_input(arguments: str) -> str:
 
 def result_text(result: Result) -> str:
     """A result for dialects whose results are plain text, with no error flag."""
-    text = text_of(result.parts)
-    if Media in map(type, result.parts):
-        text += "\n\n" * bool(text) + "[The attachment is in the next user message.]"
+    if len(parts := result.parts) == 1 and type(parts[0]) is Prose:
+        text = parts[0].text
+    else:
+        text = text_of(parts)
+        if Media in map(type, parts):
+            text += "\n\n" * bool(text) + "[The attachment is in the next user message.]"
     return marked_error(text) if result.error else text
 
 
@@ -241,6 +244,7 @@ def split_results(parts: list[Part]) -> tuple[list[Result], list[Part]]:
             rest.append(part)
             continue
         results.append(part)
-        if Media in map(type, part.parts):
-            rest += [inner for inner in part.parts if type(inner) is Media]
+        for inner in part.parts:
+            if type(inner) is Media:
+                rest.append(inner)
     return results, rest

@@ -27,7 +27,7 @@ from .._model.request import (
     Thought,
     text_of,
 )
-from .._wire.json import arguments_object, dump_text, load_object
+from .._wire.json import arguments_object, dump_text, is_object
 from .names import CallIds
 from .pairing import in_call_order
 
@@ -110,7 +110,14 @@ class _Carrier:
                 part = Call(self._ids.legal(part.id), legal_name(part.name), arguments, part.cache)
                 self._unanswered.append(part)
             elif type(part) is Result:
-                call, inner = self._unanswered.popleft(), self.carry(part.parts)
+                call, inner = self._unanswered.popleft(), part.parts
+                if not (
+                    len(inner) == 1
+                    and type(only := inner[0]) is Prose
+                    and only.text
+                    and not only.cache
+                ):
+                    inner = self.carry(inner)
                 part = Result(call.id, inner, part.error, call.name, part.cache)
             elif type(part) is Thought and role == "assistant":
                 carried.append(part)
@@ -156,12 +163,13 @@ def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> li
 
 def _valid_arguments(call: Call, edits: Edits) -> str:
     """Broken JSON in a history would get every later request refused."""
-    if load_object(call.arguments) is not None:
+    if is_object(call.arguments):
         return call.arguments
     edits.repair(Repair.HISTORY_ARGUMENTS)
     return dump_text(arguments_object(call.arguments))
 
 
 def _with_valid_arguments(call: Call, edits: Edits) -> Call:
-    valid = _valid_arguments(call, edits) if call.id else call.arguments
-    return call if valid is call.arguments else replace(call, arguments=valid)
+    if not call.id or is_object(call.arguments):
+        return call
+    return replace(call, arguments=_valid_arguments(call, edits))

@@ -48,6 +48,13 @@ def load_object(data: bytes | str) -> Doc | None:
     return value if type(value) is dict else None
 
 
+def is_object(text: str) -> bool:
+    try:
+        return type(_decode(text)) is dict
+    except (ValueError, RecursionError):
+        return load_object(text) is not None
+
+
 def dumps(value: Any) -> bytes:
     """Compact JSON. Half a surrogate pair becomes U+FFFD, since backends reject it."""
     try:

@@ -227,13 +227,15 @@ def _alternating(messages: list[Doc]) -> list[Doc]:
 
 
 def _tool(tool: Tool) -> Doc:
-    function = present(
-        name=tool.name,
-        description=tool.description or None,
-        parameters=tool.schema,
-        strict=tool.strict or None,
-    )
-    return present(type="function", function=function, cache_control=tool.cache)
+    function: Doc = {"name": tool.name}
+    if tool.description:
+        function["description"] = tool.description
+    if tool.schema is not None:
+        function["parameters"] = tool.schema
+    if tool.strict:
+        function["strict"] = tool.strict
+    doc = {"type": "function", "function": function}
+    return doc if tool.cache is None else doc | {"cache_control": tool.cache}
 
 
 def _format(output: OutputFormat) -> Doc:

@@ -183,9 +183,11 @@ def _part(block: _Block, raw: Doc) -> Part:
     cache = block.cache_control
     match block.type:
         case "text" if block.text is not None:
-            return Prose(block.text or "", cache, raw)
+            return Prose(block.text, cache, raw)
         case "tool_use":
             return Call(block.id, block.name, arguments_text(block.input), cache, raw)
+        case "tool_result" if type(text := block.content) is str and text:
+            return Result(block.tool_use_id, [Prose(text)], bool(block.is_error), "", cache, raw)
         case "tool_result":
             content = dump_text(block.content) if isinstance(block.content, dict) else block.content
             parts = _inner_parts(content, raw.get("content")) if content else []
