@@ -8,8 +8,9 @@ import trio
 from .._dialects.chat.content import reasoning_of
 from .._dialects.chat.read_request import read_request
 from .._dialects.chat.whole import fold
+from .._exchange.app import App
 from .._exchange.completion import Completion
-from .._exchange.context import App, Context
+from .._exchange.context import Context
 from .._exchange.downstream import Capture
 from .._filters.think import THINK_TAGS
 from .._model import Doc, Failure, Headers, Settings

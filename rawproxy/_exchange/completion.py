@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import trio
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
@@ -19,14 +20,14 @@ from .._model.request import Request
 from .._observe.log import logger
 from .._refusals.evidence import Sent
 from .._upstream.client import Client
-from .._upstream.headers import BODY_HEADERS, request_headers
+from .._upstream.headers import request_headers, without_body_headers
 from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
-from .._upstream.trip import HttpRequest, Trip
+from .._upstream.trip import HttpRequest, Trip, json_request
 from .._wire.known import KnownItems
 from . import last_turns
-from .context import Context
+from .context import LARGE_BODY, Context
 from .downstream import JSON, UNBUFFERED
 from .exchange import Exchange
 from .last_turns import LastTurn
@@ -57,12 +58,16 @@ async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, mod
         if recalled := await stored.recall(request, ctx.limits):
             ctx.hold.take(recalled.size)
             request = await ctx.computed(request.size + recalled.size, recalled.build)
-        if ctx.snapshot.shares_backends and (
-            name := await first_foreign(ctx, turns.ids_wanted(request))
-        ):
+        if name := await first_foreign(ctx, turns.ids_wanted(request)):
             raise turns.not_found(name)
     ctx.log.estimated_tokens = request.estimated_tokens
     return request
+
+
+def distrust_original(ctx: Context, request: Request) -> None:
+    """Where the model's name decides anything, a body that has it twice could slip past."""
+    if ctx.snapshot.settings.routes or not ctx.rights.has_all_models:
+        request.original = None
 
 
 class Completion(Exchange):
@@ -79,10 +84,9 @@ class Completion(Exchange):
         if hedging and not (request.essential or request.continues or request.own_path):
             self._hedging = hedging
             hedging.count_request()
-        may_keep = last_turns.SMALLEST <= request.size < last_turns.LARGEST and not request.private
+        may_keep = last_turns.SMALLEST <= request.size < LARGE_BODY and not request.private
         self._body = request.original if may_keep and ctx.limits.reuse_bytes else None
-        if ctx.snapshot.settings.routes or not ctx.rights.has_all_models:
-            request.original = None  # a body with `model` twice could slip past the rules
+        distrust_original(ctx, request)
         self._request = request
         self._last_turn = ctx.app.last_turns.get(self._prefix) if self._body else None
         self._writer: Writer
@@ -183,11 +187,9 @@ class Completion(Exchange):
         return self._addressed(attempt, self._outgoing, headers)
 
     def _addressed(self, attempt: Attempt, outgoing: Outgoing, headers: Headers) -> HttpRequest:
-        headers = [header for header in headers if header[0] not in BODY_HEADERS]
-        headers += [JSON, (b"content-length", b"%d" % len(outgoing.body))]
         keeps_query = self._request.dialect == attempt.upstream.dialect and not outgoing.hosted
         target = attempt.target.backend.address.target(outgoing.path, self._ctx.query * keeps_query)
-        return HttpRequest(b"POST", target, headers, outgoing.body)
+        return json_request(target, headers, outgoing.body)
 
     def _open_reply(self, attempt: Attempt) -> Reply:
         ctx, edits, (backend, model) = self._ctx, self._ctx.log.edits, attempt.target
@@ -201,14 +203,16 @@ class Completion(Exchange):
             self._writer = ctx.dialect.writer(self._request, edits)
         return open_reply(self._writer, self._outgoing, ctx.limits, edits, backend.secrets)
 
-    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply]:
+    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply, Sent]:
         ctx, edits = self._ctx, Edits()
         outgoing, headers = await self._write(attempt, edits)
+        await trio.lowlevel.checkpoint_if_cancelled()  # a thread's work outlasts the hedge's end
         reply = open_reply(
             ctx.dialect.writer(self._request, edits), outgoing, ctx.limits, edits, []
         )
         request = self._addressed(attempt, outgoing, headers)
-        return Trip(ctx.app.pool, attempt.target.backend, request, ctx.snapshot.settings), reply
+        trip = Trip(ctx.app.pool, attempt.target.backend, request, ctx.snapshot.settings)
+        return trip, reply, Sent(outgoing.doc, headers, attempt.target.model)
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         if response.status >= 300:
@@ -223,7 +227,7 @@ class Completion(Exchange):
             own = [(b"content-type", given), *own[1:]] if given else own[1:]
         elif self._outgoing.relayed and not given.lower().startswith(own[0][1]):
             self._ctx.log.edits.repair(Repair.CONTENT_TYPE)
-        headers = own + [h for h in self._returned_headers(response) if h[0] not in BODY_HEADERS]
+        headers = own + without_body_headers(self._returned_headers(response))
         self._ctx.downstream.stage(200, headers + self._own_headers, streamed=self._request.stream)
 
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:

@@ -1,4 +1,4 @@
-"""What all requests share, and the context that each one carries."""
+"""What one request carries with it."""
 
 import random
 import re
@@ -9,61 +9,19 @@ import trio
 
 from .._dialects import DEFAULT_DIALECT
 from .._dialects.record import ClientDialect
-from .._model import Doc, Failure, Headers, Settings
-from .._net.poller import Poller
-from .._observe.ledger import Ledger
+from .._model import Failure, Headers
 from .._observe.log import RequestLog
-from .._observe.metrics import Metrics
-from .._observe.prices import Prices
-from .._observe.recorder import Recorder
-from .._store import open_store
 from .._upstream.headers import Caller, client_keys
-from .._upstream.pool import Pool
-from .._upstream.routes import Routes
 from .._wire.json import dumps
-from .budget import Budget, Hold
-from .clients import ALL_RIGHTS, Quotas, Rights, new_ticket
+from .app import App
+from .budget import Hold
+from .clients import ALL_RIGHTS, Rights, new_ticket
 from .downstream import JSON, Downstream
-from .last_turns import LastTurns
-from .pump import Pump
 
 T = TypeVar("T")
-_LARGE_BODY = 1024 * 1024
-_THREADS = 2  # only one runs at a time, and each may hold many times its body
+LARGE_BODY = 1024 * 1024
 _random = random.Random().randbytes  # an id is no secret, and this needs no system call
 _SAFE_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}").fullmatch
-
-
-class Snapshot:
-    """All that follows from one version of the settings. A request keeps the one it began with."""
-
-    def __init__(self, settings: Settings, earlier: "Snapshot | None" = None) -> None:
-        self.settings = settings
-        self.routes: Routes = Routes(settings, earlier.routes.backends if earlier else {})
-        has_keys = any(upstream.keys for upstream in settings.upstreams.values())
-        self.passes_credentials = not (has_keys or settings.has_client_keys)
-        self.shares_backends = bool(settings.clients or settings.server.client_keys[1:])
-        self.prices = Prices(settings)
-        # Each backend's models and when the list expires, by upstream, client and query.
-        self.model_lists: dict[tuple[str, ...], tuple[dict[str, Doc], float]] = {}
-
-
-class App:
-    def __init__(self, settings: Settings) -> None:
-        self.snapshot = Snapshot(settings)
-        self.pool = Pool()
-        self.poller: Poller | None = None  # while it serves, and where there is epoll
-        self.store = open_store(settings)
-        self.last_turns = LastTurns()
-        self.budget = Budget()
-        self.quotas = Quotas(self.store)
-        self.threads = trio.CapacityLimiter(_THREADS)
-        self.metrics = Metrics()
-        self.ledger = Ledger()
-        self.recorder = Recorder(settings.server.record) if settings.server.record else None
-        self.open_connections = 0
-        self.draining = trio.Event()
-        self.pumps: set[Pump] = set()  # one for each exchange under way
 
 
 class Context:
@@ -95,7 +53,7 @@ class Context:
 
     async def computed(self, size: int, work: Callable[[], T]) -> T:
         """Work on a large body goes to a thread, so that other streams keep moving."""
-        if size < _LARGE_BODY:
+        if size < LARGE_BODY:
             return work()
         return await trio.to_thread.run_sync(work, limiter=self.app.threads)
 

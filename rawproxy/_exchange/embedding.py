@@ -8,10 +8,10 @@ from .._dialects.requests import naming_model
 from .._hub.incoming import parse_body
 from .._hub.reply import Reply
 from .._hub.vectors import Embedded
-from .._upstream.headers import BODY_HEADERS, request_headers
+from .._upstream.headers import request_headers, without_body_headers
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
-from .._upstream.trip import HttpRequest
+from .._upstream.trip import HttpRequest, json_request
 from .._wire.json import dumps
 from .._wire.named_body import NamedBody
 from .context import Context
@@ -56,13 +56,8 @@ class Embedding(Passthrough):
         if not backend.dialect.implied_tag and model == asked.model:
             model = model.removesuffix(ctx.dialect.implied_tag)
         self._sent = form.write_request(replace(asked, model=model))
-        body = dumps(self._sent)
-        headers = [
-            h for h in request_headers(ctx.caller, attempt, False) if h[0] not in BODY_HEADERS
-        ]
-        headers += [JSON, (b"content-length", b"%d" % len(body))]
         target = backend.address.target(naming_model(form.path, model))
-        return HttpRequest(b"POST", target, headers, body)
+        return json_request(target, request_headers(ctx.caller, attempt, False), dumps(self._sent))
 
     def _open_reply(self, attempt: Attempt) -> Reply:
         if self._is_relayed(dialect := attempt.target.backend.dialect):
@@ -71,7 +66,7 @@ class Embedding(Passthrough):
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         if isinstance(reply, Embedded):
-            kept = [h for h in self._returned_headers(response) if h[0] not in BODY_HEADERS]
+            kept = without_body_headers(self._returned_headers(response))
             self._ctx.downstream.stage(200, [JSON, *kept, *self._ctx.log.headers()])
         else:
             super()._accept(response, reply, url)

@@ -31,7 +31,6 @@ from .pump import Hooks, OvertakenError, Pump
 from .state import ClientState, Step
 from .watch import watch
 
-_LARGEST_ERROR = 1024 * 1024
 _SHORTEST_REAL_KEY = 12
 # For a known error that came inside a 200. Any other is a 400.
 _STATUSES = {
@@ -80,7 +79,7 @@ class Exchange(ABC):
         """For a client that waits for a stream, and so can be kept alive."""
         return None
 
-    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply]:
+    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply, Sent]:
         """Send `attempt`, and give a reply for it that shares nothing with the client's."""
         raise NotImplementedError
 
@@ -139,9 +138,9 @@ class Exchange(ABC):
         except BaseException:
             plan.end_attempt()
             raise
-        return _Leg(
-            attempt, hedge or Trip(ctx.app.pool, backend, self._http, ctx.snapshot.settings)
-        )
+        settings = ctx.snapshot.settings
+        trip = hedge or Trip(ctx.app.pool, backend, self._http, settings, plan.affords_two)
+        return _Leg(attempt, trip)
 
     async def _serve(self, leg: _Leg | None, nursery: trio.Nursery) -> None:
         plan, state = self.plan, self._pump.state
@@ -151,11 +150,15 @@ class Exchange(ABC):
             except OvertakenError:
                 plan.abandoned()
             except Failure as caught:
-                failure, evidence = caught, self._examine(leg, caught)
+                headers = self._http.headers if self._http else []
+                sent = Sent(self._sent, headers, leg.attempt.target.model)
+                failure, evidence = caught, self._examine(leg, caught, sent)
                 if not state.may_retry:
                     break
-                # A hedge on the same target is already the next try of it.
-                if not (self._hedge and plan.is_current(self._hedge.trial)):
+                if self._hedge and plan.is_current(self._hedge.trial):
+                    # That hedge is already the next try of this target.
+                    plan.failed_aside(self._hedge.trial, leg.attempt, evidence)
+                else:
                     await plan.failed(leg.attempt, evidence, self._rehearse)
             else:
                 return await plan.share()
@@ -171,15 +174,17 @@ class Exchange(ABC):
         if hedge := self._hedge:
             self._hedge = None
             hedge.close()
-            if hedge.is_out:
+            if hedge.failure:
+                evidence = self._examine(_Leg(hedge.attempt, hedge), hedge.failure, hedge.sent)
+                self.plan.failed_aside(hedge.trial, hedge.attempt, evidence)
+            elif hedge.is_out:
                 self.plan.abandoned()
 
-    def _examine(self, leg: _Leg, failure: Failure) -> Evidence:
+    def _examine(self, leg: _Leg, failure: Failure, sent: Sent) -> Evidence:
         attempt, trip = leg.attempt, leg.trip
         failure.forget_frames()
         scrub(failure, attempt.target.backend.secrets)
-        headers = self._http.headers if self._http else []
-        evidence = Evidence(failure, Sent(self._sent, headers, attempt.target.model))
+        evidence = Evidence(failure, sent)
         if failure.origin is Origin.BACKEND:
             failure.retry_after = stated_wait(evidence)
         if evidence.row and not failure.stated:
@@ -225,7 +230,7 @@ class Exchange(ABC):
                 if recording:
                     recording.head(response)
                 if response.status >= 400:
-                    body = await response.read_all(_LARGEST_ERROR)
+                    body = await response.read_error()
                     if recording:
                         recording.add(body)
                     failure = read_error_body(body, response.status, attempt.upstream.dialect)

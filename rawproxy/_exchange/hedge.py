@@ -10,8 +10,10 @@ from typing import TypeAlias
 
 import trio
 
+from .._dialects.errors import read_error_body
 from .._hub.reply import Reply
 from .._model import Failure
+from .._refusals.evidence import Sent
 from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.routes import Hedging
@@ -20,7 +22,7 @@ from .._upstream.trip import Trip
 from .context import Context
 from .pump import Pump
 
-Launch: TypeAlias = Callable[[Attempt], Awaitable[tuple[Trip, Reply]]]
+Launch: TypeAlias = Callable[[Attempt], Awaitable[tuple[Trip, Reply, Sent]]]
 
 
 class Hedge:
@@ -28,6 +30,8 @@ class Hedge:
 
     trial: Trial
     attempt: Attempt
+    sent: Sent
+    failure: Failure | None = None
     _trip: Trip
 
     def __init__(self, hedging: Hedging, plan: Plan, ctx: Context) -> None:
@@ -49,7 +53,7 @@ class Hedge:
             await trio.sleep(self._hedging.seconds)
             if (spare := self._plan.spare()) and self._hedging.afford():
                 self.trial, self.attempt = spare
-                self._trip, reply = await launch(self.attempt)
+                self._trip, reply, self.sent = await launch(self.attempt)
                 await self._scout(reply, pump)
 
     async def response(self) -> HttpResponse:
@@ -69,9 +73,12 @@ class Hedge:
         self.is_out, self._ctx.log.hedge = True, "lost"
         self._plan.attempts += 1
         try:
-            with contextlib.suppress(Failure):  # whoever takes it up will meet the same
+            try:
                 if await self._brings_token(await self._trip.response(), reply) and self._races:
                     pump.overtake()
+            except Failure as failure:  # whoever takes it up will meet the same
+                failure.forget_frames()
+                self.failure = failure
             self._settled.set()
             await trio.sleep_forever()
         finally:
@@ -81,6 +88,11 @@ class Hedge:
     async def _brings_token(self, response: HttpResponse, reply: Reply) -> bool:
         pieces = []
         try:
+            if response.status >= 400:
+                pieces.append(await response.read_error())
+                failure = read_error_body(pieces[0], response.status, self.attempt.upstream.dialect)
+                failure.headers = response.headers
+                raise failure
             while response.status < 300 and not reply.has_token:
                 if not (data := await response.read()):
                     reply.end(response.cut)

@@ -9,7 +9,7 @@ from msgspec import Struct
 from .._hub.settled import Settled
 from .._wire.known import KnownItems
 
-SMALLEST, LARGEST = 16 * 1024, 1024 * 1024  # of a body; a larger one is worked on in a thread
+SMALLEST = 16 * 1024  # of a body
 _HELD_PER_BYTE = 3  # as it came, parsed, and written
 _MOST_CONVERSATIONS = 1024
 _MOST_TRIED = 8

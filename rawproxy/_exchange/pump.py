@@ -54,7 +54,7 @@ class Pump:
         self._scope = trio.CancelScope()
         self._interruption: Failure | None = None
         self._loan: Loan | None = None  # while the poller has the stream
-        # What it left for this task to send. Empty where a full socket holds the rest.
+        # What is still to be sent. Empty where the poller left the rest in a full socket's backlog.
         self._left_over: bytes | None = None
 
     def begin(
@@ -85,7 +85,7 @@ class Pump:
             self.state.take(Step.CONTENT)  # it came in one read with the failure
 
     def interrupt(self, failure: Failure, final: bool = False) -> None:
-        """Stop waiting for the backend. After a `final` interruption, no attempt follows."""
+        """Stop waiting for the backend. After a `final` interruption, no reply is awaited."""
         if self.state.awaits_backend:
             self._interruption = failure
             self._scope.cancel()
@@ -183,12 +183,16 @@ class Pump:
             self._loan.recall()
         self.last_write, state = self.now(), self.state
         waiting = state.awaits_backend and state.backend is not BackendState.IDLE
-        if waiting and self._reply and (data := self._reply.keepalive()):
+        reply = None if self._scope.cancel_called else self._reply
+        if waiting and reply and (data := reply.keepalive()):
             if state.backend is BackendState.ASKED:
                 headers = [*(self.stream_headers or ()), *self._log.headers()]
                 self.downstream.stage(200, headers, streamed=True)
                 self._log.status = 200
-            state.take(Step.KEEPALIVE)
+            # It may have had to give out a block's start, which no other attempt could go on from.
+            state.take(Step.KEEPALIVE if reply.progress is HELD else Step.CONTENT)
+            if self._awaits_token and reply.progress is not HELD:
+                self._note_token_heard()
             await self.downstream.send(data)
 
     async def fail(self, failure: Failure) -> None:
@@ -225,7 +229,9 @@ class Pump:
         if self._log.first_token is None:
             self._note_first_token()
         if self._hooks:
+            self._left_over = data  # for `end`, should an interruption land here
             await self._hooks.conclude()
+        self._left_over = None
         last = last or self.stream_headers is None
         await self.downstream.send(data, last)
         self.state.take(Step.CLOSE if last else Step.DELIVERED)

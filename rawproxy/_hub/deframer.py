@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from .._dialects.errors import excerpt, unwrapped
 from .._dialects.record import Dialect
-from .._model import Edits, Limits, Repair, over_limit
+from .._model import Edits, Limits, Repair
 from .._wire import ndjson
-from .._wire.frame import Frame, frame_too_large
+from .._wire.frame import Frame, frame_too_large, reply_too_large
 from .._wire.json import parse
 
 _TRAILING_DONE = re.compile(rb"(data: ?)?\[DONE\]\s*$").search
@@ -91,5 +91,5 @@ class Deframer:
     def _collect(self, data: bytes) -> list[Frame]:
         self._buffer += data
         if len(self._buffer) > (limit := self._limits.body_bytes):
-            raise over_limit(502, "the backend's reply is too large", "body_bytes", limit)
+            raise reply_too_large(limit)
         return []

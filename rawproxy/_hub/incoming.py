@@ -1,20 +1,18 @@
 """Reads a client's request body."""
 
 import codecs
-import math
 import re
 from collections.abc import Callable, Iterable
 
 from .._model import Doc, Edits, Failure, Limits, Repair, digest, invalid
-from .._model.request import Call, Media, Part, Prose, Request, Result, Thought, text_of
+from .._model.request import Request, text_of
 from .._wire.census import check_values
-from .._wire.json import dump_text, dumps, loads, parse
+from .._wire.json import dumps, loads, parse
 from .._wire.known import KnownItems
 
 _HALF_A_CHARACTER = re.compile(
     rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
 )
-_TOKENS_PER_IMAGE = 1600
 _USUAL_LIMITS = Limits()
 _SMALL_BODY = 16 * 1024
 
@@ -83,34 +81,3 @@ def conversation_of(request: Request) -> str:
     """A name for the conversation that stays the same from turn to turn."""
     opening = next((m.parts for m in request.messages if m.role == "user"), [])
     return digest(request.cache_key or "", text_of(opening)[:20_000])
-
-
-def count_tokens(request: Request) -> int:
-    """An estimate that errs high, since a client that thinks it has room cannot recover."""
-    tools = sum(_tokens(dump_text([t.name, t.description, t.schema])) for t in request.tools)
-    return 8 + tools + sum(8 + _part_tokens(message.parts) for message in request.messages)
-
-
-def _part_tokens(parts: list[Part]) -> int:
-    total = 0
-    for part in parts:
-        match part:
-            case Prose(text) | Thought(text):
-                total += _tokens(text)
-            case Call(_, name, arguments):
-                total += 16 + _tokens(name + arguments)
-            case Result():
-                total += 16 + _part_tokens(part.parts)
-            case Media(kind):
-                total += _TOKENS_PER_IMAGE + (0 if kind == "image" else len(part.data) // 16)
-            case _:
-                total += _tokens(dump_text(part.raw))
-    return total
-
-
-def _tokens(text: str) -> int:
-    # Tokenizers give prose four characters a token, but a digit or a symbol often one to itself.
-    data = text.encode("utf-8", "replace")
-    dense = data.translate(None, b" abcdefghijklmnopqrstuvwxyz")
-    symbols = len(dense.translate(None, b"0123456789"))
-    return math.ceil((len(data) - len(dense)) / 3 + symbols * 0.85 + (len(dense) - symbols) * 1.4)

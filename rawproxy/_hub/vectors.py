@@ -3,8 +3,9 @@
 from .._dialects.embeddings import Embeddings, Texts, Vectors
 from .._dialects.errors import looks_like_error, read_error
 from .._dialects.record import Embed
-from .._model import Failure, Limits, Origin, over_limit
+from .._model import Failure, Limits, Origin
 from .._model.events import Usage
+from .._wire.frame import reply_too_large
 from .._wire.json import dumps, load_object
 from .reply import ENDED, Reply
 
@@ -23,7 +24,7 @@ class Embedded(Reply):
     def feed(self, data: bytes) -> bytes:
         self._buffer += data
         if len(self._buffer) > self._limit:
-            raise over_limit(502, "the backend's reply is too large", "body_bytes", self._limit)
+            raise reply_too_large(self._limit)
         return b""
 
     def end(self, cut: Failure | None) -> bytes:

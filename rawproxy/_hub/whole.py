@@ -4,8 +4,9 @@ import sys
 
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
-from .._model import Edits, Failure, Limits, Repair, over_limit
+from .._model import Edits, Failure, Limits, Repair
 from .._model.events import Usage
+from .._wire.frame import reply_too_large
 from .._wire.json import dumps, load_object
 from .relay import Relay
 from .reply import ENDED, FramedReply, Reply
@@ -28,7 +29,7 @@ class Whole(Reply):
         self._size += len(data)
         self.grace = self._stream.grace
         if self._size > self._limit:
-            raise over_limit(502, "the backend's reply is too large", "body_bytes", self._limit)
+            raise reply_too_large(self._limit)
         return self._fold() if self._stream.progress is ENDED else b""
 
     def end(self, cut: Failure | None) -> bytes:

@@ -67,6 +67,10 @@ class Link:
             return isinstance(error, BlockingIOError)
         return False
 
+    def end_input(self) -> None:
+        with contextlib.suppress(OSError):  # the peer may be gone already
+            self._socket.shutdown(socket.SHUT_RD)
+
     def end_output(self) -> None:
         self._socket.shutdown(socket.SHUT_WR)
 

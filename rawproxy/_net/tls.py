@@ -57,18 +57,18 @@ class TlsLink:
                 await self._link.send(self._outgoing.read())
                 return
 
-    async def receive(self, size: int = READ_SIZE) -> bytes:
+    async def receive(self) -> bytes:
         """A close without a TLS goodbye reads as the end too; HTTP framing tells a cut."""
         plain = self._decrypted() if self._incoming.pending else None
         while plain is None:
-            if not (data := await self._link.receive(size)):
+            if not (data := await self._link.receive()):
                 return b""
             self._incoming.write(data)
             plain = self._decrypted()
         return plain
 
-    def receive_nowait(self, size: int = READ_SIZE) -> bytes | None:
-        if not (data := self._link.receive_nowait(size)):
+    def receive_nowait(self) -> bytes | None:
+        if not (data := self._link.receive_nowait()):
             return data
         self._incoming.write(data)
         return self._decrypted()
@@ -94,6 +94,9 @@ class TlsLink:
         except OSError:
             return False
 
+    def end_input(self) -> None:
+        self._link.end_input()
+
     def save_session(self) -> None:
         """For the next connection to this server. It takes a while, so no request waits for it."""
         if self._sessions is None or (session := self._tls.session) is None:
@@ -111,6 +114,7 @@ class TlsLink:
         try:
             while self._incoming.pending:
                 if not (record := self._tls.read(16384)):
+                    self.end_input()  # or a goodbye that came behind data would go unseen
                     return plain
                 plain += record
         except ssl.SSLWantReadError:

@@ -4,13 +4,13 @@ import contextlib
 import socket
 import traceback
 
-import h11
-
 from .._dialects import DEFAULT_DIALECT
-from .._exchange.context import App, Context
+from .._exchange.app import App
+from .._exchange.context import Context
 from .._exchange.downstream import JSON, ClientGoneError
 from .._model import Failure
 from .._observe.log import CLIENT_LEFT, logger
+from .._wire.head import response_head
 from .._wire.json import dumps
 from .endpoints import dispatch
 from .guards import Guards
@@ -44,6 +44,10 @@ async def _serve_request(app: App, guards: Guards, connection: HttpConnection) -
     except Failure as failure:
         ctx = ctx or Context(app, connection, [], {})
         await ctx.refuse(failure)
+    except Exception as error:
+        if ctx and not isinstance(error, ClientGoneError):
+            ctx.log.status = 500
+        raise
     finally:
         if ctx:
             ctx.log.status = ctx.log.status or CLIENT_LEFT
@@ -56,11 +60,9 @@ def turn_away(sock: socket.socket, failure: Failure) -> None:
     body = dumps(DEFAULT_DIALECT.error_body(failure))
     headers = [JSON, (b"retry-after", b"1"), (b"connection", b"close")]
     headers.append((b"content-length", b"%d" % len(body)))
-    response = h11.Response(status_code=503, headers=headers, reason=b"Service Unavailable")
-    head = h11.Connection(h11.SERVER).send(response)
     with sock, contextlib.suppress(OSError):
         sock.setblocking(False)
-        sock.send(head + body)
+        sock.send(response_head(503, headers) + body)
         sock.shutdown(socket.SHUT_WR)
         sock.recv(1 << 20)  # closing with input unread would reset the connection
 

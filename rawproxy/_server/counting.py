@@ -2,20 +2,25 @@
 
 from functools import partial
 
+import trio
+
 from .._dialects.record import CountTokens
-from .._exchange.completion import resumed
+from .._exchange.completion import distrust_original, resumed
 from .._exchange.context import Context
 from .._exchange.passthrough import fetch
-from .._hub.incoming import count_tokens
+from .._hub.estimate import count_tokens
 from .._hub.outgoing import is_relayed, prepare
 from .._model import Doc
 from .._wire.json import load_object
+
+_SECONDS_WITHOUT = 1800  # after a backend has said that it cannot
 
 
 async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) -> Doc:
     request = await resumed(ctx, endpoint.read, body, model)
     backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
-    if backend.counts_tokens and is_relayed(request, backend.settings):
+    if backend.counts_tokens_from <= trio.current_time() and is_relayed(request, backend.settings):
+        distrust_original(ctx, request)
         request.own_path = endpoint.path
         work = partial(
             prepare, request, backend.settings, model, ctx.log.edits, issuer=backend.issuer(None)
@@ -28,7 +33,7 @@ async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) ->
         if response.status == 200 and endpoint.field in counted:
             return counted
         if response.status in (404, 405, 501) and b"model" not in response.body:
-            backend.counts_tokens = False
+            backend.counts_tokens_from = trio.current_time() + _SECONDS_WITHOUT
     if request.continues and ctx.dialect.stored_turns:
         raise ctx.dialect.stored_turns.not_found(request.continues)
     estimate = await ctx.computed(request.size, lambda: count_tokens(request))

@@ -54,7 +54,7 @@ class Guards:
         if not self._keys:
             fields = caller.fields
             given = caller.keys or [fields.get(b"authorization") or fields.get(b"cookie", b"")]
-            return _scope_of(given[0]), ALL_RIGHTS
+            return _scope_of(b"\n".join(dict.fromkeys(given))), ALL_RIGHTS
         for presented in caller.keys:
             digest = hashlib.sha256(presented).digest()
             if rights := self._keys.get(digest):

@@ -62,12 +62,12 @@ class HttpConnection:
                 if not (received := await self._receive(_LARGE_READ)):
                     return None
                 data = received.lstrip(b"\r\n")  # RFC 9112 allows blank lines before a request
-        self.idle_until, was_closing = math.inf, self.closing
-        self.closing = True  # unless all of the head is in order
+        self.idle_until = math.inf
         plain = None if self._is_strict else read_plain_request(data)
         if plain and plain[1] <= limits.head_bytes:
             head, self.unread = plain[0], data[plain[1] :]
         else:
+            self._missing = None  # so a head that is refused closes the connection
             head = await self._parse_head(data)
         fields = head.fields
         self._method, self._speaks_chunks = head.method, head.version != b"1.0"
@@ -75,7 +75,7 @@ class HttpConnection:
         chunked = b"transfer-encoding" in fields
         self._missing = None if chunked else int(fields.get(b"content-length", 0))
         wants_close = b"close" in fields.get(b"connection", b"").lower()
-        self.closing = was_closing or wants_close or not self._speaks_chunks
+        self.closing |= wants_close or not self._speaks_chunks
         return head
 
     def check_framing(self, head: RequestHead) -> None:

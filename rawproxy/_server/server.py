@@ -10,7 +10,7 @@ import trio
 
 from .._config import ConfigError
 from .._config.address import bracketed
-from .._exchange.context import App, Snapshot
+from .._exchange.app import App, Snapshot
 from .._model import Failure, Settings, over_limit
 from .._net.link import Link
 from .._net.listen import accept_forever, listen_tcp, listen_unix

@@ -30,7 +30,7 @@ _GOING_AWAY = 1001
 
 
 class _Stream(trio.abc.Stream):
-    """The client's socket, with the handshake that h11 has already read put back in front."""
+    """The client's socket, with a handshake in front, since the real one has been read."""
 
     def __init__(self, link: Link, handshake: bytes) -> None:
         self._link = link

@@ -1,5 +1,7 @@
 """A backend as the running proxy knows it: its settings, address and keys."""
 
+import math
+
 import trio
 from msgspec.structs import asdict
 
@@ -28,7 +30,7 @@ class Backend:
         self.lessons = Lessons()
         self.health = Health()
         self.asked = trio.Event()  # set by a request, for the task that keeps it warm
-        self.counts_tokens = True  # until it turns out not to
+        self.counts_tokens_from = -math.inf  # when it is next worth asking to
         # Short header values are versions and names, which must not be masked in every error.
         hidden = [value for value in settings.headers.values() if len(value) >= 16]
         hidden += [key.key for key in settings.keys if key.key] + self.address.secrets

@@ -88,6 +88,10 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     return [*own.items(), *passed]
 
 
+def without_body_headers(headers: Headers) -> Headers:
+    return [header for header in headers if header[0] not in BODY_HEADERS]
+
+
 def _is_foreign_login(caller: Caller, attempt: Attempt) -> bool:
     for dialect, login in _LOGINS:
         is_login = login.header in caller.fields

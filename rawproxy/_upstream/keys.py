@@ -142,7 +142,7 @@ class Keys:
         self._by_balance = upstream.key_choice == "highest-balance"
         self.all: list[Key] = []
         for position, configured in enumerate(upstream.keys):
-            mint = Mint(configured.command, configured.seconds) if configured.command else None
+            mint = Mint(configured.command) if configured.command else None
             key = Key(upstream.url, configured.key or "\0".join(configured.command), mint)
             key = earlier.get(key.id, key)
             if key.balance != configured.balance:

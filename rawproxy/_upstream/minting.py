@@ -21,8 +21,8 @@ _IS_KEY = re.compile(rb"[!-~]+").fullmatch
 
 
 class Mint:
-    def __init__(self, command: tuple[str, ...], seconds: float) -> None:
-        self.seconds = seconds
+    def __init__(self, command: tuple[str, ...]) -> None:
+        self.seconds = 0.0
         self.label = ""
         self.secrets: list[str] = []  # the latest first; a reply may still quote the one before
         self._command = command

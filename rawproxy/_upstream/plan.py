@@ -62,7 +62,7 @@ class Plan:
             if len(queue) > 1 and self._should_rest(trial):
                 trial.deferred = True
                 queue.rotate(-1)
-            elif attempt := trial.attempt(len(queue) == 1 or all(map(self._rests, [*queue][1:]))):
+            elif attempt := trial.attempt(self._is_at_last()):
                 if (
                     attempt.key
                     and attempt.key.mint
@@ -78,13 +78,18 @@ class Plan:
 
     def spare(self) -> tuple[Trial, Attempt] | None:
         """An attempt to make beside the one under way: on the next target, or on the same."""
-        if self.attempts >= self.most_attempts or self._billable + 2 > _MOST_BILLABLE:
+        if self.attempts >= self.most_attempts or not self.affords_two:
             return None
         current, *others = self._queue
         for trial in [*filterfalse(self._rests, others), current]:
             if (attempt := trial.attempt(not others)) and (not attempt.key or attempt.key.secret):
                 return trial, attempt
         return None
+
+    @property
+    def affords_two(self) -> bool:
+        """Whether the request may still be sent twice."""
+        return self._billable + 2 <= _MOST_BILLABLE
 
     def is_open(self, trial: Trial) -> bool:
         return trial in self._queue
@@ -94,18 +99,29 @@ class Plan:
 
     def switch_to(self, trial: Trial, attempt: Attempt) -> None:
         """The spare attempt becomes the one under way."""
+        if not self.is_current(trial):
+            self._queue[0].deferred = True  # so that the spare's refusal is not the last word
         self._queue.remove(trial)
         self._queue.appendleft(trial)
+        attempt.is_last = self._is_at_last()
         self._minted = attempt.key.secret if attempt.key else ""
 
     def abandoned(self) -> None:
         """One of two attempts was closed, perhaps after the backend had worked on it."""
         self._billable += 1
 
+    def failed_aside(self, trial: Trial, attempt: Attempt, evidence: Evidence) -> None:
+        """One of two attempts. The other goes on, but this still tells of a key or a backend."""
+        if evidence.verdict in ABOUT_THE_KEY and attempt.key and not attempt.key.mint:
+            trial.refused_keys.add(attempt.key)
+            trial.refuse_key(attempt.key, evidence)
+        elif evidence.verdict in _UNHEALTHY:
+            self._count_against_health(trial, evidence)
+
     def accepted(self, attempt: Attempt) -> None:
         """The attempt has brought content."""
         if self._request:
-            self._queue[0].accepted(attempt.key)
+            self._queue[0].accepted(attempt)
 
     def end_attempt(self) -> None:
         if self._probe:
@@ -177,6 +193,9 @@ class Plan:
 
     def _rests(self, trial: Trial) -> bool:
         return trial.target.backend.health.rests(trial.target.model, self._client)
+
+    def _is_at_last(self) -> bool:
+        return len(self._queue) == 1 or all(map(self._rests, [*self._queue][1:]))
 
     def _should_rest(self, trial: Trial) -> bool:
         if trial.deferred or trial.counted or not self._rests(trial):

@@ -29,12 +29,9 @@ class Pool:
         return len(self._idle.get(_place(backend, proxy), ()))
 
     async def sweep_forever(self) -> None:
-        try:
-            while True:
-                await trio.sleep(SWEEP_SECONDS)
-                self._close_idle(since=trio.current_time() - _IDLE_SECONDS)
-        finally:
-            self.close()
+        while True:
+            await trio.sleep(SWEEP_SECONDS)
+            self._close_idle(since=trio.current_time() - _IDLE_SECONDS)
 
     def close(self) -> None:
         self._close_idle(since=float("inf"))

@@ -9,6 +9,8 @@ from .._wire.compression import ZLIB_CODINGS, Inflater
 from .._wire.head import ResponseHead
 from .dial import AnyLink, describe
 
+_LARGEST_ERROR = 1024 * 1024
+
 
 class _Counted:
     """A body of known length, or with `None` one that runs until the connection closes."""
@@ -109,9 +111,9 @@ class HttpResponse:
             self._finish()
         return data
 
-    async def read_all(self, limit: int) -> bytes:
+    async def read_error(self) -> bytes:
         body = b""
-        while len(body) < limit and (data := await self.read()):
+        while len(body) < _LARGEST_ERROR and (data := await self.read()):
             body += data
         return body
 

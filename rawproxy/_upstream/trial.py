@@ -26,6 +26,7 @@ class Attempt(Struct):
     key: Key | None
     upstream: Upstream  # with every change that this attempt makes
     is_last: bool  # no other target is left, or none that is well
+    began: float  # on the wall clock
 
 
 # What an attempt would send, or None if it could not be made.
@@ -43,7 +44,6 @@ class Trial:
         self.counted = False  # against its health
         self._client = client
         self._request = request
-        self._began = 0.0
         self._known = (
             target.backend.lessons.recall(target.model, client, request) if request else []
         )
@@ -60,15 +60,13 @@ class Trial:
             )
             if key is None:
                 return None
-        self._began = time.time()
-        return Attempt(
-            self.target, key, self._settings(self.search.changes if self.search else []), is_last
-        )
+        upstream = self._settings(self.search.changes if self.search else [])
+        return Attempt(self.target, key, upstream, is_last, time.time())
 
-    def accepted(self, key: Key | None) -> None:
-        backend, model = self.target
+    def accepted(self, attempt: Attempt) -> None:
+        (backend, model), key = self.target, attempt.key
         backend.health.replied(model)
-        if key and key.served(model, self._began):
+        if key and key.served(model, attempt.began):
             self.unshared.add(key)
         for suspect, bench in self._suspects.items():
             if suspect is not key:

@@ -14,6 +14,7 @@ from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import ResponseHead, read_plain_response, request_head
 from .backend import Backend
 from .dial import AnyLink, final_response
+from .headers import without_body_headers
 from .pool import Pool
 from .response import HttpResponse
 
@@ -29,6 +30,12 @@ class HttpRequest(Struct):
     body: bytes | Callable[[], Awaitable[bytes]]
 
 
+def json_request(target: str, headers: Headers, body: bytes) -> HttpRequest:
+    """With a body of the proxy's writing, in place of the one that `headers` describe."""
+    own = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
+    return HttpRequest(b"POST", target, without_body_headers(headers) + own, body)
+
+
 class Trip:
     """If a connection is idle, the request leaves as this is made. It must be closed."""
 
@@ -37,8 +44,14 @@ class Trip:
     _outcome: HttpResponse | Failure | None = None
 
     def __init__(
-        self, pool: Pool, backend: Backend, request: HttpRequest, settings: Settings
+        self,
+        pool: Pool,
+        backend: Backend,
+        request: HttpRequest,
+        settings: Settings,
+        may_resend: bool = True,
     ) -> None:
+        """Only a request that may be sent twice can risk an idle connection."""
         self._pool, self._backend, self._settings = pool, backend, settings
         self._proxy = proxy = backend.egress.choose()
         self._target = request.target
@@ -52,7 +65,7 @@ class Trip:
             self._head = h11.Connection(h11.CLIENT).send(event)
         else:
             self._head = request_head(request.method, request.target, request.headers)
-        self._link = pool.take(backend, proxy) if isinstance(body, bytes) else None
+        self._link = pool.take(backend, proxy) if may_resend and isinstance(body, bytes) else None
         if self._link and isinstance(body, bytes) and len(body) <= _JOINED_UP_TO:
             try:
                 self._link.send_nowait(self._head + body)
@@ -80,7 +93,8 @@ class Trip:
         if isinstance(self._outcome, HttpResponse):
             return self._outcome
         message = f"{self.url} closed the connection without answering"
-        raise self._outcome or Failure(502, message, origin=Origin.NETWORK)
+        self._outcome = self._outcome or Failure(502, message, origin=Origin.NETWORK)
+        raise self._outcome
 
     def close(self) -> None:
         if isinstance(self._outcome, HttpResponse):

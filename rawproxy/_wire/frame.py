@@ -34,3 +34,7 @@ class Framer(Protocol):
 
 def frame_too_large(limit: int) -> Failure:
     return over_limit(502, "a frame of the backend's reply is too large", "frame_bytes", limit)
+
+
+def reply_too_large(limit: int) -> Failure:
+    return over_limit(502, "the backend's reply is too large", "body_bytes", limit)

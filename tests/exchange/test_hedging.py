@@ -143,3 +143,60 @@ async def test_some_requests_are_never_hedged(virtual_clock, lab, path, body):
     backend, url = await hedged(lab, [after(3, Reply([wire.stream("chat", FIRST)]))])
     assert (await request(url, "POST", path, body)).status == 200
     assert len(backend.seen) == 1
+
+
+async def test_a_block_that_a_keepalive_has_opened_is_not_handed_to_a_hedge(virtual_clock, lab):
+    frames = wire.frames("messages", FIRST)
+    opened = next(n for n, frame in enumerate(frames, 1) if b"content_block_start" in frame)
+    slow = Reply([*frames[:opened], 9, *frames[opened:]])
+    dialects = {f"upstreams.u{n}.dialect": '"messages"' for n in range(2)}
+    _, _, url = await hedged(
+        lab, [slow], [after(6, Reply(wire.frames("messages", SECOND)))], **dialects
+    )
+    response = await post(url, "messages")
+    assert response.body.count(b"event: content_block_start") == 1
+    assert as_ollama("messages", response.body) == FIRST
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "settings", "outcome", "sent"),
+    [
+        # The hedge's refusal does not stand in the way of the first target's other key.
+        (
+            [after(2, refusal(429, "No.")), FIRST],
+            [refusal(400, "Content Exists Risk")],
+            {"upstreams.u0.keys": ["a", "b"]},
+            FIRST,
+            3,
+        ),
+        # Once it is all that is left, it is waited for.
+        (
+            [after(2, refusal(503, "No."))],
+            [late(SECOND, 9)],
+            {"upstreams.u1.first_token_seconds": 3},
+            SECOND,
+            2,
+        ),
+        # Each time that it is sent counts.
+        ([after(2, refusal(503, "No."))], [hang_up()], {}, 502, 4),
+    ],
+)
+async def test_a_hedge_that_is_taken_up(
+    virtual_clock, lab, logged, first, second, settings, outcome, sent
+):
+    one, two, url = await hedged(lab, first, second, **settings)
+    response = await post(url, "chat")
+    got = as_ollama("chat", response.body) if response.status == 200 else response.status
+    assert (got, len(one.seen + two.seen), logged()[0]["attempts"]) == (outcome, sent, sent)
+
+
+@pytest.mark.parametrize(
+    "script",
+    [[late(FIRST, 3), refusal(401, "No.")], [after(2, refusal(401, "No.")), late(FIRST, 3)]],
+)
+async def test_a_key_that_either_attempt_finds_bad_is_set_aside(virtual_clock, lab, logged, script):
+    _, url = await hedged(lab, script, **{"upstreams.u0.keys": ["a", "b"]})
+    assert as_ollama("chat", (await post(url, "chat")).body) == FIRST
+    keys = (await request(url, "GET", "/status")).json["upstreams"]["u0"]["keys"]
+    assert sorted(key["state"] for key in keys) == ["disabled", "ready"]
+    assert "401:bad-key" in str(logged()[0]["failed"])

@@ -89,6 +89,17 @@ async def test_a_model_that_is_named_twice_goes_once(team, path):
     assert b"dear" not in backend.seen[0].body
 
 
+async def test_nor_does_it_go_twice_to_be_counted(lab):
+    backend = await lab.backend(error(200, {"input_tokens": 1}))
+    url = await lab.configured(
+        f'upstreams.u = {{ url = "{backend.url}", dialect = "messages" }}\n'
+        'clients.ci = { key = "k", models = "fast" }'
+    )
+    body = b'{"model":"dear","messages":[],"model":"fast"}'
+    await request(url, "POST", "/v1/messages/count_tokens", body, {"x-api-key": "k"})
+    assert b"dear" not in backend.seen[0].body
+
+
 async def test_a_client_is_shown_only_its_models(team):
     _, url = await team('models = "fast"', error(200, {"data": [{"id": "fast"}, {"id": "dear"}]}))
     assert [m["id"] for m in (await request(url, "GET", "/v1/models", b"", CI)).json["data"]] == [

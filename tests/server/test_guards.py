@@ -64,3 +64,13 @@ def test_another_address_needs_keys_or_an_explicit_choice():
         rawproxy.Config.for_upstream("localhost:1", host="0.0.0.0")
     for option in ({"allow_anonymous": True}, {"client_keys": ["k"]}):
         assert rawproxy.Config.for_upstream("localhost:1", host="0.0.0.0", **option)
+
+
+async def test_a_shared_placeholder_beside_real_keys_shares_nothing(lab):
+    _, url = await lab.pair()
+    one, other = ({"authorization": "Bearer unused", "x-api-key": key} for key in "ab")
+    made = (await post(url, "responses", headers=one, stream=False)).json["id"]
+    again = [
+        await post(url, "responses", headers=h, previous_response_id=made) for h in (one, other)
+    ]
+    assert [response.status for response in again] == [200, 400]

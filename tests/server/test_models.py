@@ -145,7 +145,7 @@ async def count(url, **fields):
     ]
 
 
-async def test_tokens_are_counted_by_a_backend_that_can(lab):
+async def test_tokens_are_counted_by_a_backend_that_can(virtual_clock, lab):
     backend, url = await lab.pair(
         error(200, {"input_tokens": 4242}), error(404, b""), dialect="messages"
     )
@@ -153,6 +153,9 @@ async def test_tokens_are_counted_by_a_backend_that_can(lab):
     assert backend.seen[0].target == "/v1/messages/count_tokens?beta=true"
     assert 0 < await count(url) == await count(url) < 100
     assert len(backend.seen) == 2
+    await trio.sleep(1801)
+    await count(url)
+    assert len(backend.seen) == 3
 
 
 async def test_the_estimate_covers_system_and_tools(lab):

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import socket
+import ssl
 from functools import partial
 
 import pytest
@@ -218,3 +219,32 @@ async def test_the_environment_chooses_a_proxy(monkeypatch, url, no_proxy, proxi
     monkeypatch.setenv("HTTPS_PROXY", "127.0.0.1:3128")
     monkeypatch.setenv("NO_PROXY", no_proxy)
     assert bool(Egress(parse_address(url), None).choose()) == proxied
+
+
+@pytest.mark.usefixtures("either_pump")
+async def test_a_tls_goodbye_in_one_read_with_data_ends_the_body(lab, nursery, authority):
+    frames = wire.frames("chat", Answer("Half an answer"))
+
+    async def serve(tcp):
+        incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        tls = authority[1].wrap_bio(incoming, outgoing, server_side=True)
+        while True:
+            incoming.write(await tcp.receive_some())
+            with contextlib.suppress(ssl.SSLWantReadError):
+                tls.read()
+                break
+            await tcp.send_all(outgoing.read())
+        tls.write(b"HTTP/1.1 200 OK\r\n\r\n" + b"".join(frames[:2]))
+        await tcp.send_all(outgoing.read())
+        await trio.sleep(0.05)
+        tls.write(frames[2])
+        with contextlib.suppress(ssl.SSLWantReadError):
+            tls.unwrap()
+        await tcp.send_all(outgoing.read())
+        await trio.sleep_forever()
+
+    (listener,) = await nursery.start(partial(trio.serve_tcp, serve, 0, host="127.0.0.1"))
+    address = f"https://127.0.0.1:{listener.socket.getsockname()[1]}"
+    url = await lab.proxy(address, ca_file=authority[0], warm_connections=0)
+    with trio.fail_after(4):
+        assert "error" in (await post(url, "chat")).events[-1]

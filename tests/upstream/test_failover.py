@@ -144,6 +144,15 @@ async def test_a_request_that_may_be_billed_is_sent_three_times_at_most(virtual_
     assert ((await post(url, "chat", stream=False)).status, len(backend.seen)) == (502, 1 + 3)
 
 
+async def test_idle_connections_do_not_add_a_fourth_sending(virtual_clock, lab):
+    backend, url = await lab.pair(Reply([1, wire.stream("chat", OK)]))
+    async with trio.open_nursery() as nursery:
+        for _ in range(3):
+            nursery.start_soon(post, url, "chat")
+    backend.play(hang_up())
+    assert ((await post(url, "chat")).status, len(backend.seen)) == (502, 3)
+
+
 async def test_a_clients_own_key_is_never_benched(virtual_clock, lab):
     body = b'{"error": {"message": "Bad key sk-mine", "code": "invalid_api_key"}}'
     _, url = await lab.pair(error(401, body), refusal(429, "busy"), OK)
