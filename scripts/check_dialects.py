@@ -14,10 +14,13 @@ BORROWERS = {
     "_dialects/feed/__init__.py": {"chat"},  # takes Chat's requests
     "_dialects/chat/mixed.py": {"messages", "responses"},  # reads their shapes on Chat's path
     "_cli/probe.py": {"chat"},  # is a client
-    "_cli/agents.py": {"responses"},  # writes Codex's catalog
+    "_cli/agent_settings.py": {"responses"},  # writes Codex's catalog
 }
-# The command of Google's agent has the same name as its dialect.
-COMMANDS: dict[str, set[object]] = {"_cli/agents.py": {"gemini"}}
+# Other programs' words that only look like a dialect's name: a command, and a kind of model.
+LOOKALIKES: dict[str, set[object]] = {
+    "_cli/agents.py": {"gemini"},
+    "_cli/agent_settings.py": {"chat"},
+}
 # Also a field of most request bodies, so it counts only where it is compared with something.
 FIELD = "messages"
 
@@ -32,7 +35,7 @@ def findings(path: str, source: str) -> Iterator[str]:
 def _names_in(node: ast.AST, path: str) -> set[object]:
     match node:
         case ast.Constant(value) if value != FIELD:
-            return _constants(node) - COMMANDS.get(path, set())
+            return _constants(node) - LOOKALIKES.get(path, set())
         case ast.Compare(left, [ast.In() | ast.NotIn()], [right]):
             listed = isinstance(right, ast.Tuple | ast.List | ast.Set)
             return _constants(left, *ast.iter_child_nodes(right)) if listed else set()

@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-from .._dialects import DEFAULT_DIALECT
+from .._dialects.responses.catalog import catalog_entry
 from .._model import Doc, Listing
 from .._wire.json import as_object, as_objects, as_text, load_object
 from .command import Command
@@ -135,7 +135,7 @@ def _aider_model(listing: Listing) -> Doc:
         "max_output_tokens": output_limit(listing),
     }
     known = {name: limit for name, limit in limits.items() if limit}
-    return {"litellm_provider": "openai", "mode": DEFAULT_DIALECT.name, **known}
+    return {"litellm_provider": "openai", "mode": "chat", **known}
 
 
 def qwen_settings(launch: Launch) -> Doc:
@@ -240,3 +240,37 @@ def _parsed(text: str, source: str) -> Doc:
     if (doc := load_object(plain.encode(errors="replace"))) is None:
         raise UsageError(f"{source} does not hold a JSON object")
     return doc
+
+
+def codex_catalog(launch: Launch) -> Doc | None:
+    """None where this Codex cannot print its own instructions, or would not start with the file."""
+    if not launch.models.main:
+        return None
+    home = {"CODEX_HOME": str(launch.folder)}
+    printed = launch.ask_agent("debug", "models", "--bundled", **home) or b""
+    bundled = as_objects(as_object(load_object(printed)).get("models"))
+    # The instructions for a model in a `tool_mode` describe tools that others do not get.
+    usable = [entry for entry in bundled if as_text(entry.get("base_instructions"))]
+    if not (plainest := min(usable, key=lambda entry: bool(entry.get("tool_mode")), default=None)):
+        return None
+    known = {as_text(entry.get("slug")): entry for entry in bundled}
+    entries = []
+    for rank, listing in enumerate(launch.models.listed):
+        entry = catalog_entry(listing, plainest["base_instructions"]) | known.get(listing.model, {})
+        entry |= {"slug": listing.name, "priority": rank, "visibility": "list", "upgrade": None}
+        if size := listing.context_tokens:
+            entry |= {"context_window": size, "max_context_window": size}
+        entries.append(entry)
+    trial = f'model_catalog_json="{in_toml(launch.write("trial.json", {"models": entries}))}"'
+    accepted = launch.ask_agent("debug", "models", "-c", trial, **home) is not None
+    return {"models": entries} if accepted else None
+
+
+def codex_model(command: Command) -> str:
+    pairs = (option.value.partition("=") for option in command.options("-c", "--config"))
+    overrides = {key.strip(): value.strip(" \"'") for key, _, value in pairs}
+    return command.value("-m", "--model") or overrides.get("model", "")
+
+
+def in_toml(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)[1:-1]

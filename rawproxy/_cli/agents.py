@@ -1,49 +1,8 @@
 """The agents that `rawproxy run` knows, and all that it does for each. docs/agents.md says why."""
 
-import json
-
-from .._dialects.responses.catalog import catalog_entry
-from .._model import Doc
-from .._wire.json import as_object, as_objects, as_text, load_object
 from . import agent_settings as settings
-from .command import Command
-from .launch import Agent, Launch
+from .launch import Agent
 from .lineup import Habits
-
-
-def _codex_catalog(launch: Launch) -> Doc | None:
-    """None where this Codex cannot print its own instructions, or would not start with the file."""
-    if not launch.models.main:
-        return None
-    home = {"CODEX_HOME": str(launch.folder)}
-    printed = launch.ask_agent("debug", "models", "--bundled", **home) or b""
-    bundled = as_objects(as_object(load_object(printed)).get("models"))
-    # The instructions for a model in a `tool_mode` describe tools that others do not get.
-    usable = [entry for entry in bundled if as_text(entry.get("base_instructions"))]
-    if not (plainest := min(usable, key=lambda entry: bool(entry.get("tool_mode")), default=None)):
-        return None
-    known = {as_text(entry.get("slug")): entry for entry in bundled}
-    entries = []
-    for rank, listing in enumerate(launch.models.listed):
-        entry = catalog_entry(listing, plainest["base_instructions"]) | known.get(listing.model, {})
-        entry |= {"slug": listing.name, "priority": rank, "visibility": "list", "upgrade": None}
-        if size := listing.context_tokens:
-            entry |= {"context_window": size, "max_context_window": size}
-        entries.append(entry)
-    trial = f'model_catalog_json="{_in_toml(launch.write("trial.json", {"models": entries}))}"'
-    accepted = launch.ask_agent("debug", "models", "-c", trial, **home) is not None
-    return {"models": entries} if accepted else None
-
-
-def _codex_model(command: Command) -> str:
-    pairs = (option.value.partition("=") for option in command.options("-c", "--config"))
-    overrides = {key.strip(): value.strip(" \"'") for key, _, value in pairs}
-    return command.value("-m", "--model") or overrides.get("model", "")
-
-
-def _in_toml(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)[1:-1]
-
 
 AGENTS = (
     Agent(
@@ -99,10 +58,10 @@ AGENTS = (
             ("-c", "features.daemon_auto_start=false"),  # or it warns that -c rules that out
         ),
         beside=("-c", "--config"),  # a subcommand's own replace those before it
-        escape=_in_toml,
-        files={"catalog.json": _codex_catalog},
+        escape=settings.in_toml,
+        files={"catalog.json": settings.codex_catalog},
         habits=Habits(r"gpt-[5-9]", ("gpt-6.3-astra",)),
-        read_model=_codex_model,
+        read_model=settings.codex_model,
     ),
     Agent(
         names=("opencode", "opencode-ai"),

@@ -14,9 +14,10 @@ from .._config.patterns import dead_routes
 from .._dialects import DIALECTS
 from .._model import Doc, Failure, Repair, Settings
 from .._model.settings import UpstreamSettings
+from .._refusals.table import Verdict
 from .._server.catalog import all_models
 from .._upstream.routes import Routes
-from .flags import demo_backend_if_asked, settings_from
+from .flags import UsageError, demo_backend_if_asked, settings_from
 from .probe import Probe, probing
 
 _COUNTING = "Count from 1 to 12, separated by commas."
@@ -53,7 +54,10 @@ async def _check_all(flags: argparse.Namespace, settings: Settings) -> list[Doc]
     fixed = [d for route in settings.routes for d in route.to if "{" not in d.model]
     routed = {destination.upstream: destination.model for destination in fixed}
     if flags.config and flags.model:
-        targets = Routes(settings, {}).find(flags.model)
+        try:
+            targets = Routes(settings, {}).find(flags.model)
+        except Failure as failure:
+            raise UsageError(f"--model: {failure.message}") from None
         chosen = {target.backend.name: target.model for target in targets}
     else:
         chosen = {name: routed.get(name, "") for name in settings.upstreams}
@@ -83,7 +87,7 @@ class _Check:
         for dialect in dict.fromkeys((upstream.dialect, *DIALECTS)):
             _progress(f"trying the {dialect} dialect")
             probes[dialect] = await self._ask(replace(upstream, dialect=dialect), _COUNTING)
-            if probes[dialect].error.startswith("cannot reach"):
+            if probes[dialect].is_unreachable:
                 break
         spoken = result["dialects"] = [name for name, probe in probes.items() if not probe.error]
         if not spoken:
@@ -143,7 +147,7 @@ class _Check:
 
     async def _diagnose(self, probes: list[Probe]) -> str:
         for probe in probes:
-            if probe.status in (401, 403) or "bad-key" in probe.log.refusals:
+            if probe.status in (401, 403) or Verdict.BAD_KEY in probe.log.refusals:
                 said = probe.error.rpartition("refusal was ")[2]
                 if self._upstream.keys:
                     return f"The backend rejected the key: {said}"
@@ -158,8 +162,9 @@ class _Check:
                     f"The backend does not accept the model {self._model!r}: {probe.error}.{advice}"
                 )
         if other := next((probe for probe in probes if probe.status not in (404, 405)), None):
-            unreachable = other.error.startswith("cannot reach")
-            return ("Check the URL: " if unreachable else "The backend failed: ") + other.error
+            return (
+                "Check the URL: " if other.is_unreachable else "The backend failed: "
+            ) + other.error
         return f"Check the URL: no LLM API answers there. {probes[0].error}"
 
     def _command(self, dialect: str, tools: str) -> str:
@@ -167,7 +172,7 @@ class _Check:
         if flags.config:
             lines = [f'{key} = "{value}"' for key, value in {"dialect": dialect, **needs}.items()]
             return "\n".join([f"[upstreams.{self._name}]", *lines])
-        url = re.sub(r"//[^/]*@", "//USER:PASSWORD@", flags.upstream or "")
+        url = re.sub(r"(^|//)[^/]*@", r"\1USER:PASSWORD@", flags.upstream or "")
         for secret in parse_address(self._upstream.url).secrets:
             url = url.replace(f"={secret}", "=SECRET")
         source = {"provider": flags.provider, "upstream": url}

@@ -1,5 +1,6 @@
 """The variables that every command under `rawproxy run` gets, and those that it must not."""
 
+import re
 from collections.abc import Mapping
 
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ PLACEHOLDER_KEY = "rawproxy"
 _KEY_VARIABLES = ("OPENAI_API_KEY", "ANTHROPIC_API_KEY", "OLLAMA_API_KEY", "GEMINI_API_KEY")
 _HOST_VARIABLES = ("OPENAI_HOST", "ANTHROPIC_BASE_URL", "ANTHROPIC_HOST", "OLLAMA_HOST")
 _SHORTEST_REAL_KEY = 12
+_MAY_HOLD_SECRET = re.compile("key|auth|token|secret|cookie|pass|cred|sign|jwt", re.I).search
 _ANTHROPIC_HOST = "api.anthropic.com"
 _LOGIN_TOKEN_PREFIX = "sk-ant-oat"
 
@@ -38,14 +40,18 @@ def keeping_key_header(settings: Settings, inherited: Mapping[str, str]) -> Sett
     return replace(settings, upstreams=upstreams)
 
 
+def secrets_beside_keys(settings: Settings) -> list[str]:
+    """A header such as `X-Title` holds none."""
+    found = []
+    for upstream in settings.upstreams.values():
+        found += [value for name, value in upstream.headers.items() if _MAY_HOLD_SECRET(name)]
+        found += parse_address(upstream.url).secrets
+    return found
+
+
 def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:
-    upstreams = settings.upstreams.values()
-    keys = [
-        configured.key for upstream in upstreams for configured in upstream.keys if configured.key
-    ]
-    values = [value for upstream in upstreams for value in upstream.headers.values()]
-    values += [secret for upstream in upstreams for secret in parse_address(upstream.url).secrets]
-    marks = [secret for secret in keys + values if len(secret) >= _SHORTEST_REAL_KEY]
+    keys = [each.key for u in settings.upstreams.values() for each in u.keys if each.key]
+    marks = [s for s in keys + secrets_beside_keys(settings) if len(s) >= _SHORTEST_REAL_KEY]
     marks += [] if takes_claude_login(settings) else [_LOGIN_TOKEN_PREFIX]
     return {
         name: value

@@ -168,4 +168,8 @@ def _given(flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     given = {name: value for name in names if (value := getattr(flags, name, None)) is not None}
     # Paths in a config file start at its folder, but those in flags start here.
     paths = given.keys() & {"record", "unix_socket"}
-    return given | {name: os.path.abspath(given[name]) for name in paths}
+    return given | {
+        name: os.path.abspath(os.path.expanduser(given[name]))
+        for name in paths
+        if given[name].strip()
+    }

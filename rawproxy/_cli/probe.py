@@ -14,6 +14,7 @@ from .._exchange.context import Context
 from .._exchange.downstream import Capture
 from .._filters.think import THINK_TAGS
 from .._model import Doc, Failure, Headers, Settings
+from .._refusals.evidence import UNSENT
 from .._wire.json import as_object, as_objects, as_text, load_object
 
 _PATIENCE_SECONDS = 120  # a local model may have to load first
@@ -29,6 +30,7 @@ class Probe(Capture):
         self.log = self.ctx.log
         self.writes = 0
         self.error = ""
+        self.is_unreachable = False
         self.calls: list[Doc] = []
         self.reasons = False
 
@@ -57,6 +59,7 @@ class Probe(Capture):
         if self.status != 200 or any(doc.get("error") for doc in docs):
             error = as_object(docs[-1].get("error")) if docs else {}
             self.error = as_text(error.get("message")) or self.body[:300].decode("utf-8", "replace")
+            self.is_unreachable = error.get("code") in UNSENT
             return
         choices = as_objects(fold(docs)["choices"])
         message = choices[0]["message"] if choices else {}

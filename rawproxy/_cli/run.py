@@ -15,7 +15,6 @@ import trio
 from msgspec.structs import replace
 
 from .._config import Config
-from .._config.address import parse_address
 from .._model import Settings
 from .._server.embed import running
 from .agents import AGENTS
@@ -25,6 +24,7 @@ from .environment import (
     is_anthropic,
     keeping_key_header,
     pointed_at,
+    secrets_beside_keys,
     takes_claude_login,
     without_secrets,
 )
@@ -73,11 +73,12 @@ def main(flags: argparse.Namespace) -> int:
 
 def _private(settings: Settings) -> Settings:
     """A proxy that holds keys serves only its child, not everyone on the machine."""
-    upstreams = settings.upstreams.values()
-    holds_keys = any(u.keys or u.headers or parse_address(u.url).secrets for u in upstreams)
+    holds_keys = any(u.keys for u in settings.upstreams.values()) or secrets_beside_keys(settings)
     guarded = holds_keys or settings.has_client_keys
     keys = (f"rawproxy-{secrets.token_urlsafe(24)}",) if guarded else ()
     server = replace(settings.server, client_keys=keys, unix_socket=None)
+    if settings.server.unix_socket:  # under which the host was never checked
+        server = replace(server, host="127.0.0.1")
     return replace(settings, server=server, clients={})
 
 

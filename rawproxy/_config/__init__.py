@@ -38,9 +38,6 @@ class Config:
 
 def load_settings(path: str, server_overrides: dict[str, Any]) -> Settings:
     try:
-        doc = read_toml(path)
-        if type(server := doc.setdefault("server", {})) is dict:
-            server |= server_overrides
-        return build(doc, os.path.dirname(os.path.abspath(path)))
+        return build(read_toml(path), os.path.dirname(os.path.abspath(path)), server_overrides)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None

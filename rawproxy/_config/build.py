@@ -18,9 +18,12 @@ _VENDORS = {dialect.vendor: name for name, dialect in DIALECTS.items() if dialec
 _OWN_HEADERS = ("content-length", "transfer-encoding", "connection")
 
 
-def build(doc: Doc, folder: str = "") -> Settings:
+def build(doc: Doc, folder: str = "", server_overrides: Doc | None = None) -> Settings:
     """Relative paths are taken from `folder`."""
     doc = shape.fit(doc)
+    if server_overrides:
+        overrides = shape.fit({"upstreams": {}, "server": server_overrides})["server"]
+        doc["server"] = doc.get("server", {}) | overrides
     if not doc["upstreams"]:
         raise ConfigError('upstreams: empty; add [upstreams.main] with url = "..."')
     for name, upstream in doc["upstreams"].items():
@@ -86,10 +89,11 @@ def _resolve_key(key: Doc, path: str, folder: str) -> None:
         key["key"] = _secret(key["key"], path, folder)
         return
     program, *arguments = key["command"]
+    program = program.strip()
     if (
         not program
         or "\0" in "".join(key["command"])
-        or (" " in program and not arguments and not os.path.exists(program))
+        or (" " in program and not arguments and not os.path.exists(_path(program, folder)))
     ):
         raise ConfigError(f"{path}.command: no shell runs it, so give each word on its own")
     key["command"] = [_path(program, folder) if os.path.dirname(program) else program, *arguments]
@@ -126,7 +130,7 @@ def _resolve_server(server: Doc, folder: str) -> None:
     keys = enumerate(server.get("client_keys", ()))
     server["client_keys"] = [_secret(key, f"server.client_keys[{i}]", folder) for i, key in keys]
     for name in server.keys() & {"record", "unix_socket"}:
-        server[name] = _path(server[name], folder)
+        server[name] = _path(server[name], folder) if server[name] else None
     state = server["state"] = _secret(server.get("state", "memory"), "server.state", folder)
     if state != "memory" and not state.startswith(("redis://", "rediss://", "unix://")):
         raise ConfigError('server.state: expected "memory" or a redis:// URL')

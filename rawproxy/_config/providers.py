@@ -50,7 +50,7 @@ PROVIDERS = {
     "bedrock": Provider(
         "docs.aws.amazon.com/bedrock/latest/userguide/api-keys.html", "AWS_BEARER_TOKEN_BEDROCK",
         _at(f"{_BEDROCK}/anthropic", "messages") | _at(f"{_BEDROCK}/openai/v1", *_OPENAI),
-        {"web_search": False},
+        _NO_SEARCH,
     ),
     "cerebras": Provider(
         "developersdigest.tech/reference/api-compatibility/cerebras", "CEREBRAS_API_KEY",

@@ -1,6 +1,7 @@
 """Fits parsed TOML to the settings' types, forgiving what is unambiguous."""
 
 import os
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -47,7 +48,8 @@ def _fit(value: Any, wanted: inspect.Type, path: str) -> Any:
             value = os.fspath(value) if isinstance(value, os.PathLike) else value
             if type(value) is not str:
                 raise ConfigError(f"{path}: expected text; put the value in quotes")
-            return value.strip()
+            # A space may be a command's argument.
+            return value if re.search(r"\.command\[\d+\]$", path) else value.strip()
         case inspect.BoolType():
             if (word := str(value).strip().lower()) not in ("true", "false"):
                 raise ConfigError(f"{path}: expected true or false")

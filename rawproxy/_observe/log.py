@@ -16,7 +16,7 @@ logger = logging.getLogger("rawproxy")
 logger.addHandler(logging.NullHandler())
 
 CLIENT_LEFT = 499  # nginx's convention
-_BARE = re.compile(r"[\w./:@,*=+-]*", re.ASCII).fullmatch
+_BARE = re.compile(r"[\w./:@,*+-]*", re.ASCII).fullmatch
 _UNSAFE = re.compile(r"[^\w.$/:@-]", re.ASCII)
 _MOST_NAMES = 40
 
@@ -25,7 +25,7 @@ class _Dropped:
     count = 0
 
 
-dropped_lines = _Dropped()  # by the process's log handler, while nobody reads what it writes
+dropped_lines = _Dropped()  # by the process's log handler, when it cannot write them
 
 
 class RequestLog:
@@ -130,4 +130,4 @@ def _text(value: object) -> str:
         value = [name if count == 1 else f"{name}*{count}" for name, count in value.items()]
     text = ",".join(value) if isinstance(value, list) else str(value)
     # Quoting keeps a client's text from forging a field or a line.
-    return text if _BARE(text) and "=" not in text else json.dumps(text)
+    return text if _BARE(text) else json.dumps(text)

@@ -31,7 +31,7 @@ _GAUGES = {
     "open_streams": "Requests being answered now.",
     "open_connections": "Client connections open now.",
     "memory_bytes_held": "Bytes of bodies that count against limits.memory_bytes now.",
-    "log_lines_dropped": "Log lines dropped since the start, because nobody was reading.",
+    "log_lines_dropped": "Log lines dropped since the start, because they could not be written.",
 }
 
 

@@ -91,7 +91,12 @@ class Recorder:
     def save(self, builder: RecordingBuilder) -> None:
         if self._queued_bytes + builder.size > _MOST_QUEUED_BYTES:
             self._lost += 1
-            logger.warning("request %s was not recorded: the disk is not keeping up", builder.name)
+            cause = (
+                "it is too large"
+                if builder.size > _MOST_QUEUED_BYTES
+                else "the disk is not keeping up"
+            )
+            logger.warning("request %s was not recorded: %s", builder.name, cause)
             return
         self._queued_bytes += builder.size
         self._sender.send_nowait(builder)

@@ -10,6 +10,7 @@ from .._wire.json import dump_text
 from .table import TABLE, Row, Verdict
 
 UNREACHABLE = "backend_unreachable"
+UNSENT = (UNREACHABLE, "connect_seconds_limit")
 TOO_SLOW = "first_token_limit"
 ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.RATE_LIMIT)
 
@@ -70,8 +71,7 @@ class Evidence:
         if failure.origin is Origin.BACKEND:
             explained = self.row or self.verdict is not Verdict.OVERLOAD
             return failure.status in (500, 502, 504) and not explained
-        unsent = failure.code in (UNREACHABLE, "connect_seconds_limit")
-        return failure.origin is not Origin.PROXY and not unsent
+        return failure.origin is not Origin.PROXY and failure.code not in UNSENT
 
     @property
     def is_outage(self) -> bool:

@@ -185,3 +185,16 @@ def test_check_says_what_is_wrong(backend, reply, said):
     arguments = "--upstream", backend.url, "--model", "m", "--api-key-env", "K"
     status, found = checked(*arguments, env=os.environ | {"K": "key-a"})
     assert (status, said in found["problem"]) == (1, True)
+
+
+def test_check_hides_a_password_and_names_a_model_without_a_route(backend, tmp_path):
+    done = process.run(
+        "check", "--upstream", f"me:hunter2@127.0.0.1:{backend.port}", "--model", "m"
+    )
+    assert (done.returncode, "hunter2" in done.stdout + done.stderr) == (0, False)
+    (tmp_path / "c.toml").write_text(
+        f'upstreams = {{ a.url = "{backend.url}", b.url = "{backend.url}" }}\n'
+        'routes = [{ match = "x", to = "a" }]'
+    )
+    done = process.run("check", "--config", tmp_path / "c.toml", "--model", "y")
+    assert (done.returncode, "no route matches" in done.stderr) == (2, True)

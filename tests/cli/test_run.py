@@ -58,6 +58,19 @@ def test_run_gives_the_child_a_proxy_but_not_the_key(backend):
     assert seen["NO_PROXY"].startswith("x,127.0.0.1")
 
 
+@pytest.mark.parametrize(("header", "is_secret"), [("X-Title", False), ("X-Gateway-Token", True)])
+def test_only_a_header_that_holds_a_secret_is_kept_from_the_child(backend, header, is_secret):
+    environment = os.environ | {"OPENAI_API_KEY": "mine", "PLACE": "/home/a-long-project-name"}
+    flags = "--upstream", backend.url, "--header", f"{header}: a-long-project-name"
+    shown = process.run("run", *flags, "--", "env", env=environment).stdout
+    assert ["OPENAI_API_KEY=mine" in shown, "PLACE=" in shown] == [not is_secret] * 2
+
+
+def test_a_socket_does_not_let_run_listen_on_the_network(backend, tmp_path):
+    flags = "--upstream", backend.url, "--unix-socket", tmp_path / "s", "--host", "192.0.2.1"
+    assert "OLLAMA_HOST=http://127.0.0.1:" in process.run("run", *flags, "--", "env").stdout
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_run_passes_on_signals(number):
     command = [*process.COMMAND, "run", "--demo", "--", "sh", "-c", "echo up; exec sleep 30"]

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from rawproxy import Config, ConfigError
+from rawproxy._config import load_settings
 
 TEXT = """\
 # Caf\u00e9 settings
@@ -130,3 +131,18 @@ def test_an_unknown_option_is_a_config_error():
 )
 def test_configs_of_every_release_still_load(path):
     assert Config.load(path)._settings.upstreams["main"].max_output_tokens == 8192
+
+
+def test_values_that_are_empty_or_only_a_space(load):
+    command = '{ command = ["cut", "-d", " "] }'
+    text = TEXT.replace("[server]", '[server]\nrecord = ""').replace('"a-literal-key"', command)
+    settings = load(text.encode())._settings
+    assert settings.server.record is None
+    assert settings.upstreams["main"].keys[2].command == ("cut", "-d", " ")
+
+
+def test_a_flag_overrides_a_key_in_any_spelling(tmp_path):
+    (tmp_path / "c.toml").write_text('[Server]\nlog-level = "debug"\n[upstreams.u]\nurl = "h"')
+    assert (
+        load_settings(str(tmp_path / "c.toml"), {"log_level": "error"}).server.log_level == "error"
+    )
