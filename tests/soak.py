@@ -5,6 +5,7 @@ no more descriptors, tasks or memory than before. Nobody reads the log.
 """
 
 import argparse
+import ctypes
 import gc
 import logging
 import os
@@ -156,6 +157,8 @@ class Soak:
 
 
 def holdings():
+    # glibc keeps freed pages in its heaps, the more so the more large bodies have met there.
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
     pages = int(Path("/proc/self/statm").read_text().split()[1])
     tasks = trio.lowlevel.current_statistics().tasks_living
     resident = round(pages * os.sysconf("SC_PAGE_SIZE") / 1e6, 1)
