@@ -39,6 +39,8 @@ class Writer(ForOneReply, ABC):
     relays_as_is = True
     # Whether each change between reasoning and text starts a new block.
     has_blocks = False
+    # The kinds of Media that it can write, given their bytes.
+    media_kinds: tuple[str, ...] = ()
     # What its clients skip between two server-sent events.
     filler = sse.KEEPALIVE
 

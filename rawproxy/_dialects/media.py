@@ -2,7 +2,9 @@
 
 import base64
 import binascii
+import re
 from typing import Literal
+from urllib.parse import unquote_to_bytes
 
 from .._model import Edits
 from .._model.request import Media, Prose
@@ -11,22 +13,45 @@ MediaKind = Literal["image", "document", "audio", "video"]
 
 _SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
 _SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}
+_KINDS: dict[str, MediaKind] = {"image": "image", "audio": "audio", "video": "video"}
+_USUAL_NAMES = {"audio/mpeg": "audio/mp3", "audio/x-wav": "audio/wav", "image/jpg": "image/jpeg"}
+_IS_TEXT = re.compile(r"application/(.*json|.*xml|.*script|x-python.*|.*yaml|rtf)").fullmatch
 
 
 def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None = None) -> Media:
     """`source` is a data URL, a web URL or bare base64."""
     if source.startswith("data:"):
         header, _, data = source.partition(",")
-        media_type = true_type(data, header[5:].partition(";")[0])
+        if ";base64" not in header.lower() and not true_type(data, ""):
+            data = base64.b64encode(unquote_to_bytes(data.encode("utf-8", "replace"))).decode()
+        media_type = true_type(data, _usual_name(header[5:]))
     elif "://" in source[:16]:
         return Media(kind, url=source, name=name, detail=detail)
     else:
         data = source
         media_type = true_type(data, "")
-        if kind == "document" and not media_type and not name.lower().endswith(".pdf"):
-            media_type = "text/plain" if name else ""
+        if kind == "document" and name and not (media_type or name.lower().endswith(".pdf")):
+            media_type = "text/plain" if _is_utf8(data) else "application/octet-stream"
     media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
     return Media(kind, media_type, data, name=name, detail=detail)
+
+
+def labelled_media(label: str, data: str, name: str = "") -> Media:
+    """Where nothing but its media type says what kind it is."""
+    media_type = true_type(data, _usual_name(label))
+    return Media(_KINDS.get(media_type.partition("/")[0], "document"), media_type, data, name=name)
+
+
+def _usual_name(label: str) -> str:
+    label = label.lower().partition(";")[0]
+    return "text/plain" if _IS_TEXT(label) else _USUAL_NAMES.get(label, label)
+
+
+def _is_utf8(data: str) -> bool:
+    try:
+        return "\0" not in base64.b64decode(data).decode()
+    except ValueError:
+        return False
 
 
 def true_type(data: str, declared: str) -> str:

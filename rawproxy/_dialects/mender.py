@@ -7,8 +7,9 @@ from typing import TypeAlias
 
 from .._model import Doc, Failure, Repair, fresh_id
 from .._model.events import Event, Stop
+from .._model.request import Tool
 from .._wire.frame import Frame, frame_of
-from .._wire.json import as_object, as_text, is_cut
+from .._wire.json import as_object, as_text, dumps, is_cut
 from .base import ForOneReply
 from .endings import cut, read_stop
 from .requests import legal_name
@@ -31,6 +32,7 @@ class Mender(ForOneReply, ABC):
     finishes_early = False  # and has gone on after that, so only a proper end shows the last
     ended = False  # its terminal event has passed
     cut: Failure | None = None  # the latest frame has shown that the reply is not whole
+    relays_unparsed = True  # its clients can pass over a frame that is not JSON
     calls_in_text = False  # a filter will look for them there
     limit: object = None  # on output tokens, as the backend was told
 
@@ -54,7 +56,7 @@ class Mender(ForOneReply, ABC):
         """Whether a tool call's arguments are unfinished."""
 
     def sentinel(self, frame: Frame) -> list[Frame]:
-        """Handle `[DONE]`, which only Chat has a use for."""
+        """Handle `[DONE]`, which only Chat's clients expect."""
         return self.stray()
 
     def bypass(self, frame: Frame) -> list[Frame]:
@@ -107,7 +109,7 @@ class Mender(ForOneReply, ABC):
         return name, arguments or (None if self._schema(name).get("properties") else "")
 
     def _schema(self, name: str) -> Doc:
-        tools = (t for t in self.request.tools if name in (t.name, t.own_name, legal_name(t.name)))
+        tools = (t for t in self.request.tools if name in _spellings(t))
         return next((as_object(tool.schema) for tool in tools), {})
 
     def cut_off(self, problem: str) -> None:
@@ -115,6 +117,10 @@ class Mender(ForOneReply, ABC):
         if self.mid_call():
             raise cut(problem)
         self.cut = cut(problem)
+
+    def take_back_finish(self) -> None:
+        """It has gone on after its finish reason."""
+        self.finishes_early, self.finished = self.finishes_early or self.finished, False
 
     def second_start(self, same_id: bool) -> list[Frame]:
         """Gateways that retry splice a new generation into the old one's stream."""
@@ -130,12 +136,30 @@ class Mender(ForOneReply, ABC):
             self.ensure(frame, call, key, fresh_id(prefix), Repair.TOOL_ID)
         self._used_ids.add(call[key])
 
+    def respell_name(self, frame: Frame, call: Doc) -> None:
+        """Clients match names exactly, and some gateways change their case."""
+        if not (name := as_text(call.get("name"))) or name in self._tool_names:
+            return
+        alike = [known for known in self._tool_names if known.lower() == name.lower()]
+        is_piece = any(name in known for known in self._tool_names)
+        # The request may declare it in a form that was not read, as with the vendor's own tools.
+        if (
+            len(alike) == 1
+            and not is_piece
+            and dumps(name) not in dumps(self.request.source.get("tools"))
+        ):
+            self.ensure(frame, call, "name", alike[0], Repair.TOOL_NAME)
+
     def find_arguments(self, frame: Frame, holder: Doc, key: str) -> None:
         """Bring them under `key` if they came under another dialect's name."""
         for other in () if holder.get(key) else _NAMES_FOR_ARGUMENTS:
             if holder.get(other):
                 self.ensure(frame, holder, key, holder.pop(other), Repair.TOOL_ARGUMENTS)
                 return
+
+    @cached_property
+    def _tool_names(self) -> set[str]:
+        return {name for tool in self.request.tools for name in _spellings(tool)}
 
     @cached_property
     def _used_ids(self) -> set[str]:
@@ -174,3 +198,7 @@ class Mender(ForOneReply, ABC):
             frame.name = name
             if frame.data:
                 self.rewrite(frame, Repair.EVENT_NAME)
+
+
+def _spellings(tool: Tool) -> tuple[str, ...]:
+    return tool.name, tool.own_name or tool.name, legal_name(tool.name)

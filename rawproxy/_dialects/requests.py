@@ -66,6 +66,8 @@ def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
 
 def words_elsewhere(message: Doc, known: Collection[str]) -> Opaque | None:
     """For a message without content: any field of another API that holds its words instead."""
+    if message.get("tool_calls") or message.get("function_call"):
+        return None  # it has said its piece, so the rest is bookkeeping
     found = {key: value for key, value in extras(message, known).items() if said_in(value)}
     return Opaque("message", found) if found else None
 
@@ -150,6 +152,21 @@ def instructed(request: Request, text: str) -> Request:
     if first.role != "system":
         first, rest = Message("system", []), request.messages
     return replace(request, messages=[Message("system", [*first.parts, Prose(text)]), *rest])
+
+
+def as_user_text(system: list[Part]) -> list[Part]:
+    cache = system[-1].cache if type(system[-1]) is Prose else None
+    return [Prose(f"<system-message>\n{text_of(system)}\n</system-message>", cache)]
+
+
+def without_system(request: Request, edits: Edits) -> Request:
+    """With the system prompt at the start of the user's first turn."""
+    if not request.messages or request.messages[0].role != "system":
+        return request
+    edits.change("system-message")
+    system, *rest = request.messages
+    own = rest.pop(0).parts if rest and rest[0].role == "user" else []
+    return replace(request, messages=[Message("user", as_user_text(system.parts) + own), *rest])
 
 
 def legal_name(name: str) -> str:

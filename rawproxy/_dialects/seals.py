@@ -11,6 +11,8 @@ from .._wire.json import dumps
 
 # Clients keep these in their saved conversations, so every later version must read this one.
 _PREFIX = "rawproxy1."
+# What Google documents for a call that it did not sign, in either of its APIs.
+PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
 
 
 def wrap(seal: Seal) -> str:

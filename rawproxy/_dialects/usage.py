@@ -15,9 +15,9 @@ _OUTPUT = re.compile(_COUNT % b"completion_tokens|output_tokens").findall
 
 def stated_cost(usage: Doc) -> float | None:
     stated = usage | inner if (inner := as_object(usage.get("cost"))) else usage
-    for name in _COSTS.keys() & stated.keys():
-        if type(stated[name]) in (int, float) and 0 <= stated[name] < 1e18:
-            return float(stated[name] / _COSTS[name])
+    for name, units in _COSTS.items():
+        if type(stated.get(name)) in (int, float) and 0 <= stated[name] < 1e18:
+            return float(stated[name] / units)
     return None
 
 

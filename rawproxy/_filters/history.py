@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.record import HistoryRules
-from .._dialects.requests import legal_name
+from .._dialects.requests import as_user_text, legal_name
 from .._dialects.words import written_out
 from .._model import Edits, Repair, Upstream
 from .._model.request import (
@@ -25,7 +25,6 @@ from .._model.request import (
     Result,
     Role,
     Thought,
-    text_of,
 )
 from .._wire.json import arguments_object, dump_text, is_object
 from .names import CallIds
@@ -45,8 +44,9 @@ def normalise(
             if (role, last.role) != ("user", "assistant"):
                 continue
             parts = [Prose("")]  # without it, the assistant's turn would read as a prefill
-        if role == "system" and (last.role != "system" or not upstream.system_role):
-            role, parts = "user", _as_user_text(parts)
+        if role == "system" and last.role != "system":
+            # Chat templates refuse a late one, and moving it would spoil the cache.
+            role, parts = "user", as_user_text(parts)
             edits.change("system-message")
         is_result = type(parts[0]) is Result
         if turns and role == last.role and (role != "user" or (is_result and _only_results(last))):
@@ -81,12 +81,6 @@ def _only_results(message: Message) -> bool:
 
 def _only_thoughts(message: Message) -> bool:
     return type(message.parts[-1]) is Thought and all(type(p) is Thought for p in message.parts)
-
-
-def _as_user_text(parts: list[Part]) -> list[Part]:
-    """Chat templates refuse a late system message, and moving it would spoil the cache."""
-    cache = parts[-1].cache if type(parts[-1]) is Prose else None
-    return [Prose(f"<system-message>\n{text_of(parts)}\n</system-message>", cache)]
 
 
 class _Carrier:

@@ -5,8 +5,9 @@ from itertools import groupby
 
 from msgspec.structs import replace
 
+from .._dialects.words import written_out
 from .._model import Edits, Repair
-from .._model.request import Call, Media, Message, Part, Prose, Result, text_of
+from .._model.request import Call, Media, Message, Opaque, Part, Prose, Result, text_of
 
 _UNAVAILABLE = "[Tool result unavailable - conversation history was truncated]"
 
@@ -132,6 +133,8 @@ class _Pairs:
                 label = f"[Result of an earlier tool call {part.name or part.call_id}]"
                 parts.append(Prose(f"{label}\n{text_of(part.parts)}"))
                 parts += [inner for inner in part.parts if type(inner) is Media]
+                unknown = (inner.raw for inner in part.parts if type(inner) is Opaque)
+                parts += [Prose(words) for raw in unknown if (words := "\n".join(written_out(raw)))]
         return replace(message, parts=parts, edited=True) if parts else None
 
 

@@ -1,4 +1,4 @@
-"""Reads a leading think block as reasoning. A tag anywhere else is the model's own text."""
+"""Reads a leading think block as reasoning. A tag anywhere else stays in the text."""
 
 from functools import cache
 

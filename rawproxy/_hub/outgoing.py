@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._dialects.record import Dialect
-from .._dialects.requests import legal_name, naming_model
+from .._dialects.requests import legal_name, naming_model, without_system
 from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
 from .._dialects.words import said_in
 from .._filters import reasoning
@@ -17,7 +17,7 @@ from .._filters.pairing import paired
 from .._filters.search import has_search, no_search, with_search
 from .._filters.summary import asking_for_summary
 from .._model import Doc, Edits, Upstream, invalid
-from .._model.request import BILLING_HEADER, Media, Message, Opaque, Request, Result, Tool, text_of
+from .._model.request import Media, Message, Request, Tool, text_of
 from .._wire.json import as_objects, dumps
 from .fields import adjusted, is_vendor_run, with_plain_schemas
 from .incoming import conversation_of, too_deep
@@ -121,22 +121,21 @@ def is_relayed(request: Request, upstream: Upstream) -> bool:
         upstream.prefill_by and request.messages[-1:] and request.messages[-1].role == "assistant"
     )
     mendable = upstream.rebuilt or prefilled or (upstream.watch_stops and request.stop)
-    return not (request.rebuildable and (filtered or (mendable and survives_rebuilding(request))))
+    mendable = mendable and survives_rebuilding(request, upstream.opaque_in_words)
+    return not (request.rebuildable and (filtered or mendable))
 
 
-def survives_rebuilding(request: Request) -> bool:
+def survives_rebuilding(request: Request, opaque_in_words: bool = False) -> bool:
     """Whether the neutral form holds all that the question and its reply depend on."""
     kept = _kept_unread(DIALECTS[request.dialect])
     lost = [name for name in request.unread if not name.startswith(kept)]
-    parts = [part for message in request.messages for part in message.parts]
-    parts += [inner for part in parts if type(part) is Result for inner in part.parts]
     return not (
         lost
         or request.essential
         or request.continues
         or request.extras.keys() & {"logprobs", "top_logprobs"}
-        or any(type(part) is Opaque and part.kind != BILLING_HEADER for part in parts)
-        or any(type(part) is Media and part.file_id for part in parts)
+        or (not opaque_in_words and request.opaque_kinds())
+        or any(type(part) is Media and part.file_id for part in request.parts())
     )
 
 
@@ -192,6 +191,7 @@ def _translate(
         from .._filters.emulate import emulate
 
         request = emulate(request)
+    request = request if upstream.system_role else without_system(request, edits)
     doc = dialect.write_request(request, upstream, edits)
     if keeps_settings:
         return _with_own_settings(doc, as_read, upstream, edits)
@@ -243,5 +243,7 @@ def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
     schema, strict = as_parameters(tool.schema, edits), tool.strict
     if upstream.strict_schema or upstream.plain_schemas:
         schema, strict = fit(schema, PLAIN if upstream.plain_schemas else STRICT, edits), None
+        if tool.strict:
+            edits.drop("tools.strict")
     cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None
     return Tool(legal_name(tool.name), tool.description, schema, strict=strict, cache=cache)

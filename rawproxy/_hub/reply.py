@@ -9,14 +9,14 @@ from .._dialects.errors import unwrapped
 from .._filters.reasoning import ThoughtKeeper
 from .._model import Edits, Failure, Limits, Origin, Repair
 from .._model.events import Event, Stop, Text, Usage
-from .._wire.frame import DONE, Frame
+from .._wire.frame import DONE, Frame, run_together
 from .._wire.json import parse
 from .deframer import Deframer
 from .fields import value_at
 from .outgoing import Outgoing
 from .surrogates import Path, complete_half, find_half
 
-_HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item)"').search
+_HELD_CONTENT = re.compile(rb'"(delta|message|response|content_block|item|parts)"').search
 _SAYS_ERROR = re.compile(rb"\[?error\b", re.IGNORECASE).match
 _NO_TEXT = Text("")
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
@@ -213,14 +213,7 @@ class FramedReply(Reply):
         except ValueError:
             doc, strict = None, True
         if type(doc) is not dict:
-            if frame.name == b"error" or _SAYS_ERROR(frame.data):
-                raise Failure(502, frame.data.decode("utf-8", "replace"), origin=Origin.BACKEND)
-            self._edits.repair(Repair.UNPARSED_FRAME)
-            passed_on = self._outgoing.relayed and self.writer.request.stream
-            if not passed_on and _HELD_CONTENT(frame.data):
-                message = "the backend sent a broken frame, so part of its answer is lost"
-                raise Failure(502, message, origin=Origin.NETWORK)
-            self._pass(self._mender.bypass(frame))
+            self._take_unparsed(frame)
             return
         if (inner := unwrapped(doc, self._reply_keys, self._edits)) is not doc:
             doc, frame.raw = inner, None
@@ -234,6 +227,21 @@ class FramedReply(Reply):
                 self._halved = frame, path
                 return
         self._pass(self._mender.mend(frame, doc))
+
+    def _take_unparsed(self, frame: Frame) -> None:
+        if frames := run_together(frame):
+            self._edits.repair(Repair.JOINED_FRAMES)
+            for each in frames:
+                self._take(each)
+            return
+        if frame.name == b"error" or _SAYS_ERROR(frame.data):
+            raise Failure(502, frame.data.decode("utf-8", "replace"), origin=Origin.BACKEND)
+        self._edits.repair(Repair.UNPARSED_FRAME)
+        passed_on = self._outgoing.relayed and self.writer.request.stream
+        if not (passed_on and self._mender.relays_unparsed) and _HELD_CONTENT(frame.data):
+            message = "the backend sent a broken frame, so part of its answer is lost"
+            raise Failure(502, message, origin=Origin.NETWORK)
+        self._pass(self._mender.bypass(frame))
 
     def _release_half(self) -> None:
         if self._halved and (doc := self._halved[0].doc):

@@ -3,6 +3,7 @@
 from operator import attrgetter
 
 from .._dialects.base import Writer
+from .._dialects.words import GAP
 from .._filters.base import Filter
 from .._filters.names import RestoreNames
 from .._filters.reasoning import habit_entries
@@ -14,6 +15,7 @@ from .._filters.think import ThinkTags
 from .._filters.unbroken import UnbrokenText
 from .._model import Edits, Failure, Limits
 from .._model.events import Event, Finish, Stop, Text
+from .._model.request import Media
 from .._wire.frame import Frame
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
@@ -67,12 +69,22 @@ class Translation(FramedReply):
         return data
 
     def _give(self, frames: list[Frame], events: list[Event]) -> None:
+        events = [self._carried(event) if type(event) is Media else event for event in events]
         if self._mender.ended and self.progress is not ENDED:
             # Only now, since a filter may yet find the reply to be cut.
             self._output.append(self._write([*events, self._finish()], self._filters))
             self.progress = ENDED
         elif events:
             self._output.append(self._write(events, self._filters))
+
+    def _carried(self, media: Media) -> Event:
+        if media.data and media.kind in self.writer.media_kinds:
+            return media
+        self._edits.drop(f"reply.{media.kind}")
+        label = media.url or media.media_type
+        return Text(
+            f"{GAP}[{media.kind} made by the model, which this API cannot carry: {label}]{GAP}"
+        )
 
     def _finish(self) -> Finish:
         reader = self._reader

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from msgspec import Struct
 
-from .request import Seal
+from .request import Media, Seal
 
 
 class Stop(StrEnum):
@@ -94,5 +94,5 @@ class Finish(Struct):
     stop_sequence: str | None = None
 
 
-_Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation | Searched
+_Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation | Searched | Media
 Event: TypeAlias = _Content | CallStart | Arguments | CallEnd | Finish

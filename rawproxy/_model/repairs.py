@@ -15,6 +15,7 @@ class Repair(StrEnum):
     LINE_ENDING = "line-ending"
     BLANK_LINE = "blank-line"
     MULTI_LINE_DATA = "multi-line-data"
+    JOINED_FRAMES = "joined-frames"
     EVENT_NAME = "event-name"
     ENCODING = "encoding"
     UNPARSED_FRAME = "unparsed-frame"

@@ -109,6 +109,13 @@ class OutputFormat(Struct):
     strict: bool | None = None
     description: str | None = None
 
+    @property
+    def described(self) -> Doc:
+        """The schema, for a dialect that has no other place for the description."""
+        schema = self.schema or {}
+        said = "\n\n".join(map(str, filter(None, (self.description, schema.get("description")))))
+        return schema | {"description": said} if self.description else schema
+
 
 class WebSearch(Struct, kw_only=True):
     """Leave for the backend to run its own search."""
@@ -187,6 +194,14 @@ class Request(Struct, kw_only=True):
         parts = [p for message in self.messages if message.role == "user" for p in message.parts]
         parts += [inner for part in parts if type(part) is Result for inner in part.parts]
         return [part for part in parts if type(part) is Media]
+
+    def parts(self) -> list[Part]:
+        """Those inside results too."""
+        parts = [part for message in self.messages for part in message.parts]
+        return parts + [inner for part in parts if type(part) is Result for inner in part.parts]
+
+    def opaque_kinds(self) -> set[str]:
+        return {part.kind for part in self.parts() if type(part) is Opaque} - {BILLING_HEADER}
 
     def calls(self) -> list[Call]:
         return [p for message in self.messages for p in message.parts if type(p) is Call]

@@ -1,5 +1,6 @@
-"""Everything that can be configured. The fields are the config file's keys; docs/configuration.md
-explains them. Flags, the file and `Config.for_upstream` all end here.
+"""Everything that can be configured, and what an attempt may learn beside it.
+
+Flags, the file and `Config.for_upstream` all end here. docs/configuration.md explains the keys.
 """
 
 from typing import Annotated, Any, Literal
@@ -85,6 +86,7 @@ class Upstream(UpstreamSettings, frozen=True):
     without_tools: tuple[str, ...] = ()  # types of tool that the vendor runs
     stream: bool | None = None  # what to ask for, whatever the client did
     rebuilt: bool = False  # the history is written afresh, if nothing is lost by that
+    opaque_in_words: bool = False  # even if blocks of the vendor's own then go as their words
     plain_schemas: bool = False
     usual_limit: int = 32000  # where the API requires one and the client gives none
     system_role: bool = True

@@ -16,6 +16,11 @@ class Change(Struct, frozen=True):
     of_conversation: bool = False  # it was this history that needed it, not the model
 
 
+OPAQUE_IN_WORDS = Change(
+    "history-in-words", {"rebuilt": True, "opaque_in_words": True}, of_conversation=True
+)
+
+
 def setting(name: str, value: object = True, of_conversation: bool = False) -> Change:
     return Change(name, {name: value}, of_conversation=of_conversation)
 

@@ -9,7 +9,7 @@ from .._hub.fields import is_vendor_run, tool_type, value_at
 from .._model import Doc
 from .._model.request import Request
 from .._wire.json import Brackets, as_objects, as_text, load_object
-from .change import Change, field, removal, setting
+from .change import OPAQUE_IN_WORDS, Change, field, removal, setting
 from .evidence import Evidence
 from .sizes import lower_limit
 
@@ -29,7 +29,7 @@ _DEMANDS = (
 # Inside a history or a tool, these hold the question itself.
 _SUBSTANCE = re.compile(
     r"role|type|id|name|description|tools?|function|custom|.*(content|text|data|url|_id|_calls?)"
-    r"|arguments|input.*|output|parameters|source|file.*|images?|summary|signature|thinking"
+    r"|arguments|input.*|output|source|file.*|images?|summary|signature|thinking"
     r"|parts|function[A-Z_].*|args|response|inline.?[dD]ata|mime.?[tT]ype|thought.*|parameters.*"
 ).fullmatch
 _FORMATS = r"response.?format|text.format|output.?(?:config.)?format|json.?(?:schema|object)"
@@ -69,6 +69,8 @@ class Named:
         if paths[1:] and self._evidence.find(_UNKNOWN):
             yield removal(*paths)
         yield from map(removal, paths)
+        if any(map(self.names, self._request.opaque_kinds())):
+            yield OPAQUE_IN_WORDS
 
     def _demanded(self) -> Iterator[Change]:
         """The very value that the backend asks for."""
@@ -93,7 +95,10 @@ class Named:
         elif self._evidence.find(f"{_UNSUPPORTED}|cannot"):
             for name in filter(self.names, (name for name in limits if name in self._doc)):
                 others = [other for other in limits if other != name]
-                yield setting("max_tokens_field", others[0]) if others else removal(name)
+                if others:
+                    yield setting("max_tokens_field", others[0])
+                elif self._evidence.find(_UNSUPPORTED):
+                    yield removal(name)
 
     def _of_betas(self) -> Iterator[Change]:
         if "beta" in self._evidence.words:
@@ -176,7 +181,8 @@ class Named:
 
     def _is_set_off(self, path: str) -> bool:
         """An everyday word, such as `user`, counts only where it is marked as a name."""
-        if path in self._fields.tuning or not path.isalpha() or path == self._evidence.details[0]:
+        is_word = path.isalpha() and path.islower()
+        if path in self._fields.tuning or not is_word or path == self._evidence.details[0]:
             return True
         marked = rf"(?<!role )(?<!role: )(?:[`'\"]|: |-> )\b{path}\b|\b{path}[:=]|^\W*{path}\b"
         return re.search(marked, self._evidence.words) is not None

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from enum import Enum, auto
 
+from msgspec.structs import replace
+
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.requests import EFFORTS
 from .._hub.outgoing import survives_rebuilding
 from .._model import Doc, Failure
 from .._model.request import Request
-from .change import Change, field, setting
+from .change import OPAQUE_IN_WORDS, Change, field, setting
 from .evidence import Evidence, Sent
 from .named import Named, optional_betas
 from .sizes import lower_limit
@@ -120,6 +122,8 @@ class Search:
         if request.dialect != self._dialect or survives_rebuilding(request):
             strict["max_tokens_field"] = "max_tokens"
             yield Change("strict-history", strict, blind=True, of_conversation=True)
+        elif not _as_asked(request).opaque_kinds():  # which could be attachments
+            yield replace(OPAQUE_IN_WORDS, blind=True)
         # Cache marks go only now, since every later turn costs more without them.
         both: Doc = {"fields": dict.fromkeys((*hints, *fields.tuning)), "cache_control": False}
         if request.max_tokens is None:
@@ -147,3 +151,7 @@ class Search:
 
     def _form(self, sent: Sent) -> tuple[Doc, list[bytes]]:
         return sent.doc, [v for name, v in sent.headers if name == self._fields.beta_header]
+
+
+def _as_asked(request: Request) -> Request:
+    return replace(request, messages=[m for m in request.messages if m.role != "assistant"])

@@ -85,6 +85,6 @@ def _halved(limit: int) -> int:
 
 
 def _figure(evidence: Evidence, patterns: tuple[str, ...], other_than: int = 0) -> int:
-    message = evidence.failure.message[:4000].lower()
+    message = evidence.failure.words.lower()
     found = (int(n.replace(",", "")) for pattern in patterns for n in re.findall(pattern, message))
     return next((number for number in found if number != other_than), 0)

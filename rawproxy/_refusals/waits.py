@@ -9,8 +9,10 @@ from typing import Any
 from .._wire.json import as_object, as_objects
 from .evidence import Evidence
 
-_UNITS = {"ms": 0.001, "h": 3600, "m": 60, "s": 1}
-_SPAN = r"(\d{1,9}(?:\.\d{1,12})?) ?(ms|millis|h|m|s)[a-z]* ?"
+_UNITS = {"ms": 0.001, "millis": 0.001, "s": 1, "sec": 1, "second": 1, "millisecond": 0.001}
+_UNITS |= {"m": 60, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
+_UNITS |= {"d": 86400, "day": 86400, "week": 604800, "month": 2592000}
+_SPAN = rf"(\d{{1,9}}(?:\.\d{{1,12}})?) ?(?:more )?({'|'.join(_UNITS)})s?(?![a-z]) ?"
 _IN_WORDS = rf"(?:(?:retry|try again|resets?) (?:in|after)|wait(?: for)?) ((?:{_SPAN}){{1,3}})"
 _FIELDS = ("retryDelay", "resets_in_seconds", "resets_at", "retry_after")
 _RESET = re.compile(r"rate-?limit.*reset")
@@ -57,7 +59,7 @@ def _seconds(value: Any) -> float | None:
         return max(number - time.time(), 0) if number > _EPOCH else number
     if re.fullmatch(f"(?:{_SPAN}){{1,3}}", text):
         spans = re.findall(_SPAN, text)
-        return sum(float(n) * _UNITS["ms" if unit == "millis" else unit] for n, unit in spans)
+        return sum(float(n) * _UNITS[unit] for n, unit in spans)
     from email.utils import parsedate_to_datetime
 
     try:

@@ -1,13 +1,15 @@
-"""One message of a stream: an SSE event, or a line of NDJSON."""
+"""One message of a stream: an SSE event, a line of NDJSON, or an element of an array."""
 
+import re
 from typing import Protocol
 
 from msgspec import Struct
 
 from .._model import Doc, Failure, over_limit
-from .json import dumps
+from .json import Brackets, dumps
 
 DONE = b"[DONE]"
+_BETWEEN = re.compile(r"\s*(?:event: ?[\w.]+?\s*(?=data:))?(?:data:)?\s*")
 
 
 class Frame(Struct, gc=False):
@@ -23,6 +25,17 @@ class Frame(Struct, gc=False):
 def frame_of(doc: Doc) -> Frame:
     """A frame of the proxy's own making."""
     return Frame(b"", doc=doc)
+
+
+def run_together(frame: Frame) -> list[Frame]:
+    """The frames in one that holds several, with nothing else beside them."""
+    text, frames, start = frame.data.decode("latin-1"), [], 0
+    while (
+        text.startswith(("{", DONE.decode()), start) and (end := Brackets().feed(text, start)) > 0
+    ):
+        frames.append(Frame(frame.data[start:end], name=frame.name))
+        start = between.end() if (between := _BETWEEN.match(text, end)) else end
+    return frames if start == len(text) and frames[1:] else []
 
 
 class Framer(Protocol):

@@ -369,3 +369,17 @@ async def test_an_item_reference_is_resolved(lab):
     item = (await post(url, "responses", stream=False)).json["output"][0]
     await post(url, "responses", input=[USER, {"type": "item_reference", "id": item["id"]}, USER])
     assert backend.seen[1].json["messages"][1] == {"role": "assistant", "content": "Remember me"}
+
+
+async def test_a_turn_that_held_a_reference_can_be_continued(lab):
+    backend, url = await lab.pair(Answer("First"), Answer("Second"))
+    item = (await post(url, "responses", stream=False)).json["output"][0]["id"]
+    given = [{"type": None, "id": item}, {"role": "user", "content": "On."}]
+    turn = (await post(url, "responses", stream=False, input=given)).json["id"]
+    assert (await post(url, "responses", previous_response_id=turn)).status == 200
+    assert [m["content"] for m in backend.seen[-1].json["messages"]] == [
+        "First",
+        "On.",
+        "Second",
+        "Hi",
+    ]

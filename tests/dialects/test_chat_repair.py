@@ -247,6 +247,11 @@ def test_an_error_in_an_odd_place_is_not_passed_off_as_a_finish(client, report):
         [{"message": {"content": "Hel"}}, {"message": {"content": "lo"}}],
         [{"message": {"content": "Hel"}}, {"message": {"content": "Hello"}}],
         [{"delta": {"content": "Hello"}}, {"message": {"content": "Hello"}}],
+        [{"message": {"content": piece}} for piece in "Hello"],
+        [
+            {"message": {"content": "Hello"}},
+            {"message": {"content": "Hello"}, "finish_reason": "stop"},
+        ],
         [{"text": "Hel"}, {"text": "lo"}],
         [{"index": 1, "delta": {"content": "Hel"}}, {"index": 2, "delta": {"content": "lo"}}],
     ],

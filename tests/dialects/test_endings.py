@@ -1,12 +1,15 @@
 """A normal end has to be shown, in every dialect and to every client."""
 
+import contextlib
 import json
 
 import pytest
 import trio
 
 from rawproxy._dialects.endings import read_stop
+from rawproxy._model import Failure
 
+from ..hub.test_properties import as_ollama
 from ..support import core, judge, wire
 from ..support.backend import Reply
 from ..support.client import request
@@ -263,3 +266,56 @@ def test_a_replay_is_a_cut_even_without_the_starts_of_its_blocks():
     start, _, *block = wire.documents("messages", Answer("Hi"))[:-2]
     _, outcome = play("chat", "messages", [start, *block, start, block[1]])
     assert "second reply" in outcome.failure.message
+
+
+def gemini_part(part, **fields):
+    return {"candidates": [{"content": {"role": "model", "parts": [part]}, **fields}]}
+
+
+HALF_PATH = [{"jsonPath": "$.city", "stringValue": "Os", "willContinue": True}]
+LOST_PARTS = {
+    "a broken frame": wire.sse(gemini_part({"text": "A"}), '{"candidates":[{"content":{"parts":['),
+    "a call left for another": wire.sse(
+        gemini_part(
+            {"functionCall": {"name": "f", "partialArgs": HALF_PATH, "willContinue": True}}
+        ),
+        gemini_part({"functionCall": {"name": "f", "args": {"city": "Rome"}}}),
+    ),
+}
+
+
+@every_client
+@pytest.mark.parametrize("start", LOST_PARTS.values(), ids=LOST_PARTS)
+def test_a_normal_end_does_not_make_up_for_a_lost_part(client, start):
+    body = start + wire.sse(gemini_part({"text": "C"}, finishReason="STOP"))
+    assert core.reply(client, "gemini", body, wire.ask(client, tools=["f"])).failure
+
+
+@every_client
+@pytest.mark.parametrize("connection_breaks", [True, False])
+def test_a_finish_that_was_once_too_soon_needs_a_proper_end(client, connection_breaks):
+    stream = core.opened(client, "chat")
+    stream.feed(wire.sse(*(chunk({"content": piece}, "stop") for piece in "ab")))
+    with pytest.raises(Failure) if connection_breaks else contextlib.nullcontext():
+        assert stream.end(Failure(502, "reset") if connection_breaks else None)
+
+
+def test_half_a_legacy_call_is_never_closed_normally():
+    body = wire.sse(chunk({"function_call": {"name": "f", "arguments": '{"a":'}}))
+    asked = wire.ask("chat", functions=[{"name": "f"}])
+    assert core.reply("chat", "chat", body, asked, on_cut="finish").failure
+
+
+@every_client
+def test_an_event_that_says_nothing_leaves_room_for_another_attempt(client):
+    opening = wire.documents("responses", CALL)[0]
+    stream = core.opened(client, "responses")
+    assert not stream.feed(wire.sse(opening, {"type": "response.metadata"}, named=True))
+
+
+@every_client
+def test_a_supplied_finish_keeps_the_latest_count(client):
+    docs = wire.documents("messages", Answer("Hi", output_tokens=57))
+    docs[-2]["delta"]["stop_reason"] = None
+    outcome = core.reply(client, "messages", b"".join(wire.encoded("messages", docs)))
+    assert as_ollama(client, outcome.output).output_tokens == 57

@@ -2,6 +2,7 @@
 
 import pytest
 
+from ..hub.test_properties import as_ollama
 from ..support import core, sdk, wire
 from ..support.backend import Reply
 from ..support.wire import Answer
@@ -203,3 +204,29 @@ def test_a_block_without_an_index_is_closed_beside_those_that_have_one():
             del doc["index"]
     events = core.reply("messages", "messages", wire.sse(*docs, named=True)).events
     assert [e["index"] for e in events if e["type"] == "content_block_stop"] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("client", wire.DIALECTS)
+@pytest.mark.parametrize("backend", wire.DIALECTS)
+@pytest.mark.parametrize("keeps_prefixes", [True, False])
+def test_frames_that_are_run_together_are_split(client, backend, keeps_prefixes):
+    first, *rest = (frame.strip() for frame in wire.frames(backend, ANSWER))
+    lines = [
+        frame.replace(b"\n", b"") if keeps_prefixes else frame.rpartition(b"data: ")[2]
+        for frame in rest
+    ]
+    outcome = core.reply(
+        client, backend, b"".join([first, *lines, b"\n\n"]), wire.ask(client, tools=["weather"])
+    )
+    assert (as_ollama(client, outcome.output), "joined-frames" in outcome.repairs) == (ANSWER, True)
+
+
+@pytest.mark.parametrize("client", wire.DIALECTS)
+def test_text_in_a_misnumbered_part_arrives_once(client):
+    answer = Answer("Hello there")
+    docs = without("content_part.added", "content_part.done")(wire.documents("responses", answer))
+    docs = editing("", lambda doc, _: _replace(doc, "content_index", 1))(docs)
+    assert (
+        as_ollama(client, core.reply(client, "responses", wire.sse(*docs, named=True)).output)
+        == answer
+    )

@@ -264,3 +264,8 @@ async def test_a_call_is_not_an_ending(virtual_clock, lab, client, dialect):
     assert response.pieces[0][0] == 5
     assert [time for time, data in response.pieces if b"Oslo" in data] == [6]
     assert [time for time, data in response.pieces for _ in range(data.count(terminal))] == [9]
+
+
+def test_a_decorated_name_has_its_tools_schema():
+    bare = '<tool_call>{"name": "functions.do-it"}</tool_call>'
+    assert read([bare]) == ("", bare, [])

@@ -437,3 +437,40 @@ def test_byte_order_marks_and_half_an_emoji_are_ordinary(backend, encoding):
     )
     sent = core.sent("messages", backend, json.dumps(doc).encode(encoding))
     assert "x\ufffd" in json.dumps(sent, ensure_ascii=False)
+
+
+def test_surplus_cache_marks_go_from_the_middle():
+    parts = [
+        {"type": "text", "text": word, "cache_control": {"type": "ephemeral"}} for word in "ABCDEF"
+    ]
+    blocks = core.sent("chat", "messages", wire.ask("chat", parts))["messages"][0]["content"]
+    assert "".join(b["text"] if "cache_control" in b else "-" for b in blocks) == "A--DEF"
+
+
+def test_bookkeeping_beside_a_call_is_not_the_models_words():
+    call = {"id": "a", "type": "function", "function": {"name": "f", "arguments": "{}"}}
+    turn = {"role": "assistant", "content": None, "tool_calls": [call], "sender": "Triage"}
+    assert "Triage" not in str(core.sent("chat", "messages", {"messages": [turn]}))
+
+
+@pytest.mark.parametrize("backend", wire.DIALECTS)
+def test_an_orphan_result_keeps_words_of_an_unknown_kind(backend):
+    result = {
+        "type": "tool_result",
+        "tool_use_id": "x",
+        "content": [{"type": "memo", "text": "Kept"}],
+    }
+    assert "Kept" in str(core.sent("messages", backend, wire.ask("messages", [result])))
+
+
+@pytest.mark.parametrize("backend", wire.DIALECTS)
+def test_an_output_formats_description_arrives(backend):
+    described = {"name": "r", "description": "A postcard", "schema": wire.WEATHER}
+    output = {"type": "json_schema", "json_schema": described}
+    assert "A postcard" in str(core.sent("chat", backend, wire.ask("chat", response_format=output)))
+
+
+def test_chats_tool_choice_is_understood_in_a_responses_request():
+    chosen = {"type": "function", "function": {"name": "f"}}
+    doc = core.sent("responses", "chat", wire.ask("responses", tools=["f"], tool_choice=chosen))
+    assert doc["tool_choice"] == chosen

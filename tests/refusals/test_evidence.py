@@ -214,6 +214,10 @@ LEFT = {"x-ratelimit-remaining-tokens": "0", "x-ratelimit-remaining-requests": "
         ("Please try again in 644ms.", {}, 0.644),
         ("Please wait 33 seconds before retrying.", {}, 33),
         ("Please retry after 60 seconds.", {}, 60),
+        ("Please wait 30 more seconds.", {}, 30),
+        ("Please wait 3 more hands.", {}, None),
+        ("Try again in 2 days", {}, 2 * 86400),
+        ("Your quota resets in 1 month", {}, 30 * 86400),
         ({"details": [{"retryDelay": "47s"}]}, {}, 47),
         ({"resets_in_seconds": 17778}, {}, 17778),
         (

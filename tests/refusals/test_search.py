@@ -24,6 +24,22 @@ BUDGET = {"thinking": {"type": "enabled", "budget_tokens": 2000}}
 IMAGE = [{"type": "image_url", "image_url": {"url": "data:image/png;base64,iVBORw0KGgo="}}]
 BETAS = {"anthropic-beta": "good-2026,odd-2026,oauth-2025"}
 PATTERNED = {"type": "object", "properties": {"id": {"type": "string", "pattern": "^(?!x)"}}}
+STRICT_TOOL = {"type": "function", "function": {"name": "f", "parameters": SCHEMA, "strict": True}}
+MARKED = [
+    {"type": "text", "text": word, "cache_control": {"type": "ephemeral"}} for word in "ABCDE"
+]
+BRIEFED = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hi"}]
+FETCHED = [
+    {"role": "user", "content": "Read it."},
+    {
+        "role": "assistant",
+        "content": [
+            {"type": "server_tool_use", "id": "elsewhere", "name": "fetch", "input": {"page": "7"}},
+            {"type": "fetch_tool_result", "tool_use_id": "elsewhere", "content": "Tide tables"},
+        ],
+    },
+    {"role": "user", "content": "And?"},
+]
 
 
 def turn(client, number, fields):
@@ -85,6 +101,18 @@ BLIND = {
         *("chat", "chat"),
         {"more_tools": [wire.tool("chat", "f", PATTERNED)]},
         *(has('"pattern":'), "(?!x)"),
+    ),
+    "strict tool": ("chat", "messages", {"more_tools": [STRICT_TOOL]}, has('"strict"'), "title"),
+    "many marks": (
+        *("messages", "messages", {"system": MARKED}),
+        *(lambda seen: seen.body.count(b"cache_control") > 4, "cache_control"),
+    ),
+    "foreign blocks": (
+        "messages",
+        "messages",
+        {"messages": FETCHED},
+        has("elsewhere"),
+        "Tide tables",
     ),
     "hosted tool": (
         *("responses", "responses"),
@@ -161,6 +189,16 @@ NAMED = {
     ),
     "System role not supported": (
         *("messages", "chat", {"system": "Be brief."}, has('"system"'), "Be brief."),
+    ),
+    "System role not supported.": (
+        *("chat", "chat", {"response_format": {"type": "json_object"}, "messages": BRIEFED}),
+        *(has('"system"'), "one JSON object"),
+    ),
+    "Unrecognized request argument supplied: thinkHard": (
+        *("chat", "chat", {"thinkHard": True}, has("thinkHard"), ""),
+    ),
+    "messages.1.content.0.server_tool_use.id: String should match pattern": (
+        *("messages", "messages", {"messages": FETCHED}, has("elsewhere"), "Tide tables"),
     ),
     "Instructions are required": (
         *("chat", "responses", {}, lambda seen: "instructions" not in seen.json, ""),
@@ -345,3 +383,21 @@ async def test_no_client_can_change_what_becomes_of_anothers_request(virtual_clo
                 **{place: phrase} if place != "header" else {},
             )
         assert await good() == untouched, (phrase, status)
+
+
+@pytest.mark.parametrize(
+    ("client", "fields", "message", "kept"),
+    [
+        (
+            "responses",
+            {"max_output_tokens": 5},
+            "max_output_tokens cannot be so",
+            "max_output_tokens",
+        ),
+        ("chat", {"prompt": [{"type": "film", "film": "x"}]}, "Refused.", '"film"'),
+    ],
+)
+async def test_a_limit_or_an_unknown_attachment_stays(lab, client, fields, message, kept):
+    backend, url = await lab.pair(refusal(400, message), dialect=client)
+    assert (await post(url, client, **fields)).status == 400
+    assert all(map(has(kept), backend.seen))

@@ -12,7 +12,13 @@ from .read_reply import ChatReader
 from .read_request import read_request
 from .whole import fold, unfold
 from .write_reply import ChatWriter
-from .write_request import REASONING_FIELDS, patch_request, write_history, write_request
+from .write_request import (
+    LIMIT_FIELDS,
+    REASONING_FIELDS,
+    patch_request,
+    write_history,
+    write_request,
+)
 
 _OTHER_TUNING = ("logit_bias", "verbosity", "parallel_tool_calls", "stream_options")
 
@@ -33,7 +39,7 @@ DIALECT = Dialect(
     path=lambda request: "/completions" if request.gap else "/chat/completions",
     fields=Fields(
         content=("messages", "tools", "tool_choice", "functions", "function_call", "stop"),
-        limits=("max_tokens", "max_completion_tokens"),
+        limits=LIMIT_FIELDS,
         format="response_format",
         effort="reasoning_effort",
         stop="stop",

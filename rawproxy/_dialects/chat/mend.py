@@ -20,7 +20,7 @@ CHUNK = "chat.completion.chunk"
 _FOREIGN_COUNTS = {"prompt_tokens": "input_tokens", "completion_tokens": "output_tokens"}
 
 
-# The shape of a healthy delta. Anything else fails to decode, and takes the slow path.
+# The shape of a healthy delta. What does not fit it takes the slow path.
 class _Function(Struct, gc=False):
     arguments: str
     name: None = None
@@ -202,7 +202,7 @@ class ChatMender(Mender):
 
     def mid_call(self) -> bool:
         calls = [call for choice in self._choices.values() for call in choice.calls.all]
-        return any(
+        return any(choice.mid_legacy_call for choice in self._choices.values()) or any(
             call.successor or not (call.name and call.arguments.is_closed()) for call in calls
         )
 

@@ -73,6 +73,7 @@ class CallMender:
             if flat:
                 self._mender.rewrite(frame, Repair.REPLY_FIELDS)
         body = as_object(fragment.get("custom" if custom else "function"))
+        self._mender.respell_name(frame, body)
         if not custom:
             self._mender.find_arguments(frame, body, "arguments")
         text = "" if custom else self._arguments.text_of(frame, body)
@@ -118,11 +119,10 @@ class CallMender:
         at_index = self.by_index.get(index) if index is not None else None
         latest = self.all[-1] if self.all else None
         if call_id in self._by_id:
-            call: StreamedCall | None = self._by_id[call_id]
-            if at_index and at_index.given_id == call_id:
-                call = at_index  # in case several calls were given one id
-            if call and self._is_another(call, name, text, moved=index not in self.by_index):
-                call = None
+            # Several calls may have been given one id.
+            named = at_index if at_index and at_index.given_id == call_id else self._by_id[call_id]
+            is_new = self._is_another(named, name, text, moved=index not in self.by_index)
+            call = None if is_new else named
         elif index is not None and at_index is None:
             # Some backends count fragments rather than calls.
             continues = text and not (name or call_id or text.lstrip().startswith("{"))

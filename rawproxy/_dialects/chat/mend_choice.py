@@ -5,7 +5,7 @@ import weakref
 from ..._model import Doc, Repair
 from ..._model.events import Stop
 from ..._wire.frame import Frame
-from ..._wire.json import as_object, as_objects, as_text
+from ..._wire.json import GrowingJson, as_object, as_objects, as_text
 from ..endings import is_bad_news
 from ..errors import read_error
 from ..mender import Mender
@@ -24,7 +24,9 @@ class ChoiceMender:
         self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
         self.has_role = False
         self._list_sizes: dict[str, int] = {}
-        self._last_message: str | None = None
+        self._said: str | None = None  # so far, by a backend that sends messages for deltas
+        self._sends_totals: bool | None = None
+        self._legacy_arguments: GrowingJson | None = None
         self._reason = ""  # the last that was passed on
         self._unproven: tuple[Frame, Doc] | None = None  # a finish that waits for the usage
 
@@ -32,6 +34,10 @@ class ChoiceMender:
     def undecided(self) -> bool:
         """Whether frames must be held, because one already seen may yet be rewritten."""
         return bool(self._unproven) or self.calls.undecided
+
+    @property
+    def mid_legacy_call(self) -> bool:
+        return bool(self._legacy_arguments and not self._legacy_arguments.is_closed())
 
     def mend(self, frame: Frame, choice: Doc, tokens: int) -> list[Doc]:
         """Returns any call fragments that must be sent before `frame`."""
@@ -102,14 +108,29 @@ class ChoiceMender:
         """The delta for a choice that has a `message` or a `text` in its place."""
         if as_text(choice.get("text")):
             return {"content": choice["text"]}
-        if self._mender.has_content and self.has_role and self._last_message is None:
+        if self._mender.has_content and self.has_role and self._said is None:
             # After real deltas, a message sums them up. Only its calls may be new.
             calls = as_object(choice.get("message")).get("tool_calls")
             return {"tool_calls": calls} if calls and not self.calls.all else {}
         delta = as_object(choice.pop("message", None))
-        if text := as_text(delta.get("content")):  # which may be a running total
-            delta["content"], self._last_message = text.removeprefix(self._last_message or ""), text
+        if text := as_text(delta.get("content")):
+            delta["content"] = self._new_part(text, bool(choice.get("finish_reason")))
         return delta
+
+    def _new_part(self, text: str, is_last: bool) -> str:
+        """Messages hold either pieces or running totals. The first that shows which decides."""
+        said = self._said or ""
+        if said and self._sends_totals is None and (text != said or is_last):
+            self._sends_totals = text.startswith(said)
+        if self._sends_totals:
+            self._said = text
+            return text.removeprefix(said)
+        self._said = said + text if self._sends_totals is None else said
+        return text
+
+    def _take_back_finish(self) -> None:
+        self.finished = False
+        self._mender.take_back_finish()
 
     def _mend_delta(self, frame: Frame, delta: Doc) -> None:
         mender = self._mender
@@ -126,12 +147,15 @@ class ChoiceMender:
             split_content(delta)
             mender.rewrite(frame, Repair.CONTENT_PARTS)
         if self.finished and (delta.get("content") or reasoning_of(delta)):
-            self.finished = False  # the finish came too soon
+            self._take_back_finish()
         if (legacy := delta.get("function_call")) and not self._wants_legacy:
             del delta["function_call"]
             if not delta.get("tool_calls") and any(as_object(legacy).values()):
                 delta["tool_calls"] = [{"index": 0, "function": legacy}]
             mender.rewrite(frame, Repair.LEGACY_FUNCTION_CALL)
+        elif legacy:
+            self._legacy_arguments = self._legacy_arguments or GrowingJson()
+            self._legacy_arguments.add(as_text(as_object(legacy).get("arguments")))
         if self.calls.all or delta.get("tool_calls"):
             self._mend_calls(frame, delta)
         for key, value in delta.items():
@@ -147,7 +171,7 @@ class ChoiceMender:
         if given:
             self._mender.ensure(frame, delta, "tool_calls", fragments, Repair.REPLY_FIELDS)
         if self.finished and any(any(as_object(f.get("function")).values()) for f in fragments):
-            self.finished = False  # the finish came too soon
+            self._take_back_finish()
 
     def _index_entries(self, frame: Frame, entries: list[Doc], key: str) -> None:
         """The openai SDK raises when a list grows by entries that have no index."""

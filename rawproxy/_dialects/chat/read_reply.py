@@ -17,6 +17,7 @@ from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader
 from ..endings import read_stop
+from ..media import read_media
 from ..usage import stated_cost
 from .content import is_flagged_thought, opaque_fields, reasoning_of
 
@@ -76,7 +77,14 @@ class ChatReader(Reader):
                 span = as_count(cited.get("start_index")), as_count(cited.get("end_index"))
                 title, quote = as_text(cited.get("title")), as_text(cited.get("content"))
                 events.append(Citation(url, title, quote, *span))
-        for field in ("images", "content_parts", "executed_tools", "audio"):
+        for image in as_objects(delta.get("images")):
+            if url := as_text(
+                as_object(image.get("image_url")).get("url") or image.get("image_url")
+            ):
+                events.append(read_media("image", url))
+            else:
+                self.edits.drop("reply.images")
+        for field in ("content_parts", "executed_tools", "audio"):
             if any(as_object(delta.get(field)).values()) or as_objects(delta.get(field)):
                 self.edits.drop(f"reply.{field}")
         for fragment in fragments:

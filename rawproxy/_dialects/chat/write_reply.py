@@ -18,12 +18,13 @@ from ..._model.events import (
     Text,
     Usage,
 )
-from ..._model.request import Request
+from ..._model.request import Media, Request
 from ..._wire import sse
 from ..._wire.frame import DONE, Frame
 from ..._wire.json import as_object, dumps
 from ..base import Writer
 from ..errors import openai_error_body
+from ..media import media_url
 from ..requests import custom_input
 from ..search import unlisted
 from ..words import GAP
@@ -31,10 +32,12 @@ from .mend import CHUNK
 
 
 class ChatWriter(Writer):
+    media_kinds = ("image",)
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._start = b""  # of every chunk, up to its choices; set when the reply opens
-        self._calls = 0
+        self._calls = self._images = 0
         self._gap: str | None = None  # before the next reasoning; None until there is some
         self._in_custom_call = False
         self._legacy = bool(request.source.get("functions"))
@@ -58,6 +61,12 @@ class ChatWriter(Writer):
                 return self._delta(dumps({"refusal": text}))
             case CallStart():
                 return self._start_call(event)
+            case Media():  # as OpenRouter does it, since OpenAI has no form for one
+                image = {"type": "image_url", "image_url": {"url": media_url(event)}}
+                self._images += 1
+                return self._delta(dumps({"images": [image | {"index": self._images - 1}]}))
+            case CallEnd(cut=True) if self._in_custom_call:
+                self.edits.drop("reply.cut_call")  # free text shows no sign of the cut
             case CallEnd() if self._in_custom_call:
                 kind, field = self._call_form()
                 return self._fragment({kind: {field: custom_input(event.arguments)}})

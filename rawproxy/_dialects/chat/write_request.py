@@ -28,17 +28,18 @@ from ..requests import (
     result_text,
     short_id,
     split_results,
+    without_system,
     write_sampling,
     write_tools,
 )
+from ..seals import PLACEHOLDER_SIGNATURE
 from .content import OPAQUE_FIELDS, reasoning_of
 
-_LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
+LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
 REASONING_FIELDS = ("reasoning_effort", "reasoning", "thinking")
 _DOCUMENTED = tuple(name for name in SAMPLING if name != "top_k")
 _GAP_TOKENS = 1024  # left out, the limit would be 16
-# What Gemini documents for a call that it did not sign.
-_PLACEHOLDER = {"google": {"thought_signature": "skip_thought_signature_validator"}}
+_PLACEHOLDER = {"google": {"thought_signature": PLACEHOLDER_SIGNATURE}}
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
@@ -46,6 +47,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         return _completion(request, request.gap, upstream, edits)
     if needs_the_word_json(request, ("system", "user")):
         request = instructed(request, JSON_ONLY)
+        request = request if upstream.system_role else without_system(request, edits)
         edits.change("json-instruction")
     doc = present(
         model=request.model or None,
@@ -94,7 +96,7 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
         doc.pop("stream_options", None)
     if new_history or upstream.reasoning_content is not None:
         doc["messages"] = write_history(request.messages, upstream, edits)
-    for field in _LIMIT_FIELDS:
+    for field in LIMIT_FIELDS:
         if doc.get(field) is not None:
             doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream, edits)
             if upstream.max_tokens_field not in (None, field):

@@ -21,7 +21,7 @@ FINISH_REASONS |= {Stop.LENGTH: "MAX_TOKENS", Stop.FILTER: "SAFETY"}
 END = b"end"  # names the frame that stands for the end of the stream
 
 
-# The shape of a healthy delta. Anything else fails to decode, and takes the slow path.
+# The shape of a healthy delta. What does not fit it takes the slow path.
 class _Part(Struct, gc=False, forbid_unknown_fields=True):
     text: str
     thought: bool = False
@@ -49,6 +49,8 @@ _decode_plain = msgspec.json.Decoder(_Chunk).decode
 
 
 class GeminiMender(Mender):
+    relays_unparsed = False
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._calls: dict[int, list[Made]] = {}  # by candidate
@@ -161,7 +163,10 @@ class GeminiMender(Mender):
         self.has_content |= said
 
     def _mend_call(self, frame: Frame, call: Doc, calls: list[Made]) -> None:
+        self.respell_name(frame, call)
         name, was_open = as_text(call.get("name")), self._in_call
+        if was_open and name:
+            raise cut("left a call's arguments unfinished")
         self._in_call = call.get("willContinue") is True
         if was_open and calls and not name:
             if call.get("partialArgs") or call.get("args"):

@@ -9,14 +9,11 @@ from msgspec import Struct
 from ..._model import Doc, invalid
 from ..._model.request import Call, Media, Message, Opaque, Part, Prose, Result, Role, Thought
 from ..._wire.json import as_object, as_objects, dump_text
-from ..media import MediaKind, true_type
+from ..media import labelled_media
 from .signatures import unpacked
 from .spelling import camel_in, listed, standard_base64
 
 _ROLES: dict[str, Role] = {"model": "assistant", "assistant": "assistant", "system": "system"}
-_KINDS: dict[str, MediaKind] = {"image": "image", "audio": "audio", "video": "video"}
-_USUAL_NAMES = {"audio/mpeg": "audio/mp3", "audio/x-wav": "audio/wav", "image/jpg": "image/jpeg"}
-_IS_TEXT = re.compile(r"application/(.*json|.*xml|.*script|x-python.*|.*yaml|rtf)").fullmatch
 _ONLY_GOOGLE_READS = re.compile(r"(?!https?:)|\w+://[^/]*(googleapis\.com|youtu\.?be)").match
 _RESULT_KEYS = ("output", "result", "content", "error")
 
@@ -136,12 +133,8 @@ def _result(result: _Result, raw: Doc) -> Result:
 def _media(part: _Part) -> Media | None:
     if (source := part.inline_data or part.file_data) is None:
         return None
-    declared = (source.mime_type or "").lower().partition(";")[0]
-    media_type = "text/plain" if _IS_TEXT(declared) else _USUAL_NAMES.get(declared, declared)
     data = standard_base64(source.data) if isinstance(source, _Blob) else ""
-    media_type = true_type(data, media_type)
-    kind = _KINDS.get(media_type.partition("/")[0], "document")
-    media = Media(kind, media_type, data, name=source.display_name or "")
+    media = labelled_media(source.mime_type or "", data, source.display_name or "")
     if isinstance(source, _File) and _ONLY_GOOGLE_READS(source.file_uri):
         media.file_id = source.file_uri
     elif isinstance(source, _File):

@@ -14,15 +14,16 @@ from ..._model.events import (
     Text,
     Usage,
 )
-from ..._model.request import Request, Seal
+from ..._model.request import Media, Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
 from ..endings import read_stop
+from ..media import labelled_media
 from ..words import said_in
 from .arguments import PartialArguments
 from .mend import is_blocked, output_tokens
 from .signatures import KEY
-from .spelling import standard_base64
+from .spelling import camel, standard_base64
 
 _RUN_BY_GOOGLE = ("executableCode", "codeExecutionResult", "toolCall", "toolResponse")
 
@@ -64,6 +65,8 @@ class GeminiReader(Reader):
             return [*_sealed(part, call=self._calls - (not starts)), *self._call(call)]
         if part.get("thought") and "text" in part:
             return [*([Reasoning(text)] if text else []), *_sealed(part, thought=True)]
+        if not part.get("thought") and (media := _made(part)):
+            return [media]
         kind = next((key for key in part if not key.startswith("thought")), "text")
         text = text or ("" if kind in _RUN_BY_GOOGLE else said_in(part.get(kind)))
         if not text and "text" not in part and kind != "text":
@@ -128,6 +131,12 @@ class GeminiReader(Reader):
 def _sealed(part: Doc, **place: object) -> list[Event]:
     signature = standard_base64(as_text(part.get(KEY)))
     return [ReasoningEnd(Seal("gemini", {"signature": signature, **place}))] if signature else []
+
+
+def _made(part: Doc) -> Media | None:
+    blob = as_object(camel(part.get("inlineData")))
+    data = standard_base64(as_text(blob.get("data")))
+    return labelled_media(as_text(blob.get("mimeType")), data) if data else None
 
 
 def _source(chunk: Doc) -> Citation:

@@ -12,12 +12,11 @@ import msgspec
 from ..._model import Doc
 from ..._model.request import Call, Part, Prose, Seal, Thought
 from ..._wire.json import dumps
+from ..seals import PLACEHOLDER_SIGNATURE
 from .spelling import standard_base64
 
 KEY = "thoughtSignature"
-# What Google documents for a call that it did not sign.
-PLACEHOLDER = "skip_thought_signature_validator"
-_PLACEHOLDERS = (PLACEHOLDER.encode(), b"context_engineering_is_the_way_to_go")
+_PLACEHOLDERS = (PLACEHOLDER_SIGNATURE.encode(), b"context_engineering_is_the_way_to_go")
 # Clients keep these in their saved conversations, so every later version must read this one.
 _PREFIX = b"rawproxy1.["
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal]]).decode
@@ -67,5 +66,5 @@ def sign(written: list[tuple[Part, Doc | None]]) -> list[Doc]:
         if owners:
             owners[0].setdefault(KEY, sealed["signature"])
     if calls:
-        calls[0].setdefault(KEY, PLACEHOLDER)
+        calls[0].setdefault(KEY, PLACEHOLDER_SIGNATURE)
     return parts

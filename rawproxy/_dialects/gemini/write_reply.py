@@ -16,7 +16,7 @@ from ..._model.events import (
     Text,
     Usage,
 )
-from ..._model.request import Request, Seal
+from ..._model.request import Media, Request, Seal
 from ..._wire.frame import Frame
 from ..._wire.json import dumps
 from ..._wire.ndjson import one_line
@@ -34,6 +34,7 @@ _CHUNK = b'{"candidates":[{"content":{"role":"model","parts":[%b]},"index":0%b}]
 
 class GeminiWriter(Writer):
     filler = b"\n\n"
+    media_kinds = ("image", "audio", "video", "document")
     request: GeminiRequest
 
     def __init__(self, request: Request, edits: Edits) -> None:
@@ -67,6 +68,8 @@ class GeminiWriter(Writer):
             case ReasoningEnd(seal):
                 self._sealed += [("".join(self._thought), seal)] if seal else []
                 self._thought, self._gap = [], GAP if self._thought else self._gap
+            case Media(_, media_type, data):
+                return self._chunk(dumps({"inlineData": {"mimeType": media_type, "data": data}}))
             case CallEnd(cut=True):
                 self.edits.drop("reply.cut_call")  # arguments must be an object
             case CallEnd(_, call_id, name, text):

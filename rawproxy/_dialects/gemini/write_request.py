@@ -62,7 +62,10 @@ def _own_config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     if not upstream.thinking and config.pop("thinkingConfig", None):
         edits.drop("thinkingConfig")
     elif upstream.budget_thinking and request.effort:
-        config["thinkingConfig"] = _thinking(request, upstream, edits)
+        shown = as_object(config.get("thinkingConfig")).get("includeThoughts")
+        config["thinkingConfig"] = _thinking(request, upstream, edits) | present(
+            includeThoughts=shown
+        )
         edits.change("thinkingConfig")
     return config
 
@@ -73,7 +76,7 @@ def _config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         maxOutputTokens=capped(request.max_tokens, upstream, edits),
         stopSequences=request.stop or None,
         responseMimeType="application/json" if request.format else None,
-        responseJsonSchema=request.format and request.format.schema,
+        responseJsonSchema=request.format and (request.format.schema and request.format.described),
     )
     if request.dialect == "gemini":
         own = _own_config(request, upstream, edits)

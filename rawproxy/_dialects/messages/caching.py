@@ -1,28 +1,40 @@
 """Adds or removes the `cache_control` marks of a Messages request, without changing the input."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from ..._model import Doc
+from ..._model import Doc, Edits
 from ..._wire.json import as_objects
 
-_HOLDERS = ("tools", "system", "messages", "content")
+HOLDERS = ("tools", "system", "messages", "content")
 _MARK = {"cache_control": {"type": "ephemeral"}}
+_MOST_MARKS = 4
 
 
-def without_cache_control(doc: Doc) -> Doc:
+def without_cache_control(doc: Doc, only: set[int] | None = None) -> Doc:
+    """`only` has the ids of the blocks to unmark, if not all."""
     # Only blocks are walked: a schema or a call's input may have a property of the same name.
     return {
-        key: [without_cache_control(block) for block in as_objects(value)]
-        if key in _HOLDERS and type(value) is list
+        key: [without_cache_control(block, only) for block in as_objects(value)]
+        if key in HOLDERS and type(value) is list
         else value
         for key, value in doc.items()
-        if key != "cache_control"
+        if key != "cache_control" or (only is not None and id(doc) not in only)
     }
+
+
+def with_few_marks(doc: Doc, edits: Edits) -> Doc:
+    """The first is what conversations share, and the last cover the most of this one."""
+    surplus = {id(block) for block in [*_marked_blocks(doc)][1 : 1 - _MOST_MARKS]}
+    if not surplus:
+        return doc
+    edits.drop("cache_control.surplus")
+    return without_cache_control(doc, surplus)
 
 
 def with_breakpoints(doc: Doc) -> Doc:
     """Mark the tools, the system prompt and the last two user turns, if the client marks none."""
-    if _is_marked(doc):
+    if any(_marked_blocks(doc)):
         return doc
     doc = doc | {key: _marked(doc[key]) for key in ("tools", "system") if doc.get(key)}
     messages = doc["messages"] = list(doc["messages"])
@@ -33,9 +45,12 @@ def with_breakpoints(doc: Doc) -> Doc:
     return doc
 
 
-def _is_marked(doc: Doc) -> bool:
-    blocks = (block for key in _HOLDERS for block in as_objects(doc.get(key)))
-    return bool(doc.get("cache_control")) or any(map(_is_marked, blocks))
+def _marked_blocks(doc: Doc) -> Iterator[Doc]:
+    for key in HOLDERS:
+        for block in as_objects(doc.get(key)):
+            yield from _marked_blocks(block)
+    if doc.get("cache_control"):
+        yield doc
 
 
 def _marked(content: Any) -> list[Doc]:

@@ -49,6 +49,7 @@ class MessagesMender(Mender):
         self._id = ""  # set by its start
         self._blocks = BlockMender(self)
         self._start_usage: Doc = {}
+        self._output_tokens = 0  # by the latest count
         self._early_reason = ""
 
     def skim(self, frame: Frame) -> Event | None:
@@ -122,6 +123,7 @@ class MessagesMender(Mender):
         self.supply(frame, message, {**required, "content": [], "usage": {}})
         self.supply(frame, message["usage"], {"input_tokens": 0, "output_tokens": 0})
         self._start_usage = message["usage"]
+        self._output_tokens = message["usage"]["output_tokens"]
         self._early_reason = as_text(message.get("stop_reason"))
         frames = [frame]
         if blocks := as_objects(message["content"]):
@@ -134,8 +136,8 @@ class MessagesMender(Mender):
     def _finish(self, frame: Frame, doc: Doc) -> list[Frame]:
         if type(doc.get("usage")) is not dict:
             self.ensure(frame, doc, "usage", {}, Repair.USAGE)
-        self.supply(frame, doc["usage"], {"output_tokens": self._start_usage["output_tokens"]})
-        usage = doc["usage"]
+        self.supply(frame, usage := doc["usage"], {"output_tokens": self._output_tokens})
+        self._output_tokens = usage["output_tokens"]
         if not any(as_count(usage.get(key)) for key in _INPUT_COUNTS):
             for key in _INPUT_COUNTS:  # zeros would replace the counts that the start gave
                 if usage.get(key) == 0 and as_count(self._start_usage.get(key)):
@@ -162,5 +164,5 @@ class MessagesMender(Mender):
             if block.kind == "tool_use":
                 self.check_call(*self.unconfirmed(block.name, block.input()))
         delta = {"stop_reason": self._early_reason or "end_turn", "stop_sequence": None}
-        usage = {"output_tokens": self._start_usage["output_tokens"]}
+        usage = {"output_tokens": self._output_tokens}
         return self.supplied({"type": "message_delta", "delta": delta, "usage": usage})

@@ -46,7 +46,7 @@ class BlockMender:
             return self._mender.stray()
         if earlier and self._lacks_input(earlier):
             raise cut(f"left the arguments for {earlier.name[:100]!r} unfinished")
-        self._mender.finished = False  # if a finish has come, it came too soon
+        self._mender.take_back_finish()
         frames = self.close([given] if given in self.open else [])
         self._mender.supply(frame, doc, {"content_block": {}})
         content = doc["content_block"]
@@ -64,6 +64,7 @@ class BlockMender:
         return [*frames, frame]
 
     def _start_call(self, frame: Frame, content: Doc, block: Block) -> None:
+        self._mender.respell_name(frame, content)
         block.name, block.given_id = as_text(content.get("name")), content.get("id")
         self._mender.find_arguments(frame, content, "input")
         self._mender.check_call(block.name, "{}")

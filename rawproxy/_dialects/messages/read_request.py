@@ -163,7 +163,10 @@ def _system(system: str | list[_Block], raw: Any) -> list[Part]:
     first = parts[0]
     if type(first) is Prose and first.text.startswith(_BILLING_LINE):
         line, _, rest = first.text.partition("\n")
-        parts[:1] = [Opaque(BILLING_HEADER, {"type": "text", "text": line}), Prose(rest)]
+        parts[:1] = [
+            Opaque(BILLING_HEADER, {"type": "text", "text": line}),
+            Prose(rest, first.cache),
+        ]
     return parts
 
 
@@ -173,8 +176,6 @@ def _parts(content: str | list[_Block], raw: Any) -> list[Part]:
 
 def _inner_parts(content: str | list[_Block], raw: Any) -> list[Part]:
     """For places where a call or a result has no meaning."""
-    if isinstance(content, str):
-        return [Prose(content)]
     parts = _parts(content, raw)
     return [Opaque("nested_tool_block", p.raw) if type(p) in _ROLE_OF_PART else p for p in parts]
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from ..._model import Doc
 from ..._model.request import Request
+from .caching import HOLDERS
 
 _VERSION = "vertex-2023-10-16"
-_HOLD_MARKS = ("system", "messages", "tools", "content")
 
 
 def adapt(request: Request, doc: Doc) -> tuple[str, Doc]:
@@ -21,7 +21,7 @@ def _unscoped(value: Any) -> Any:
     """Vertex refuses a cache mark's `scope`."""
     if type(value) is not dict:
         return list(map(_unscoped, value)) if type(value) is list else value
-    value = value | {key: _unscoped(value[key]) for key in _HOLD_MARKS if key in value}
+    value = value | {key: _unscoped(value[key]) for key in HOLDERS if key in value}
     if type(mark := value.get("cache_control")) is dict:
         value["cache_control"] = {key: inner for key, inner in mark.items() if key != "scope"}
     return value

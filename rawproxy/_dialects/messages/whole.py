@@ -77,7 +77,9 @@ def fold(events: Iterable[Doc]) -> Doc:
                 message["usage"] |= {key: n for key, n in usage.items() if n is not None}
     for (index, field), parts in pieces.items():
         text = "".join(parts)
-        if field != "input":
+        if field == "signature":
+            blocks[index][field] = parts[-1]
+        elif field != "input":
             blocks[index][field] = as_text(blocks[index].get(field)) + text
         elif is_cut(text):
             del blocks[index]  # `input` must be an object, and half a call must never run

@@ -3,17 +3,28 @@
 import re
 
 from ..._model import Doc, Edits, Upstream, digest
-from ..._model.request import Call, Media, Opaque, Part, Prose, Request, Result, Thought, Tool
+from ..._model.request import (
+    BILLING_HEADER,
+    Call,
+    Media,
+    Opaque,
+    Part,
+    Prose,
+    Request,
+    Result,
+    Thought,
+    Tool,
+)
 from ..._wire.json import arguments_object, as_object
 from ..media import as_prose
 from ..requests import JSON_ONLY, as_sent, capped, present, write_sampling
 from ..schema import Subset, fit
-from .caching import with_breakpoints, without_cache_control
+from .caching import with_breakpoints, with_few_marks, without_cache_control
 from .search import search_tool
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
 _FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "uri", "ipv4", "ipv6")
-_OUTPUT_SCHEMAS = Subset(
+_ENFORCED = Subset(
     keywords=frozenset(("title", "default")),
     formats=(*_FORMATS, "uuid"),
     closed=True,
@@ -39,19 +50,18 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         doc["temperature"] = 1
         edits.drop("temperature.above_1")
     if request.tools or request.search:
-        doc["tools"] = [_tool(tool) for tool in request.tools]
+        doc["tools"] = [_tool(tool, edits) for tool in request.tools]
         doc["tools"] += [search_tool(request.search)] if request.search else []
         doc |= present(tool_choice=_tool_choice(request))
-        if any(tool.strict for tool in request.tools):
-            edits.drop("tools.strict")
     if request.format and request.format.schema:
-        schema = fit(request.format.schema, _OUTPUT_SCHEMAS, edits)
+        schema = fit(request.format.described, _ENFORCED, edits)
         doc["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
     elif request.format:
         doc["system"] = [*doc.get("system", ()), {"type": "text", "text": JSON_ONLY}]
+        edits.change("json-instruction")
     if upstream.thinking:
         add_thinking(doc, request, upstream, edits)
-    return _apply_settings(doc, upstream, edits)
+    return _apply_settings(with_few_marks(doc, edits), upstream, edits)
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
@@ -61,8 +71,9 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
         if as_object(doc.get("thinking")).get("type") == "enabled" and lacks_its_thinking(doc):
             remove_thinking(doc, edits)
     if doc.get("system") and not upstream.billing_header:
-        parts: list[Part] = [p for p in request.messages[0].parts if type(p) is not Opaque]
-        doc["system"] = _blocks(parts, edits)
+        parts = request.messages[0].parts
+        is_billing = type(parts[0]) is Opaque and parts[0].kind == BILLING_HEADER
+        doc["system"] = _blocks(parts[is_billing:], edits)
     if (limit := capped(request.max_tokens, upstream, edits)) != request.max_tokens:
         doc["max_tokens"] = limit
     patch_thinking(doc, request, upstream, edits)
@@ -167,13 +178,26 @@ def _thinking(thought: Thought) -> Doc | None:
     return {"type": "thinking", "thinking": thought.text, "signature": signature}
 
 
-def _tool(tool: Tool) -> Doc:
+def _tool(tool: Tool, edits: Edits) -> Doc:
+    schema = _enforceable(tool.schema or {}, edits) if tool.strict else None
     return present(
         name=tool.name,
         description=tool.description or None,
-        input_schema=tool.schema,
+        input_schema=schema or tool.schema,
+        strict=True if schema else None,
         cache_control=tool.cache,
     )
+
+
+def _enforceable(schema: Doc, edits: Edits) -> Doc | None:
+    """None if closing its objects would rule out arguments that it allows."""
+    lost = Edits()
+    fitted = fit(schema, _ENFORCED, lost)
+    if lost.dropped.keys() & {"schema.$ref", "schema.additionalProperties"}:
+        edits.drop("tools.strict")
+        return None
+    edits.add(lost)
+    return fitted
 
 
 def _tool_choice(request: Request) -> Doc | None:

@@ -89,6 +89,7 @@ class OllamaMender(Mender):
             flat = {key: call.pop(key) for key in [*call] if key not in ("id", "type")}
             self.ensure(frame, call, "function", flat, Repair.REPLY_FIELDS)
         function = as_object(call.get("function"))
+        self.respell_name(frame, function)
         self.find_arguments(frame, function, "arguments")
         name, arguments = as_text(function.get("name")), function.get("arguments")
         if not (name or arguments) or self._calls.get(as_text(call.get("id"))) == call:

@@ -49,7 +49,7 @@ CHANNELS = {channel.event: channel for channel in _ALL} | {"response.reasoning":
 DELTAS = {f"{event}.delta": channel for event, channel in CHANNELS.items()}
 ITEM_PREFIXES = {"message": "msg_", "reasoning": "rs_", "function_call": "fc_"}
 ITEM_PREFIXES |= {"custom_tool_call": "ctc_", "tool_search_call": "tsc_", "compaction": "cmp_"}
-ITEM_PREFIXES |= {"web_search_call": "ws_"}
+ITEM_PREFIXES |= {"web_search_call": "ws_", "image_generation_call": "ig_"}
 INCOMPLETE = {Stop.LENGTH: "max_output_tokens", Stop.FILTER: "content_filter"}
 TERMINAL = ("response.completed", "response.incomplete")
 

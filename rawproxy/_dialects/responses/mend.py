@@ -15,6 +15,7 @@ from ..errors import looks_like_error, read_error
 from ..mender import Mender
 from ..words import said_in
 from .envelope import new_response
+from .free_text import FreeTextCalls
 from .items import ARGUMENTS, DELTAS, INCOMPLETE, TERMINAL, TEXT, texts
 from .mend_items import ItemMender
 from .read_request import ResponsesRequest
@@ -41,6 +42,7 @@ class ResponsesMender(Mender):
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._items = ItemMender(self)
+        self._free_text = FreeTextCalls(request, edits)
         self._response: Doc | None = None
         self._sequence = -1
 
@@ -93,6 +95,7 @@ class ResponsesMender(Mender):
             frames = self._open(doc) + self._end(frame, doc)
         else:
             frames = self._open(doc) + self._items.mend(frame, doc)
+        frames = [told for each in frames for told in self._free_text.mend(each)]
         for each in frames:
             self.ensure_name(each, as_object(each.doc)["type"])
         return frames
@@ -173,7 +176,7 @@ class ResponsesMender(Mender):
         return [*frames, frame]
 
     def _mend_output(self, frame: Frame, response: Doc) -> None:
-        streamed = [item.doc for item in self._items.all]
+        streamed = [item.doc for item in self._items.all if item.done]
         if sorted(map(_outline, as_objects(response["output"]))) != sorted(map(_outline, streamed)):
             response["output"] = streamed
             self.rewrite(frame, Repair.FINAL_OUTPUT)
@@ -215,4 +218,4 @@ def _outline(item: Doc) -> str:
     arguments = item.get("arguments") if item.get("type") == "function_call" else "{}"
     filled = arguments if arguments in (None, "", "{}") else str(arguments).isprintable()
     summed = item.get("type") == "reasoning" and type(item.get("summary"))
-    return repr((item.get("type"), item.get("id"), item.get("call_id"), typed, filled, summed))
+    return repr((*map(item.get, ("type", "id", "call_id", "name")), typed, filled, summed))

@@ -9,7 +9,8 @@ from ..endings import cut, one_object
 from ..mender import Mender
 from ..words import said_in
 from . import items
-from .items import ARGUMENTS, TEXT, Channel
+from .free_text import is_disguised
+from .items import ARGUMENTS, INPUT, TEXT, Channel
 from .streamed import Item, Matches, stated_arguments
 
 
@@ -38,7 +39,10 @@ class ItemMender:
         if item and "item_id" in doc:
             self._point(frame, doc, item, "content_index" if "content_part" in event else "")
             self._mend_part(frame, as_object(doc.get("part")))
-        self._mender.has_content |= not event.startswith(("response.reason", "response.content"))
+        if item or doc.get("delta") or said_in(doc):
+            self._mender.has_content |= not event.startswith(
+                ("response.reason", "response.content")
+            )
         return [frame]
 
     def close(self, matches: Matches, whole: bool) -> list[Frame]:
@@ -47,7 +51,10 @@ class ItemMender:
         listed = {owner: doc for doc, owner in matches if owner}
         self._closing = True
         for item in self.all:
-            if not item.done:
+            is_confirmed = whole or listed.get(item, {}).get("status") == "completed"
+            if item.kind == INPUT.item_type and not (item.done or is_confirmed):
+                self._mender.edits.drop("reply.cut_call")  # free text shows no cut, and would run
+            elif not item.done:
                 self._mender.edits.repair(Repair.BLOCK_EVENTS)
                 doc = (listed.get(item) or item.early_end or item.as_streamed()) | {"id": item.id}
                 if not whole and item.kind == "function_call" and self._lacks_parts(item, doc):
@@ -83,6 +90,8 @@ class ItemMender:
 
     def _identify(self, frame: Frame, doc: Doc) -> None:
         self._mender.supply(frame, doc, {"type": "message"})
+        if doc["type"] in (ARGUMENTS.item_type, INPUT.item_type):
+            self._mender.respell_name(frame, doc)
         if not as_text(doc.get("id")):
             new_id = fresh_id(items.ITEM_PREFIXES.get(doc["type"], "item_"))
             self._mender.ensure(frame, doc, "id", new_id, Repair.ITEM_ID)
@@ -115,7 +124,8 @@ class ItemMender:
             self._mender.ensure_new_id(frame, doc["item"], "call_id", "call_")
         fresh = given is not None and given not in self.by_index
         item = Item(given if given is not None and fresh else self._next_index(), doc["item"])
-        item.watched = items.is_aside(item.doc, self._mender.request)
+        request = self._mender.request
+        item.watched = items.is_aside(item.doc, request) or is_disguised(item.doc, request)
         item.announced_parts = len(as_objects(item.doc.get("content")))
         self.all.append(item)
         self._by_id[item.id] = self.by_index[item.index] = item
@@ -178,7 +188,13 @@ class ItemMender:
             item = self.all[-1]
         index_key = channel.index_key if channel.part_list else ""
         self._point(frame, doc, item, index_key)
-        if item.kind == "message" and doc[index_key] >= item.announced_parts:
+        if item.kind == "message" and doc[index_key] in item.renumbered:
+            self._mender.ensure(
+                frame, doc, index_key, item.renumbered[doc[index_key]], Repair.BLOCK_INDEX
+            )
+        elif item.kind == "message" and doc[index_key] >= item.announced_parts:
+            item.renumbered[doc[index_key]] = item.announced_parts
+            item.watched |= doc[index_key] != item.announced_parts
             self._mender.ensure(frame, doc, index_key, item.announced_parts, Repair.BLOCK_INDEX)
             self._mender.edits.repair(Repair.BLOCK_EVENTS)
             where = items.place(item.doc, item.index, channel, doc[index_key])

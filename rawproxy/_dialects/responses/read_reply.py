@@ -19,6 +19,7 @@ from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text, load_object
 from ..base import Reader
 from ..endings import read_stop
+from ..media import read_media
 from ..usage import stated_cost
 from ..words import GAP, said_in
 from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, is_aside, texts
@@ -94,6 +95,8 @@ class ResponsesReader(Reader):
                 return [*self._start_call(index, item), Arguments(index, arguments), CallEnd(index)]
             case "web_search_call" if self.request.search:
                 return [_searched(item)]
+            case "image_generation_call" if data := as_text(item.get("result")):
+                return [read_media("image", data)]
             case "compaction" | "compaction_summary" if self.request.compacts:
                 self.compacted = True
                 return []

@@ -56,7 +56,7 @@ class _Part(Struct, gc=False):
 
 
 class _Item(Struct, gc=False):
-    type: str = "message"
+    type: str | None = None
     id: str | None = None
     role: Literal["user", "assistant", "system", "developer"] | None = None
     content: str | list[_Part] | None = None
@@ -134,7 +134,7 @@ def read_request(doc: Doc) -> ResponsesRequest:
     raw_items = input_items(doc)
     items = check(raw_items, list[_Item]) if isinstance(body.input, str) else body.input or []
     for position, (item, raw) in enumerate(zip(items, raw_items, strict=True)):
-        if item.type == "message" and item.role is None and not item.id:
+        if item.type in (None, "message") and item.role is None and not item.id:
             raise invalid(f"input[{position}].role", "Field required")
         request.messages.append(_message(item, raw, request))
     request.tools = list({tool.name: tool for tool in request.tools}.values())
@@ -172,7 +172,7 @@ def user_messages(doc: Doc) -> Iterator[Doc]:
 
 
 def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
-    kind = item.type
+    kind = item.type or "message"
     if kind == "message" and item.role:
         role = "system" if item.role == "developer" else item.role
         words = (
@@ -208,43 +208,43 @@ def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
             "user", [Result(item.call_id or item.id or "", _parts(output, raw.get("output")))], raw
         )
     if item.execution != "server" and kind.endswith("_call") and item.call_id:
-        return Message("assistant", [_call(item, raw)], raw)
-    return _special(item, raw, request)
+        return Message("assistant", [_call(kind, item, raw)], raw)
+    return _special(kind, item, raw, request)
 
 
-def _call(item: _Item, raw: Doc) -> Call:
-    name = flat_name(item.namespace, item.name or item.type.removesuffix("_call"))
-    if item.type == "custom_tool_call":
+def _call(kind: str, item: _Item, raw: Doc) -> Call:
+    name = flat_name(item.namespace, item.name or kind.removesuffix("_call"))
+    if kind == "custom_tool_call":
         arguments = dump_text({"input": item.input})
     else:
         given = item.arguments or raw.get("action") or raw.get("operation")
         rest = {key: raw[key] for key in raw if key not in _CALL_FIELDS}
         arguments = arguments_text(given or rest)
-    return Call(item.call_id or "", SEARCH_TOOL if "search" in item.type else name, arguments)
+    return Call(item.call_id or "", SEARCH_TOOL if "search" in kind else name, arguments)
 
 
-def _special(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
-    if item.type == "compaction_trigger":
+def _special(kind: str, item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
+    if kind == "compaction_trigger":
         return Message("system", [], raw)
-    if item.type == "agent_message":
+    if kind == "agent_message":
         # A subagent's task or its answer, which the agent that reads it takes as its user's turn.
         return Message("user", _parts(item.content, raw.get("content")), raw)
-    if item.type == "compaction":
+    if kind == "compaction":
         seal = unwrap(item.encrypted_content or "", "responses", {})
         if seal and "summary" in seal.data:
             text = f"Summary of the conversation so far:\n\n{seal.data['summary']}"
             return Message("user", [Prose(text)])
         request.essential.append("input.compaction")
-    elif item.type in ("item_reference", "message"):  # a reference may leave out its type
+    elif kind in ("item_reference", "message"):  # a reference may leave out its type
         request.essential.append("input.item_reference")
     if item.role:
         return Message(
-            "system" if item.role == "developer" else item.role, [Opaque(item.type, raw)], raw
+            "system" if item.role == "developer" else item.role, [Opaque(kind, raw)], raw
         )
     # Among calls, or named as the vendor's tools are, it is part of the model's own turn.
     last = request.messages[-1].parts if request.messages else []
-    own = Call in map(type, last) or _OF_VENDOR_TOOLS(item.type)
-    return Message("assistant" if own else "user", [Opaque(item.type, raw)], raw)
+    own = Call in map(type, last) or _OF_VENDOR_TOOLS(kind)
+    return Message("assistant" if own else "user", [Opaque(kind, raw)], raw)
 
 
 def _parts(content: str | list[_Part] | None, raw: Any) -> list[Part]:

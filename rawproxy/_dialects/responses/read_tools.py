@@ -6,8 +6,9 @@ from msgspec import Struct
 
 from ..._model import Doc
 from ..._model.request import Request, Tool
-from ..._wire.json import as_text
+from ..._wire.json import as_object, as_text
 from ..requests import custom_tool
+from ..search import is_web_search
 
 SEARCH_TOOL = "tool_search"
 
@@ -39,7 +40,7 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
         for member in (spec.tools or []) if inside else [spec.function or spec]:
             if hide_deferred and member.defer_loading:
                 continue
-            if member.type.startswith("web_search"):
+            if is_web_search({"type": member.type}):
                 continue  # read with its options, from the request's own JSON
             if tool := _tool(member, spec.name if inside else ""):
                 if inside and spec.description:
@@ -70,5 +71,7 @@ def _tool(spec: ToolSpec, namespace: str) -> Tool | None:
 
 
 def chosen_name(choice: Doc) -> str:
-    name = as_text(choice.get("name") or choice.get("type"))
+    name = as_text(
+        choice.get("name") or as_object(choice.get("function")).get("name") or choice.get("type")
+    )
     return flat_name(as_text(choice.get("namespace")), name)

@@ -23,7 +23,7 @@ from .write_reply import ResponsesWriter
 _PREVIOUS = "previous_response_id"
 _BLOCK_ITEMS = 16
 _LONGEST_LIST = 32  # of blocks, before a turn lists all
-_LONGEST_CHAIN = 10_000  # the first release pointed each turn at the one before it
+_LONGEST_CHAIN = 10_000  # stored turns may each point at the one before
 _IN_PATH = re.compile("/responses/([^/]+)", re.IGNORECASE).search
 
 
@@ -164,11 +164,11 @@ def _filled_in(
         key: value for key, value in request.source.items() if key != _PREVIOUS or history is None
     }
     filled = read_request(doc | {"input": loads(whole)})
-    filled.as_sent, filled.private, filled.lineage = (
-        request.source,
-        request.private,
-        request.lineage,
+    # What is stored of this turn must not refer to anything.
+    filled.as_sent = request.source | (
+        {"input": filled.source["input"][-len(own) :]} if items else {}
     )
+    filled.private, filled.lineage = request.private, request.lineage
     filled.size, filled.estimated_tokens = request.size + size, request.estimated_tokens + size // 4
     if request.own_path:
         filled.compacts, filled.stream, filled.own_path = True, False, request.own_path

@@ -20,6 +20,7 @@ class Item:
         self.watched = False  # its deltas cannot be skimmed
         self.early_end: Doc | None = None  # a call as it was said to be done, before it was whole
         self.announced_parts = 0
+        self.renumbered: dict[int, int] = {}  # parts that were never announced, by its own index
         self.json = GrowingJson()  # a call's deltas
         self.streams: dict[tuple[Channel, int], list[str]] = {}
 

@@ -18,7 +18,7 @@ from ..._model.events import (
     Searched,
     Text,
 )
-from ..._model.request import Request, Seal
+from ..._model.request import Media, Request, Seal
 from ..._wire import sse
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, dumps, load_object
@@ -42,6 +42,7 @@ _decode_number = msgspec.json.Decoder(_Numbered).decode
 class ResponsesWriter(Writer):
     opens_for_keepalive = True
     has_blocks = True
+    media_kinds = ("image",)
     request: ResponsesRequest
 
     def __init__(self, request: Request, edits: Edits) -> None:
@@ -72,6 +73,11 @@ class ResponsesWriter(Writer):
                 return self._compaction(summary)
             case Searched():
                 return self._close() + self._search(event)
+            case Media():
+                closing = self._close()
+                return closing + self._whole(
+                    self._new_item("image_generation_call", result=event.data)
+                )
             case Arguments(_, text) if self._channel is ARGUMENTS:
                 return self._delta(text)
             case Reasoning(text):

@@ -39,6 +39,9 @@ _SMALLEST_LIMIT = 16
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     system = [part for m in request.messages if m.role == "system" for part in m.parts]
     limit = capped(request.max_tokens, upstream, edits)
+    if limit and limit < _SMALLEST_LIMIT:
+        limit = _SMALLEST_LIMIT
+        edits.change("max_tokens")
     items = _input(request, edits)
     doc = present(
         model=request.model or None,
@@ -48,7 +51,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         # The whole history goes with every request, so reasoning has to travel with it.
         store=False,
         include=["reasoning.encrypted_content"] if upstream.thinking else None,
-        max_output_tokens=limit and max(limit, _SMALLEST_LIMIT),
+        max_output_tokens=limit,
         **write_sampling(request, ("temperature", "top_p"), edits),
         text=request.format and {"format": _format(request.format)},
         user=short_id(request.user),

@@ -33,7 +33,7 @@ class Written(NamedTuple):
     end: int  # the cursor's offset after it
 
     def as_call(self, tools: Tools) -> tuple[str, Doc] | None:
-        name = self.name if self.name in tools else _DECORATION.sub("", self.name)
+        name = _declared(self.name, tools)
         if name not in tools or type(self.arguments) is not dict:
             return None
         return name, _without_envelope(self.arguments, tools[name])
@@ -52,7 +52,7 @@ class Context(NamedTuple):
     closings: tuple[str, ...]
 
     def schema(self, name: str) -> Schema:
-        return self.tools.get(name) or ANY_OBJECT
+        return self.tools.get(_declared(name, self.tools)) or ANY_OBJECT
 
     def beyond_closings(self, cursor: Cursor) -> Step[Beyond]:
         """Looks ahead, past any closing tags."""
@@ -65,6 +65,10 @@ class Context(NamedTuple):
             beyond = Beyond.STOP if at_stop else Beyond.TEXT
         cursor.seek(start)
         return beyond
+
+
+def _declared(name: str, tools: Tools) -> str:
+    return name if name in tools else _DECORATION.sub("", name)
 
 
 def _without_envelope(arguments: Doc, schema: Schema) -> Doc:
