@@ -9,7 +9,8 @@ from msgspec import Struct
 
 from .._model import Doc
 from .._wire.json import as_count, as_object, as_objects
-from .requests import check, extras, present
+from .reading import check, extras
+from .requests import present
 
 
 class Texts(Struct):

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 from .._model import Doc, Failure, Origin
 from .._model.events import Stop
-from .._wire.json import GrowingJson, load_object, same_json
+from .._wire.arguments import GrowingJson, same_json
+from .._wire.json import load_object
 
 # Gateways leak one vendor's words into another's dialect, so one table serves them all.
 # The first row with a stem that begins a word of the reason decides. None is a failure.

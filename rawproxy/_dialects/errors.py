@@ -1,4 +1,4 @@
-"""Backend errors, which come in every shape whatever the dialect, and their OpenAI form."""
+"""Backend errors, which come in every shape whatever the dialect."""
 
 import re
 import string
@@ -25,7 +25,6 @@ _OWN_FIELDS = {"item", "part", "delta", "content_block", "message", "response"}
 _OWN_FIELDS |= {"metadata", "usage", "error", "id", "object", "created", "model", "choices"}
 _ERROR_KEY = re.compile("(error|exception)(_?(message|code))?$", re.I).search
 _WRAPPERS = ("data", "result", "body")
-_OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _EXCERPT = 500
 _WORD_BYTES = (string.ascii_letters + string.digits + "-_./+=").encode()
 
@@ -130,37 +129,3 @@ def _status(error: Doc, failure: Failure) -> int:
             return number
     named = f"{failure.code} {failure.kind}"
     return next((status for pattern, status in _IMPLIED_STATUS if pattern.search(named)), 0)
-
-
-def overflow_message(failure: Failure) -> str:
-    """Anthropic's wording, which Claude Code and others match as text before they compact."""
-    if "prompt is too long" in failure.message:
-        return failure.message
-    if failure.overflow_tokens is None:
-        return f"prompt is too long: {failure.message}"
-    prompt, context = failure.overflow_tokens
-    return f"prompt is too long: {prompt} tokens > {context} maximum ({failure.message})"
-
-
-def own_error(failure: Failure, dialect: str) -> Doc | None:
-    """The backend's error object, if it is fit to pass unchanged to a client of `dialect`."""
-    if failure.dialect != dialect or failure.body is None:
-        return None
-    error = as_object(failure.body.get("error"))
-    return error if as_text(error.get("message")) else None
-
-
-def openai_error_body(failure: Failure, dialect: str) -> Doc:
-    code, message = failure.code, failure.message
-    if failure.is_overflow:
-        code = "context_length_exceeded"
-        if "maximum context length" not in message:
-            message = f"This model's maximum context length was exceeded: {message}"
-    error = own_error(failure, dialect)
-    if failure.body and error and (not failure.is_overflow or error.get("code") == code):
-        return failure.body
-    fallback = "server_error" if failure.status >= 500 else "invalid_request_error"
-    kind = _OPENAI_TYPES.get(failure.status, fallback)
-    return {
-        "error": {"message": message, "type": kind, "param": failure.param, "code": code or None}
-    }

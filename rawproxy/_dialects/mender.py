@@ -8,8 +8,9 @@ from typing import TypeAlias
 from .._model import Doc, Failure, Repair, fresh_id
 from .._model.events import Event, Stop
 from .._model.request import Tool
+from .._wire.arguments import is_cut
 from .._wire.frame import Frame, frame_of
-from .._wire.json import as_object, as_text, dumps, is_cut
+from .._wire.json import as_object, as_text, dumps
 from .base import ForOneReply
 from .endings import cut, read_stop
 from .requests import legal_name

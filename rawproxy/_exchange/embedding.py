@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from .._dialects.embeddings import Texts, Vectors
 from .._dialects.record import Dialect, Embed
-from .._dialects.requests import naming_model
+from .._dialects.writing import naming_model
 from .._hub.incoming import parse_body
 from .._hub.reply import Reply
 from .._hub.vectors import Embedded

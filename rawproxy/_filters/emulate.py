@@ -5,7 +5,8 @@ import re
 from msgspec.structs import replace
 
 from .._model.request import Call, Media, Message, Part, Prose, Request, Result, Tool, text_of
-from .._wire.json import arguments_object, dump_text
+from .._wire.arguments import arguments_object
+from .._wire.json import dump_text
 from .history import merge_neighbours
 from .markup.forms import MARKERS
 

@@ -10,10 +10,10 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
-from .._dialects.record import HistoryRules
-from .._dialects.requests import as_user_text, legal_name
+from .._dialects.requests import legal_name
 from .._dialects.words import written_out
-from .._model import Edits, Repair, Upstream
+from .._dialects.writing import as_user_text
+from .._model import Edits, Upstream
 from .._model.request import (
     BILLING_HEADER,
     Call,
@@ -26,9 +26,9 @@ from .._model.request import (
     Role,
     Thought,
 )
-from .._wire.json import arguments_object, dump_text, is_object
 from .names import CallIds
 from .pairing import in_call_order
+from .past_parts import valid_arguments
 
 
 def normalise(
@@ -100,7 +100,7 @@ class _Carrier:
                 if not part.text:
                     continue
             elif type(part) is Call:
-                arguments = _valid_arguments(part, self._edits)
+                arguments = valid_arguments(part, self._edits)
                 part = Call(self._ids.legal(part.id), legal_name(part.name), arguments, part.cache)
                 self._unanswered.append(part)
             elif type(part) is Result:
@@ -138,32 +138,3 @@ class _Carrier:
         lines = [] if part.kind == BILLING_HEADER else list(written_out(part.raw))
         (self._edits.change if lines else self._edits.drop)(part.kind)
         return [Prose("\n".join([f"[{part.kind}]", *lines]))] if lines else []
-
-
-def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> list[Message]:
-    """For a backend of the client's own dialect: the few parts that it would refuse."""
-    mended = messages
-    for position, message in enumerate(messages):
-        parts = message.parts
-        if rules.parses_arguments and message.role == "assistant":
-            parts = [_with_valid_arguments(p, edits) if type(p) is Call else p for p in parts]
-        elif rules.refuses_blank_text and message.raw:
-            parts = [part for part in parts if type(part) is not Prose or part.text.strip()]
-        if parts != message.parts or message.edited:
-            mended = list(messages) if mended is messages else mended
-            mended[position] = replace(message, parts=parts, edited=True)
-    return mended
-
-
-def _valid_arguments(call: Call, edits: Edits) -> str:
-    """Broken JSON in a history would get every later request refused."""
-    if is_object(call.arguments):
-        return call.arguments
-    edits.repair(Repair.HISTORY_ARGUMENTS)
-    return dump_text(arguments_object(call.arguments))
-
-
-def _with_valid_arguments(call: Call, edits: Edits) -> Call:
-    if not call.id or is_object(call.arguments):
-        return call
-    return replace(call, arguments=_valid_arguments(call, edits))

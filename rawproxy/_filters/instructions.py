@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
-from .._dialects.requests import JSON_ONLY, instructed
+from .._dialects.writing import JSON_ONLY, instructed
 from .._model import Edits, Upstream
 from .._model.request import Message, OutputFormat, Prose, Request
 from .._wire.json import dump_text

@@ -1,4 +1,4 @@
-"""Keeps a model's reasoning alive through a tool loop, and its seals away from other backends."""
+"""Keeps a model's reasoning alive through a tool loop, where its client would lose it."""
 
 from collections.abc import Iterator, Mapping
 from itertools import groupby
@@ -6,19 +6,19 @@ from itertools import groupby
 import msgspec
 from msgspec.structs import replace
 
-from .._dialects import CLIENT_DIALECTS, DIALECTS
+from .._dialects import CLIENT_DIALECTS
 from .._model import Edits, Repair, Upstream, digest
 from .._model.events import CallStart, Event, Reasoning, ReasoningEnd, Text
 from .._model.request import Call, Message, Part, Request, Seal, Thought, text_of
-from .._wire.json import dump_text, dumps, loads
+from .._wire.json import dumps, loads
 from .base import Filter
+from .seals import seal_key
 
 # Spares a conversation without any the search for them.
 HAS_THOUGHTS = "has-notes"
 SIGNS_TEXT = "signs-text"
 _HABITS = "habits"
 _OPENING = 32  # characters by which a turn's text is known again
-_NO_MARK = {"signature": ""}
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
 
@@ -62,7 +62,7 @@ class ThoughtKeeper(Filter):
             entries = {f"text:{turns}": dumps([(self._opening, None), *signed]), SIGNS_TEXT: b""}
         for _, seal in self._thoughts if unwrapped else ():
             if seal:
-                entries[_seal_key(seal)] = self._issuer.encode()
+                entries[seal_key(seal)] = self._issuer.encode()
         return entries and entries | {HAS_THOUGHTS: b""}
 
     def _end_thought(self, seal: Seal | None) -> None:
@@ -89,7 +89,7 @@ def wanted_keys(request: Request, signs_text: bool) -> list[str]:
     for message in request.messages:
         if message.role == "assistant":
             seals = [part.seal for part in message.parts if type(part) is Thought and part.seal]
-            keys += [_seal_key(seal) for seal in seals if not seal.issuer]
+            keys += [seal_key(seal) for seal in seals if not seal.issuer]
     return keys
 
 
@@ -120,50 +120,6 @@ def restore(
     return [changes.get(id(m), m) for m in request.messages] if changes else request.messages
 
 
-def admit(
-    messages: list[Message],
-    upstream: Upstream,
-    issuer: str,
-    stored: Mapping[str, bytes],
-    edits: Edits,
-) -> list[Message]:
-    """Remove the seals that this backend did not issue. Returns `messages` if none need work."""
-    rules = DIALECTS[upstream.dialect].history
-
-    def admitted(thought: Thought) -> Thought:
-        seal = thought.seal
-        if seal is None:
-            return (
-                _unsigned(thought, upstream, edits) if rules.refuses_unsigned_thinking else thought
-            )
-        origin = seal.issuer or stored.get(_seal_key(seal), issuer.encode()).decode()
-        wanted = upstream.signatures and upstream.thinking
-        if not (wanted and seal.dialect == upstream.dialect and origin == issuer):
-            edits.drop("signature")
-            return Thought(thought.text)
-        return Thought(thought.text, seal) if seal.issuer else thought
-
-    result = messages
-    for position, message in enumerate(messages):
-        if message.role == "assistant" and Thought in map(type, message.parts):
-            parts = [admitted(part) if type(part) is Thought else part for part in message.parts]
-            if any(new is not old for new, old in zip(parts, message.parts, strict=True)):
-                result = list(messages) if result is messages else result
-                result[position] = replace(message, parts=parts, edited=True)
-    return result
-
-
-def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
-    """Most backends that sign their thinking refuse any other. Some sign none, and want it back."""
-    if upstream.unsigned_thinking and upstream.thinking:
-        return thought if thought.raw else Thought(thought.text, Seal(upstream.dialect, _NO_MARK))
-    wanted = upstream.thinking and upstream.signatures and upstream.unsigned_thinking is None
-    if thought.raw and wanted and not upstream.rebuilt:
-        return thought
-    edits.drop("thinking.unsigned")
-    return Thought(thought.text)
-
-
 def _turns(request: Request) -> Iterator[tuple[str, Iterator[Message]]]:
     return groupby(request.messages, lambda message: message.role)
 
@@ -183,9 +139,3 @@ def _unsealed_turns(request: Request, signs_text: bool) -> Iterator[tuple[str, l
 def _turn_key(request: Request, call_id: str, name: str, calls_before: int) -> str:
     by_place = CLIENT_DIALECTS[request.dialect].history.clients_drop_call_ids
     return f"turn:{calls_before}:{name}" if by_place else f"call:{call_id}"
-
-
-def _seal_key(seal: Seal) -> str:
-    data = seal.data
-    secret = data.get("signature") or data.get("encrypted_content") or data
-    return f"seal:{digest(secret if type(secret) is str else dump_text(secret))}"

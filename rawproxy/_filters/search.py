@@ -3,8 +3,8 @@
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
-from .._dialects.requests import instructed
 from .._dialects.search import unlisted
+from .._dialects.writing import instructed
 from .._model import Edits, Failure, Upstream, invalid
 from .._model.events import Citation, Event, Finish, Searched
 from .._model.request import Request

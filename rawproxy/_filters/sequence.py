@@ -7,7 +7,7 @@ from collections import deque
 
 from .._dialects.endings import cut
 from .._model.events import Arguments, CallEnd, CallStart, Event, Finish, Stop
-from .._wire.json import GrowingJson, is_cut, same_json
+from .._wire.arguments import GrowingJson, is_cut, same_json
 from .base import Filter
 
 

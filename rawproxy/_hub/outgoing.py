@@ -7,13 +7,16 @@ from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._dialects.record import Dialect
-from .._dialects.requests import legal_name, naming_model, without_system
+from .._dialects.requests import legal_name
 from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
 from .._dialects.words import said_in
+from .._dialects.writing import naming_model, without_system
 from .._filters import reasoning
-from .._filters.history import keeps_cache_marks, mend_parts, normalise
+from .._filters.history import keeps_cache_marks, normalise
 from .._filters.instructions import in_words
 from .._filters.pairing import paired
+from .._filters.past_parts import mend_parts
+from .._filters.seals import admit
 from .._filters.search import has_search, no_search, with_search
 from .._filters.summary import asking_for_summary
 from .._model import Doc, Edits, Upstream, invalid
@@ -74,7 +77,7 @@ def prepare(
     if not relayed or (upstream.repair and outgoing.dialect.history.clients_drop_reasoning):
         sealed_only = relayed and not upstream.reasoning_content
         history = reasoning.restore(request, stored, sealed_only, edits)
-    history = reasoning.admit(history, upstream, issuer, stored, edits)
+    history = admit(history, upstream, issuer, stored, edits)
     request = replace(request, model=model, stream=streamed)
     if not relayed:
         request.stream_type, request.own_path = b"", ""

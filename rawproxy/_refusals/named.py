@@ -8,7 +8,8 @@ from .._dialects.requests import EFFORTS
 from .._hub.fields import is_vendor_run, tool_type, value_at
 from .._model import Doc
 from .._model.request import Request
-from .._wire.json import Brackets, as_objects, as_text, load_object
+from .._wire.arguments import Brackets
+from .._wire.json import as_objects, as_text, load_object
 from .change import OPAQUE_IN_WORDS, Change, field, removal, setting
 from .evidence import Evidence
 from .sizes import lower_limit

@@ -1,8 +1,8 @@
 """A JSON array of objects, framed element by element as it arrives."""
 
 from .._model import Edits
+from .arguments import Brackets
 from .frame import Frame, frame_too_large
-from .json import Brackets
 
 
 class ArrayFramer:

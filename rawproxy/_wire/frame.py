@@ -6,7 +6,8 @@ from typing import Protocol
 from msgspec import Struct
 
 from .._model import Doc, Failure, over_limit
-from .json import Brackets, dumps
+from .arguments import Brackets
+from .json import dumps
 
 DONE = b"[DONE]"
 _BETWEEN = re.compile(r"\s*(?:event: ?[\w.]+?\s*(?=data:))?(?:data:)?\s*")

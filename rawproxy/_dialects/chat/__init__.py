@@ -3,7 +3,7 @@
 from functools import partial
 
 from .. import embeddings
-from ..errors import openai_error_body
+from ..client_errors import openai_error_body
 from ..record import Dialect, Embed, Fields, Generate, HistoryRules, ListModels, ShowModel
 from ..requests import OPENAI_ACCOUNT, OPENAI_HINTS, SAMPLING
 from .mend import ChatMender

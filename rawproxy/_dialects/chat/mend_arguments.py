@@ -3,8 +3,9 @@
 import weakref
 
 from ..._model import Doc, Repair
+from ..._wire.arguments import GrowingJson
 from ..._wire.frame import Frame
-from ..._wire.json import GrowingJson, dump_text, load_object, loads
+from ..._wire.json import dump_text, load_object, loads
 from ..mender import Mender
 
 

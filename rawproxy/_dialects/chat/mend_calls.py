@@ -3,8 +3,9 @@
 import weakref
 
 from ..._model import Doc, Repair, fresh_id
+from ..._wire.arguments import GrowingJson, same_json
 from ..._wire.frame import Frame
-from ..._wire.json import GrowingJson, as_index, as_object, as_text, same_json
+from ..._wire.json import as_index, as_object, as_text
 from ..endings import cut
 from ..mender import Mender
 from .mend_arguments import ArgumentMender, StreamedCall

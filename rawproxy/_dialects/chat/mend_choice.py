@@ -4,8 +4,9 @@ import weakref
 
 from ..._model import Doc, Repair
 from ..._model.events import Stop
+from ..._wire.arguments import GrowingJson
 from ..._wire.frame import Frame
-from ..._wire.json import GrowingJson, as_object, as_objects, as_text
+from ..._wire.json import as_object, as_objects, as_text
 from ..endings import is_bad_news
 from ..errors import read_error
 from ..mender import Mender

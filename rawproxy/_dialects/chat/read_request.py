@@ -21,12 +21,10 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import read_media
-from ..requests import (
+from ..reading import (
     ROLES,
     TEXT_PARTS,
-    arguments_text,
     check,
-    custom_tool,
     extras,
     read_format,
     read_sampling,
@@ -35,6 +33,7 @@ from ..requests import (
     unknown_roles,
     words_elsewhere,
 )
+from ..requests import arguments_text, custom_tool
 from ..search import is_web_search, read_search
 from .content import OPAQUE_FIELDS, REASONING_NAMES, opaque_fields, reasoning_of, thinking_text
 from .mixed import read_messages_shapes, read_responses_body

@@ -1,11 +1,10 @@
 """A whole Chat completion as a stream, and the reverse."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from ..._model import Doc
 from ..._wire.frame import DONE, Frame, frame_of
-from ..._wire.json import as_object, as_objects
+from ..._wire.json import Pieces, as_object, as_objects, joined_up
 from .mend import CHUNK
 
 # A later value of these replaces the earlier one. Other strings and lists in a delta add up.
@@ -35,9 +34,9 @@ def fold(chunks: Iterable[Doc]) -> Doc:
             _merge(choice, {"logprobs": piece.pop("logprobs", None)})
             choice |= {k: v for k, v in piece.items() if v is not None or k not in choice}
     for choice in choices.values():
-        message: Doc = {"content": None, "refusal": None, **_join(choice.pop("delta"))}
+        message: Doc = {"content": None, "refusal": None, **joined_up(choice.pop("delta"))}
         choice["message"] = message
-        choice["logprobs"] = _join(choice["logprobs"])
+        choice["logprobs"] = joined_up(choice["logprobs"])
         if message.get("tool_calls"):
             message["tool_calls"] = _fold_calls(message["tool_calls"])
     in_order = [choices[index] for index in sorted(choices)]
@@ -48,19 +47,15 @@ def _fold_calls(fragments: list[Doc]) -> list[Doc]:
     calls: dict[int, Doc] = {}
     for fragment in fragments:
         _merge(calls.setdefault(fragment.pop("index"), {}), fragment)
-    return [_join(call) for call in calls.values()]
-
-
-class _Pieces(list[str]):
-    """A string in the making, joined once at the end."""
+    return [joined_up(call) for call in calls.values()]
 
 
 def _merge(total: Doc, delta: Doc) -> None:
     for key, value in delta.items():
         earlier = total.get(key)
         if type(value) is str and key not in _NOT_JOINED:
-            if type(earlier) is not _Pieces:
-                total[key] = earlier = _Pieces()
+            if type(earlier) is not Pieces:
+                total[key] = earlier = Pieces()
             earlier.append(value)
         elif type(value) is dict:
             total[key] = as_object(earlier)
@@ -69,9 +64,3 @@ def _merge(total: Doc, delta: Doc) -> None:
             earlier += value
         elif value or earlier is None:
             total[key] = value
-
-
-def _join(value: Any) -> Any:
-    if type(value) is dict:
-        return {key: _join(inner) for key, inner in value.items()}
-    return "".join(value) if type(value) is _Pieces else value

@@ -23,7 +23,7 @@ from ..._wire import sse
 from ..._wire.frame import DONE, Frame
 from ..._wire.json import as_object, dumps
 from ..base import Writer
-from ..errors import openai_error_body
+from ..client_errors import openai_error_body
 from ..media import media_url
 from ..requests import custom_input
 from ..search import unlisted

@@ -16,15 +16,15 @@ from ..._model.request import (
 )
 from ..._wire.json import as_object
 from ..media import as_prose, media_url
-from ..requests import (
+from ..requests import SAMPLING, present
+from ..seals import PLACEHOLDER_SIGNATURE
+from ..writing import (
     JSON_ONLY,
-    SAMPLING,
     as_sent,
     capped,
     effort_of,
     instructed,
     needs_the_word_json,
-    present,
     result_text,
     short_id,
     split_results,
@@ -32,7 +32,6 @@ from ..requests import (
     write_sampling,
     write_tools,
 )
-from ..seals import PLACEHOLDER_SIGNATURE
 from .content import OPAQUE_FIELDS, reasoning_of
 
 LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")

@@ -13,6 +13,7 @@ from ..record import (
     ShowModel,
 )
 from . import models, urls
+from .embed import EMBEDDINGS
 from .errors import error_body
 from .framing import GeminiFramer
 from .mend import GeminiMender
@@ -74,7 +75,7 @@ DIALECT = Dialect(
     search_options=(),
     searches=True,
     searches_alone=True,
-    embeddings=models.EMBEDDINGS,
+    embeddings=EMBEDDINGS,
     models_path="/models?pageSize=1000",
     next_models=models.next_page,
     suggested_by=urls.is_suggested_by,

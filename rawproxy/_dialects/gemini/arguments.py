@@ -4,15 +4,11 @@ import re
 from typing import Any
 
 from ..._model import Doc
-from ..._wire.json import as_text, dump_text
+from ..._wire.json import Pieces, as_text, dump_text, joined_up
 from ..endings import cut
 
 Step = str | int
 _STEP = re.compile(r"""\[(\d{1,9})\]|\[(['"])((?:\\.|(?!\2)[^\\])*)\2\]|\.([^.\[]+)""")
-
-
-class _Pieces(list[str]):
-    """A string in the making."""
 
 
 class PartialArguments:
@@ -30,7 +26,7 @@ class PartialArguments:
         value = partial.get("numberValue", partial.get("boolValue"))
         pairs = enumerate(zip(path, self._at, strict=False))
         shared = next((depth for depth, (new, old) in pairs if new != old), None)
-        is_new = self._put(path, _Pieces([text]) if is_text else value, shared or 0)
+        is_new = self._put(path, Pieces([text]) if is_text else value, shared or 0)
         piece = dump_text(text)[1:-1] if is_text else dump_text(value)
         if not self._late and path == self._at and is_text and self._in_string:
             return piece
@@ -46,11 +42,13 @@ class PartialArguments:
         return opening + '"' * is_text + piece
 
     def close(self) -> str:
-        late = [f",{dump_text(name)}:{dump_text(_joined(self._root[name]))}" for name in self._late]
+        late = [
+            f",{dump_text(name)}:{dump_text(joined_up(self._root[name]))}" for name in self._late
+        ]
         return f"{self._closing(0)}{''.join(late)}}}" if self._at else ""
 
     def value(self) -> Doc:
-        joined: Doc = _joined(self._root)
+        joined: Doc = joined_up(self._root)
         return joined
 
     def _closing(self, depth: int) -> str:
@@ -69,7 +67,7 @@ class PartialArguments:
             if missing := step == len(holder) if type(step) is int else step not in holder:
                 inner = value if is_last else [] if type(path[position + 1]) is int else {}
                 holder.append(inner) if type(step) is int else holder.update({step: inner})
-            elif is_last and type(holder[step]) is type(value) is _Pieces:
+            elif is_last and type(holder[step]) is type(value) is Pieces:
                 holder[step] += value
             elif is_last:
                 holder[step] = value
@@ -85,11 +83,3 @@ def _path(text: str) -> list[Step]:
     return [
         int(n) if n else name or re.sub(r"\\(.)", r"\1", quoted) for n, _, quoted, name in steps
     ]
-
-
-def _joined(value: Any) -> Any:
-    if type(value) is dict:
-        return {key: _joined(inner) for key, inner in value.items()}
-    if type(value) is list:
-        return list(map(_joined, value))
-    return "".join(value) if type(value) is _Pieces else value

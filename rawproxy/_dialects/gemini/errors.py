@@ -1,7 +1,7 @@
 """Google's error shape."""
 
 from ..._model import Doc, Failure
-from ..errors import own_error
+from ..client_errors import own_error
 
 _STATUSES = {401: "UNAUTHENTICATED", 403: "PERMISSION_DENIED", 404: "NOT_FOUND"}
 _STATUSES |= {402: "RESOURCE_EXHAUSTED", 429: "RESOURCE_EXHAUSTED", 501: "UNIMPLEMENTED"}

@@ -1,10 +1,9 @@
-"""Gemini's model list, and its embeddings."""
+"""Gemini's model list."""
 
 from urllib.parse import quote
 
 from ..._model import Doc, Listing
-from ..._wire.json import as_count, as_object, as_objects, as_text
-from ..embeddings import Embeddings, Texts, Vectors
+from ..._wire.json import as_text
 from ..requests import present
 
 
@@ -25,16 +24,3 @@ def model_entry(listing: Listing) -> Doc:
 def next_page(listed: Doc) -> str:
     token = as_text(listed.get("nextPageToken"))
     return token and f"pageToken={quote(token, '', errors='replace')}"
-
-
-def _write_texts(asked: Texts) -> Doc:
-    each = present(model=f"models/{asked.model}", outputDimensionality=asked.dimensions)
-    return {"requests": [each | {"content": {"parts": [{"text": text}]}} for text in asked.texts]}
-
-
-def _read_vectors(doc: Doc) -> Vectors:
-    tokens = as_count(as_object(doc.get("usageMetadata")).get("promptTokenCount"))
-    return Vectors([entry.get("values") for entry in as_objects(doc.get("embeddings"))], tokens)
-
-
-EMBEDDINGS = Embeddings("/models/{model}:batchEmbedContents", _write_texts, _read_vectors)

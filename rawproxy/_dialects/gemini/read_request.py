@@ -7,7 +7,8 @@ from msgspec import Struct
 from ..._model import Doc, invalid
 from ..._model.request import Message, OutputFormat, Prose, Request, Tool, WebSearch
 from ..._wire.json import as_count, as_object, as_objects, as_text
-from ..requests import EFFORTS, check, extras
+from ..reading import check, extras
+from ..requests import EFFORTS
 from .read_contents import Content, normalised, read_content, read_contents
 from .spelling import camel, camel_in, camel_name, json_schema, listed
 from .write_request import SAMPLING_NAMES

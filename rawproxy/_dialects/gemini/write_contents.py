@@ -4,7 +4,8 @@ import re
 
 from ..._model import Doc, Edits
 from ..._model.request import Call, Media, Message, Opaque, Part, Prose, Request, Result, text_of
-from ..._wire.json import arguments_object, as_object
+from ..._wire.arguments import arguments_object
+from ..._wire.json import as_object
 from ..media import as_prose
 from ..requests import present
 from .signatures import KEY, sign

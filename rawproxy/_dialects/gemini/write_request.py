@@ -5,7 +5,8 @@ import re
 from ..._model import Doc, Edits, Upstream
 from ..._model.request import Request, Tool, text_of
 from ..._wire.json import as_object
-from ..requests import budget_of, capped, effort_of, present
+from ..requests import present
+from ..writing import budget_of, capped, effort_of
 from .spelling import camel, camel_in
 from .write_contents import write_contents
 

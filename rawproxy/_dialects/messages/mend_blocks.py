@@ -3,8 +3,9 @@
 import weakref
 
 from ..._model import Doc, Repair
+from ..._wire.arguments import GrowingJson, is_cut
 from ..._wire.frame import Frame
-from ..._wire.json import GrowingJson, as_index, as_object, as_text, dump_text, is_cut
+from ..._wire.json import as_index, as_object, as_text, dump_text
 from ..endings import cut, one_object
 from ..mender import Mender
 from ..words import said_in

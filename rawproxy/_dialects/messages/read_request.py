@@ -22,7 +22,8 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import true_type
-from ..requests import arguments_text, check, extras, read_sampling, tool_by_shape
+from ..reading import check, extras, read_sampling, tool_by_shape
+from ..requests import arguments_text
 from ..seals import unwrap
 from ..search import force_search, is_web_search, read_search
 from ..words import written_out

@@ -3,7 +3,7 @@
 from ..._model import Doc, Edits, Upstream
 from ..._model.request import Request
 from ..._wire.json import as_object, as_objects
-from ..requests import budget_of, effort_of
+from ..writing import budget_of, effort_of
 
 _SMALLEST_BUDGET = 1024
 _BLOCKS = ("thinking", "redacted_thinking")

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 
 from ..._model import Doc
+from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import as_object, as_objects, as_text, dump_text, is_cut
+from ..._wire.json import as_object, as_objects, as_text, dump_text
 from ..endings import as_input
 from ..words import said_in
 

@@ -21,7 +21,7 @@ from ..._wire import sse
 from ..._wire.frame import Frame
 from ..._wire.json import dumps
 from ..base import Writer
-from ..errors import overflow_message, own_error
+from ..client_errors import overflow_message, own_error
 from ..seals import wrap
 from .mend import STOP_REASONS
 from .search import search_blocks

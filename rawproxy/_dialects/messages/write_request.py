@@ -15,10 +15,12 @@ from ..._model.request import (
     Thought,
     Tool,
 )
-from ..._wire.json import arguments_object, as_object
+from ..._wire.arguments import arguments_object
+from ..._wire.json import as_object
 from ..media import as_prose
-from ..requests import JSON_ONLY, as_sent, capped, present, write_sampling
+from ..requests import present
 from ..schema import Subset, fit
+from ..writing import JSON_ONLY, as_sent, capped, write_sampling
 from .caching import with_breakpoints, with_few_marks, without_cache_control
 from .search import search_tool
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking

@@ -5,8 +5,8 @@ from msgspec import Struct
 from ..._model import Doc
 from ..._wire.json import as_count
 from ..embeddings import Embeddings, Texts, Vectors, read_request, write_request
+from ..reading import check, extras
 from ..record import Embed
-from ..requests import check, extras
 
 
 class _Single(Struct):

@@ -18,16 +18,8 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count
 from ..media import read_media
-from ..requests import (
-    ROLES,
-    SAMPLING,
-    arguments_text,
-    check,
-    extras,
-    read_sampling,
-    unknown_roles,
-    words_elsewhere,
-)
+from ..reading import ROLES, check, extras, read_sampling, unknown_roles, words_elsewhere
+from ..requests import SAMPLING, arguments_text
 
 
 class _Function(Struct):

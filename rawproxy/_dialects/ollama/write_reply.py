@@ -19,8 +19,8 @@ from ..._wire.frame import Frame
 from ..._wire.json import as_date, dumps
 from ..._wire.ndjson import one_line
 from ..base import Writer
+from ..client_errors import overflow_message
 from ..endings import as_input
-from ..errors import overflow_message
 from ..requests import present
 from ..words import GAP
 from .read_request import BarePrompt

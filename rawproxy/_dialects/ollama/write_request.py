@@ -2,19 +2,12 @@
 
 from ..._model import Doc, Edits, Upstream
 from ..._model.request import Call, Media, Message, Part, Request, Thought, Tool, text_of
-from ..._wire.json import arguments_object, as_object
+from ..._wire.arguments import arguments_object
+from ..._wire.json import as_object
 from ..media import as_prose
-from ..requests import (
-    SAMPLING,
-    as_sent,
-    capped,
-    effort_of,
-    present,
-    result_text,
-    split_results,
-    write_sampling,
-)
+from ..requests import SAMPLING, present
 from ..schema import Subset, fit
+from ..writing import as_sent, capped, effort_of, result_text, split_results, write_sampling
 
 _LEVELS: dict[str | None, bool | str] = {"none": False, "minimal": "low"}
 _LEVELS |= {"xhigh": "high", "max": "high"}

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from ..errors import openai_error_body
+from ..client_errors import openai_error_body
 from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, Login
 from ..requests import OPENAI_ACCOUNT, OPENAI_HINTS, SAMPLING
 from .catalog import catalog

@@ -2,8 +2,9 @@
 
 from ..._model import Doc, Edits, Repair
 from ..._model.request import Request
+from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import as_object, as_objects, as_text, is_cut
+from ..._wire.json import as_object, as_objects, as_text
 from ..requests import custom_input
 from .items import ARGUMENTS, INPUT, TERMINAL, item_events
 

@@ -3,8 +3,9 @@
 import weakref
 
 from ..._model import Doc, Repair, fresh_id
+from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import as_index, as_object, as_objects, as_text, is_cut
+from ..._wire.json import as_index, as_object, as_objects, as_text
 from ..endings import cut, one_object
 from ..mender import Mender
 from ..words import said_in

@@ -20,9 +20,8 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count, as_object, as_text, dump_text
 from ..media import MediaKind, read_media
-from ..requests import (
+from ..reading import (
     TEXT_PARTS,
-    arguments_text,
     check,
     extras,
     read_format,
@@ -30,6 +29,7 @@ from ..requests import (
     read_tool_choice,
     words_elsewhere,
 )
+from ..requests import arguments_text
 from ..seals import unwrap
 from ..search import force_search, is_web_search, read_search
 from ..words import GAP, said_in, written_out

@@ -3,7 +3,8 @@
 from typing import TypeAlias
 
 from ..._model import Doc
-from ..._wire.json import GrowingJson, as_objects, as_text, load_object
+from ..._wire.arguments import GrowingJson
+from ..._wire.json import as_objects, as_text, load_object
 from ..endings import cut, one_object
 from ..mender import Made
 from ..requests import arguments_text

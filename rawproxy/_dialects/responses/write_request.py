@@ -18,19 +18,19 @@ from ..._model.request import (
     text_of,
 )
 from ..media import as_prose, media_url
-from ..requests import (
+from ..requests import present
+from ..search import located
+from ..writing import (
     JSON_ONLY,
     as_sent,
     capped,
     effort_of,
     marked_error,
     needs_the_word_json,
-    present,
     short_id,
     write_sampling,
     write_tools,
 )
-from ..search import located
 from .items import response_of
 
 _SMALLEST_LIMIT = 16

@@ -14,7 +14,8 @@ from ..._model.events import (
     Text,
 )
 from ..._model.request import Request
-from ..._wire.json import arguments_object, dump_text
+from ..._wire.arguments import arguments_object
+from ..._wire.json import dump_text
 from ..base import Filter
 from .channels import Channel
 from .scanner import Found, Piece, Scanner
