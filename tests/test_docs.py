@@ -1,5 +1,6 @@
 """The docs agree with the product, and their examples run."""
 
+import json
 import os
 import re
 import subprocess
@@ -12,7 +13,7 @@ import rawproxy
 from rawproxy._model import Repair, settings
 from rawproxy._upstream.routes import Routes
 
-from .support import docs, process
+from .support import core, docs, process
 
 
 def examples(language, keep=lambda block: True):
@@ -95,3 +96,8 @@ def test_the_example_mapping(monkeypatch, asked, sent):
     monkeypatch.setenv("GATEWAY_KEY", "dummy")
     config = rawproxy.Config.load(docs.ROOT / "examples/provider-prefixes.toml")
     assert [target.model for target in Routes(config._settings, {}).find(asked)] == [sent]
+
+
+def test_the_translation_example():
+    given, sent = map(json.loads, docs.blocks(docs.ROOT / "docs/translation.md", "json"))
+    assert core.sent("messages", "chat", given) == sent
