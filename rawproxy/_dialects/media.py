@@ -31,7 +31,7 @@ def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None 
         data = source
         media_type = true_type(data, "")
         if kind == "document" and name and not (media_type or name.lower().endswith(".pdf")):
-            media_type = "text/plain" if _is_utf8(data) else "application/octet-stream"
+            media_type = "text/plain" if _is_text(data) else "application/octet-stream"
     media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
     return Media(kind, media_type, data, name=name, detail=detail)
 
@@ -47,9 +47,9 @@ def _usual_name(label: str) -> str:
     return "text/plain" if _IS_TEXT(label) else _USUAL_NAMES.get(label, label)
 
 
-def _is_utf8(data: str) -> bool:
+def _is_text(data: str) -> bool:
     try:
-        return "\0" not in base64.b64decode(data).decode()
+        return 0 not in base64.b64decode(data)
     except ValueError:
         return False
 

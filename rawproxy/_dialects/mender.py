@@ -139,17 +139,20 @@ class Mender(ForOneReply, ABC):
 
     def respell_name(self, frame: Frame, call: Doc) -> None:
         """Clients match names exactly, and some gateways change their case."""
-        if not (name := as_text(call.get("name"))) or name in self._tool_names:
-            return
-        alike = [known for known in self._tool_names if known.lower() == name.lower()]
-        is_piece = any(name in known for known in self._tool_names)
-        # The request may declare it in a form that was not read, as with the vendor's own tools.
-        if (
-            len(alike) == 1
-            and not is_piece
-            and dumps(name) not in dumps(self.request.source.get("tools"))
-        ):
-            self.ensure(frame, call, "name", alike[0], Repair.TOOL_NAME)
+        if (name := as_text(call.get("name"))) and name not in self._declared:
+            self._declared[name] = self._declared_as(name)
+        if name:
+            self.ensure(frame, call, "name", self._declared[name], Repair.TOOL_NAME)
+
+    def _declared_as(self, name: str) -> str:
+        known = {spelling for tool in self.request.tools for spelling in _spellings(tool)}
+        alike = [each for each in known if each.lower() == name.lower()]
+        if name in known or len(alike) != 1:
+            return name
+        # It may begin a longer name, or be declared in a form that was not read.
+        is_piece = any(each.lower().startswith(name.lower()) for each in known - {*alike})
+        is_declared = dumps(name) in dumps(self.request.source.get("tools"))
+        return name if is_piece or is_declared else alike[0]
 
     def find_arguments(self, frame: Frame, holder: Doc, key: str) -> None:
         """Bring them under `key` if they came under another dialect's name."""
@@ -159,8 +162,8 @@ class Mender(ForOneReply, ABC):
                 return
 
     @cached_property
-    def _tool_names(self) -> set[str]:
-        return {name for tool in self.request.tools for name in _spellings(tool)}
+    def _declared(self) -> dict[str, str]:
+        return {}
 
     @cached_property
     def _used_ids(self) -> set[str]:

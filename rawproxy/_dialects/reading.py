@@ -50,7 +50,8 @@ def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
 def words_elsewhere(message: Doc, known: Collection[str]) -> Opaque | None:
     """For a message without content: any field of another API that holds its words instead."""
     if message.get("tool_calls") or message.get("function_call"):
-        return None  # it has said its piece, so the rest is bookkeeping
+        # It needs no words, so a field with any other name is bookkeeping.
+        message = {key: message[key] for key in ("text", "parts") if key in message}
     found = {key: value for key, value in extras(message, known).items() if said_in(value)}
     return Opaque("message", found) if found else None
 

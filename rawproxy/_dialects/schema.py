@@ -130,6 +130,10 @@ class _Fitter:
         if "array" in kinds:
             node.setdefault("items", {})
         if "object" in kinds and self._subset.closed:
+            if node.keys().isdisjoint(("properties", "additionalProperties")):
+                self._edits.drop(
+                    "schema.additionalProperties"
+                )  # which it allowed by saying nothing
             node["additionalProperties"] = False
         for key in removed:
             self._edits.drop(f"schema.{key}")

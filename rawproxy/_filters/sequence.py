@@ -90,7 +90,8 @@ class Sequencer(Filter):
         start, arguments = call.start, call.arguments.text()
         self._open, call.sent = None, True
         # When the limit falls after a call's name, some servers make up the `{}`.
-        broken = limited if arguments.strip() in ("", "{}") else is_cut(arguments)
+        unproven = arguments.strip() == "{}" or not call.arguments.is_closed()
+        broken = (limited and unproven) or is_cut(arguments)
         filler = "" if broken or arguments.strip() else "{}"
         self._last = CallEnd(start.key, start.id, start.name, filler or arguments, broken)
         return [Arguments(start.key, filler), self._last] if filler else [self._last]

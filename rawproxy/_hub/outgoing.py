@@ -188,6 +188,8 @@ def _translate(
             else with_search(request, upstream, edits)
         )
     request = in_words(request, upstream, edits)
+    if request.cache_key and "prompt_cache_key" not in dialect.fields.hints:
+        edits.drop("prompt_cache_key")
     if dialect.history.wants_cache_key and not request.cache_key:
         request.cache_key = conversation_of(request)  # what cache marks are to other dialects
     if upstream.tools == "emulate":

@@ -69,7 +69,8 @@ class Translation(FramedReply):
         return data
 
     def _give(self, frames: list[Frame], events: list[Event]) -> None:
-        events = [self._carried(event) if type(event) is Media else event for event in events]
+        if Media in map(type, events):
+            events = [carried for event in events for carried in self._carried(event)]
         if self._mender.ended and self.progress is not ENDED:
             # Only now, since a filter may yet find the reply to be cut.
             self._output.append(self._write([*events, self._finish()], self._filters))
@@ -77,14 +78,15 @@ class Translation(FramedReply):
         elif events:
             self._output.append(self._write(events, self._filters))
 
-    def _carried(self, media: Media) -> Event:
-        if media.data and media.kind in self.writer.media_kinds:
-            return media
-        self._edits.drop(f"reply.{media.kind}")
-        label = media.url or media.media_type
-        return Text(
-            f"{GAP}[{media.kind} made by the model, which this API cannot carry: {label}]{GAP}"
-        )
+    def _carried(self, event: Event) -> list[Event]:
+        """Media that the client has no form for leaves one note, unless that would spoil JSON."""
+        if type(event) is not Media or (event.data and event.kind in self.writer.media_kinds):
+            return [event]
+        is_told = f"reply.{event.kind}" in self._edits.dropped and not event.url
+        self._edits.drop(f"reply.{event.kind}")
+        label = event.url or event.media_type
+        note = f"[{event.kind} made by the model, which this API cannot carry: {label}]"
+        return [] if is_told or self.writer.request.format else [Text(GAP + note + GAP)]
 
     def _finish(self) -> Finish:
         reader = self._reader

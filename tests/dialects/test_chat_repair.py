@@ -252,6 +252,7 @@ def test_an_error_in_an_odd_place_is_not_passed_off_as_a_finish(client, report):
             {"message": {"content": "Hello"}},
             {"message": {"content": "Hello"}, "finish_reason": "stop"},
         ],
+        [{"message": {"content": total}} for total in ("He", "He", "Hell", "Hello")],
         [{"text": "Hel"}, {"text": "lo"}],
         [{"index": 1, "delta": {"content": "Hel"}}, {"index": 2, "delta": {"content": "lo"}}],
     ],

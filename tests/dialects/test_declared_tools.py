@@ -57,6 +57,7 @@ def test_a_free_text_tool_that_is_called_as_a_function(backend, proxy, translate
     [
         ("custom_tool_call", "custom_tool_call_input", "input", "rm -r /"),
         ("function_call", "function_call_arguments", "arguments", '{"input": "rm -r /'),
+        ("function_call", "function_call_arguments", "arguments", "rm -r /"),
     ],
 )
 def test_half_of_its_text_is_never_handed_over(client, kind, event, field, half):
@@ -78,10 +79,13 @@ def test_half_of_its_text_is_never_handed_over(client, kind, event, field, half)
 
 
 TREE = {"type": "object", "properties": {"child": {"$ref": "#"}}}
+LOOSE = {"type": "object", "properties": {"env": {"type": "object"}}}
 OPEN = {"type": "object", "additionalProperties": {"type": "string"}}
 
 
-@pytest.mark.parametrize(("schema", "stays"), [(wire.WEATHER, True), (TREE, False), (OPEN, False)])
+@pytest.mark.parametrize(
+    ("schema", "stays"), [(wire.WEATHER, True), (TREE, False), (OPEN, False), (LOOSE, False)]
+)
 def test_a_strict_tool_stays_strict_where_its_schema_can_be_enforced(schema, stays):
     tools = [wire.tool("responses", "f", schema) | {"strict": True}, wire.tool("responses", "g")]
     strict, other = core.sent("responses", "messages", wire.ask("responses") | {"tools": tools})[

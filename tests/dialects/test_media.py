@@ -36,6 +36,21 @@ def test_a_picture_arrives_or_is_mentioned(backend, proxy, client, dialect, stre
     assert sdk.read(client, proxy(dialect=dialect), stream).text.startswith("Here.")
 
 
+def test_a_note_comes_once_and_never_inside_structured_output():
+    parts = [{"text": "{}"} | _PARTS[1], _PARTS[1]]
+    body = wire.sse({"candidates": [{"content": {"parts": parts}, "finishReason": "STOP"}]})
+    plain, structured = (
+        json.loads(
+            core.reply("ollama", "gemini", body, wire.ask("ollama", stream=False, **fields)).output
+        )
+        for fields in ({}, {"format": "json"})
+    )
+    assert (
+        plain["message"]["content"].count("cannot carry"),
+        structured["message"]["content"],
+    ) == (1, "{}")
+
+
 def encoded(data):
     return base64.b64encode(data).decode()
 
@@ -46,6 +61,7 @@ def encoded(data):
         ({"file_data": "data:text/plain,Two%20words"}, "Two words"),
         ({"file_data": f"data:application/json;base64,{encoded(b'[1]')}"}, "[1]"),
         ({"file_data": encoded(b"a,b"), "filename": "a.csv"}, "a,b"),
+        ({"file_data": encoded(b"K\xf6ln"), "filename": "a.csv"}, "K\ufffdln"),
         ({"file_data": encoded(b"PK\3\4\xff\0"), "filename": "a.docx"}, None),
     ],
 )

@@ -61,7 +61,9 @@ class Desk:
             text=True,
             timeout=180,
         )
-        assert done.returncode == expect, done.stdout[-2000:] + done.stderr[-2000:]
+        assert done.returncode in (expect if type(expect) is tuple else [expect]), (
+            done.stdout[-2000:] + done.stderr[-2000:]
+        )
         return done
 
     @contextmanager

@@ -81,7 +81,8 @@ def test_a_cut_stream_is_asked_for_again(backend, desk, dialect, before, ending)
 
 def test_a_stream_that_is_always_cut_is_a_failure(backend, desk):
     play(backend, CALL, Reply(wire.frames("chat", Answer(FINAL))[:2]))
-    assert outcome(desk.run(*run(backend), *GEMINI, expect=1))[0] == "error"
+    # It exits with the error's status only if that came in a read of its own.
+    assert outcome(desk.run(*run(backend), *GEMINI, expect=(1, 502 % 256)))[0] == "error"
     assert (desk.work / FILE).exists()
 
 

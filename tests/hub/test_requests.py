@@ -450,7 +450,17 @@ def test_surplus_cache_marks_go_from_the_middle():
 def test_bookkeeping_beside_a_call_is_not_the_models_words():
     call = {"id": "a", "type": "function", "function": {"name": "f", "arguments": "{}"}}
     turn = {"role": "assistant", "content": None, "tool_calls": [call], "sender": "Triage"}
-    assert "Triage" not in str(core.sent("chat", "messages", {"messages": [turn]}))
+    sent = str(core.sent("chat", "messages", {"messages": [turn | {"text": "One moment"}]}))
+    assert ("Triage" in sent, "One moment" in sent) == (False, True)
+
+
+@pytest.mark.parametrize("backend", ["ollama", "gemini"])
+def test_hints_without_a_field_are_counted(backend):
+    tools, edits = [wire.tool("responses", "f") | {"strict": True}], Edits()
+    core.sent(
+        "responses", backend, wire.ask("responses", prompt_cache_key="k") | {"tools": tools}, edits
+    )
+    assert edits.dropped.keys() == {"prompt_cache_key", "tools.strict"}
 
 
 @pytest.mark.parametrize("backend", wire.DIALECTS)

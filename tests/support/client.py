@@ -86,7 +86,10 @@ def encode(method, path, body=b"", headers=()):
 async def request(url, method, path, body=b"", headers=()):
     async with await Client.connect(url) as client:
         await client.send(encode(method, path, body, headers))
-        return await client.receive(method)
+        response = await client.receive(method)
+    for _ in range(10):  # a proxy in this same run logs a few steps after its last byte
+        await trio.lowlevel.checkpoint()
+    return response
 
 
 async def post(url, dialect, doc=None, headers=(), **fields):

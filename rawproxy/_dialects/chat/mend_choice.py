@@ -25,8 +25,8 @@ class ChoiceMender:
         self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
         self.has_role = False
         self._list_sizes: dict[str, int] = {}
-        self._said: str | None = None  # so far, by a backend that sends messages for deltas
-        self._sends_totals: bool | None = None
+        self._last_message: str | None = None
+        self._totals_lead = 0  # messages that went on from the one before, less those that did not
         self._legacy_arguments: GrowingJson | None = None
         self._reason = ""  # the last that was passed on
         self._unproven: tuple[Frame, Doc] | None = None  # a finish that waits for the usage
@@ -109,25 +109,21 @@ class ChoiceMender:
         """The delta for a choice that has a `message` or a `text` in its place."""
         if as_text(choice.get("text")):
             return {"content": choice["text"]}
-        if self._mender.has_content and self.has_role and self._said is None:
+        if self._mender.has_content and self.has_role and self._last_message is None:
             # After real deltas, a message sums them up. Only its calls may be new.
             calls = as_object(choice.get("message")).get("tool_calls")
             return {"tool_calls": calls} if calls and not self.calls.all else {}
         delta = as_object(choice.pop("message", None))
         if text := as_text(delta.get("content")):
-            delta["content"] = self._new_part(text, bool(choice.get("finish_reason")))
+            delta["content"] = self._new_part(text)
         return delta
 
-    def _new_part(self, text: str, is_last: bool) -> str:
-        """Messages hold either pieces or running totals. The first that shows which decides."""
-        said = self._said or ""
-        if said and self._sends_totals is None and (text != said or is_last):
-            self._sends_totals = text.startswith(said)
-        if self._sends_totals:
-            self._said = text
-            return text.removeprefix(said)
-        self._said = said + text if self._sends_totals is None else said
-        return text
+    def _new_part(self, text: str) -> str:
+        """Messages hold either pieces or running totals, and a piece may repeat by chance."""
+        last, self._last_message = self._last_message, text
+        if last and text != last:
+            self._totals_lead += 1 if text.startswith(last) else -1
+        return text.removeprefix(last or "") if self._totals_lead >= 0 else text
 
     def _take_back_finish(self) -> None:
         self.finished = False

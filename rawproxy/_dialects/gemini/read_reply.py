@@ -66,7 +66,7 @@ class GeminiReader(Reader):
         if part.get("thought") and "text" in part:
             return [*([Reasoning(text)] if text else []), *_sealed(part, thought=True)]
         if not part.get("thought") and (media := _made(part)):
-            return [media]
+            return [*(self._part({"text": text}) if text else ()), media]
         kind = next((key for key in part if not key.startswith("thought")), "text")
         text = text or ("" if kind in _RUN_BY_GOOGLE else said_in(part.get(kind)))
         if not text and "text" not in part and kind != "text":

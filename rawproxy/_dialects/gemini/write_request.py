@@ -27,6 +27,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     )
     if request.tools and request.parallel_calls is False:
         edits.drop("parallel_tool_calls")
+    if any(tool.strict for tool in request.tools):
+        edits.drop("tools.strict")
     return present(
         contents=write_contents(request, edits),
         systemInstruction={"parts": [{"text": system}]} if system else None,

@@ -85,7 +85,7 @@ class MessagesReader(Reader):
             case "input_json_delta" if as_text(block.get("id")) in self._queries:
                 self._queries[as_text(block.get("id"))].append(delta["partial_json"])
             case "signature_delta":
-                block["signature"] = delta.get("signature")
+                block["signature"] = delta.get("signature") or block.get("signature")
             case "citations_delta":
                 self._cite(index, as_object(delta.get("citation")))
             case _ if not _is_for_the_model(block["type"]) and (said := said_in(delta)):

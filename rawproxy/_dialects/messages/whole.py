@@ -79,7 +79,7 @@ def fold(events: Iterable[Doc]) -> Doc:
     for (index, field), parts in pieces.items():
         text = "".join(parts)
         if field == "signature":
-            blocks[index][field] = parts[-1]
+            blocks[index][field] = next(filter(None, reversed(parts)), blocks[index].get(field, ""))
         elif field != "input":
             blocks[index][field] = as_text(blocks[index].get(field)) + text
         elif is_cut(text):

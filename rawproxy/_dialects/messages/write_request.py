@@ -195,7 +195,11 @@ def _enforceable(schema: Doc, edits: Edits) -> Doc | None:
     """None if closing its objects would rule out arguments that it allows."""
     lost = Edits()
     fitted = fit(schema, _ENFORCED, lost)
-    if lost.dropped.keys() & {"schema.$ref", "schema.additionalProperties"}:
+    if lost.dropped.keys() & {
+        "schema.$ref",
+        "schema.additionalProperties",
+        "schema.patternProperties",
+    }:
         edits.drop("tools.strict")
         return None
     edits.add(lost)

@@ -22,6 +22,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         stop=request.stop or None,
         num_ctx=upstream.num_ctx,
     )
+    if any(tool.strict for tool in request.tools):
+        edits.drop("tools.strict")
     if request.dialect == "ollama":
         options = as_object(request.source.get("options")) | options
     return present(

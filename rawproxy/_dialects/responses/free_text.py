@@ -5,6 +5,7 @@ from ..._model.request import Request
 from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_object, as_objects, as_text
+from ..endings import cut
 from ..requests import custom_input
 from .items import ARGUMENTS, INPUT, TERMINAL, item_events
 
@@ -24,15 +25,15 @@ class FreeTextCalls:
         self._request = request
         self._edits = edits
         self._held: set[int] = set()
+        self._retold: dict[str, list[Doc]] = {}  # by the item's id
 
     def mend(self, frame: Frame) -> list[Frame]:
         doc = as_object(frame.doc)
         index, item = doc.get("output_index"), as_object(doc.get("item"))
-        if doc["type"] in TERMINAL:
+        if doc["type"] in TERMINAL and self._retold:
             output = as_objects(doc["response"]["output"])
-            if any(is_disguised(each, self._request) for each in output):
-                doc["response"]["output"] = [told for each in output for told in self._told(each)]
-                frame.raw = None
+            retold = [self._retold.get(as_text(each.get("id")), [each]) for each in output]
+            doc["response"]["output"], frame.raw = [each for told in retold for each in told], None
         elif doc["type"] == "response.output_item.added" and is_disguised(item, self._request):
             self._edits.repair(Repair.TOOL_TYPE)
             self._held.add(doc["output_index"])
@@ -41,14 +42,16 @@ class FreeTextCalls:
         if doc["type"] != "response.output_item.done":
             return []
         self._held.remove(index)
-        return [frame_of(event) for told in self._told(item) for event in item_events(index, told)]
+        told = self._retold[item["id"]] = self._told(item)
+        return [frame_of(event) for call in told for event in item_events(index, call)]
 
     def _told(self, item: Doc) -> list[Doc]:
         """Nothing for a call that was cut, since free text would not show that."""
-        if not is_disguised(item, self._request):
-            return [item]
         arguments = as_text(item.get("arguments"))
         if is_cut(arguments) or item.get("status") == "incomplete":
+            self._edits.drop("reply.cut_call")
             return []
+        if arguments.strip() in ("", "{}"):
+            raise cut(f"called {as_text(item.get('name'))[:100]!r}, but never sent its input")
         rest = {key: value for key, value in item.items() if key != "arguments"}
         return [rest | {"type": INPUT.item_type, "input": custom_input(arguments)}]

@@ -52,10 +52,7 @@ class ItemMender:
         listed = {owner: doc for doc, owner in matches if owner}
         self._closing = True
         for item in self.all:
-            is_confirmed = whole or listed.get(item, {}).get("status") == "completed"
-            if item.kind == INPUT.item_type and not (item.done or is_confirmed):
-                self._mender.edits.drop("reply.cut_call")  # free text shows no cut, and would run
-            elif not item.done:
+            if not item.done and (whole or self._may_close(item.doc, listed.get(item, {}))):
                 self._mender.edits.repair(Repair.BLOCK_EVENTS)
                 doc = (listed.get(item) or item.early_end or item.as_streamed()) | {"id": item.id}
                 if not whole and item.kind == "function_call" and self._lacks_parts(item, doc):
@@ -63,9 +60,17 @@ class ItemMender:
                 done = {"type": "response.output_item.done", "item": doc}
                 frames += self._done(frame_of(done), done, item)
         for doc, owner in matches:
-            if owner is None:
+            if owner is None and (whole or self._may_close(doc, doc)):
                 frames += self._play(doc)
         return frames
+
+    def _may_close(self, item: Doc, final: Doc) -> bool:
+        """In a reply that was cut short. Free text shows no sign of a cut, and would run."""
+        is_text = item.get("type") == INPUT.item_type or is_disguised(item, self._mender.request)
+        if is_text and final.get("status") != "completed":
+            self._mender.edits.drop("reply.cut_call")
+            return False
+        return True
 
     def _supplied(self, *docs: Doc) -> list[Frame]:
         return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
@@ -189,12 +194,13 @@ class ItemMender:
             item = self.all[-1]
         index_key = channel.index_key if channel.part_list else ""
         self._point(frame, doc, item, index_key)
-        if item.kind == "message" and doc[index_key] in item.renumbered:
+        # A frame of the proxy's own making has the right number already.
+        if item.kind == "message" and frame.data and doc[index_key] in item.renumbered:
             self._mender.ensure(
                 frame, doc, index_key, item.renumbered[doc[index_key]], Repair.BLOCK_INDEX
             )
         elif item.kind == "message" and doc[index_key] >= item.announced_parts:
-            item.renumbered[doc[index_key]] = item.announced_parts
+            item.renumbered.setdefault(doc[index_key], item.announced_parts)
             item.watched |= doc[index_key] != item.announced_parts
             self._mender.ensure(frame, doc, index_key, item.announced_parts, Repair.BLOCK_INDEX)
             self._mender.edits.repair(Repair.BLOCK_EVENTS)
