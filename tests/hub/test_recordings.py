@@ -17,6 +17,7 @@ import rawproxy
 
 from ..support import core, sdk, strict, wire
 from ..support.backend import Backend, Reply
+from .test_properties import steady
 
 FOLDER = Path(
     os.environ.get("RAWPROXY_RECORDINGS", Path(__file__).parents[3] / "shared/recordings")
@@ -86,7 +87,7 @@ def test_no_split_changes_a_relayed_recording(entry):
     body, dialect = (FOLDER / entry["file"]).read_bytes(), entry["dialect"]
 
     def relayed(reads):
-        return re.sub(rb"[0-9a-f]{24}", b"ID", core.reply(dialect, dialect, reads).output)
+        return steady(core.reply(dialect, dialect, reads).output)
 
     rng, expected = random.Random(1), relayed(body)
     assert all(relayed(core.split_at_random(body, rng)) == expected for _ in range(5))
