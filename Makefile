@@ -8,7 +8,7 @@ run: .venv/.runtime
 	@$(BIN)/python -m rawproxy $(or $(ARGS),--demo)
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto $(ARGS)
+	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

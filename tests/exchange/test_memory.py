@@ -40,6 +40,7 @@ ENDINGS = {
     "untranslatable": ([OK], {"tool_choice": "required", "tools": []}),
     "malformed": ([OK], {"stream": "perhaps"}),
 }
+AFTER_A_THREAD = ("served", "adjusted", "failed over", "untranslatable", "malformed")
 
 
 @pytest.fixture
@@ -52,9 +53,10 @@ def no_collector():
     gc.unfreeze()
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
 @pytest.mark.parametrize(
-    ("client", "size"), [("chat", 1), ("responses", 1), ("responses", 1 << 20)]
+    ("ending", "client", "size"),
+    [(ending, client, 1) for ending in ENDINGS for client in ("chat", "responses")]
+    + [(ending, "responses", 1 << 20) for ending in AFTER_A_THREAD],
 )
 async def test_a_request_is_freed(virtual_clock, lab, no_collector, ending, client, size):
     if size > 1:

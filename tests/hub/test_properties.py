@@ -40,7 +40,7 @@ def answer(rng):
 
 def steady(output):
     """Without the ids and times that differ from run to run."""
-    return re.sub(rb'[0-9a-f]{24,28}|(created(_at)?|_duration)":[^,}]+', b"", output)
+    return re.sub(rb'[0-9a-f]{24,28}|(created(_at)?|completed_at|_duration)":[^,}]+', b"", output)
 
 
 def as_ollama(dialect, body):
