@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import logging
 import ssl
 import time
@@ -14,6 +15,10 @@ from rawproxy._net.poller import Poller
 from rawproxy._server import server
 
 from .support.backend import Backend
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk the vendors' SDKs
 
 
 @pytest.fixture(autouse=True)
