@@ -15,7 +15,7 @@ _SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"
 _SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}
 _KINDS: dict[str, MediaKind] = {"image": "image", "audio": "audio", "video": "video"}
 _USUAL_NAMES = {"audio/mpeg": "audio/mp3", "audio/x-wav": "audio/wav", "image/jpg": "image/jpeg"}
-_IS_TEXT = re.compile(r"application/(.*json|.*xml|.*script|x-python.*|.*yaml|rtf)").fullmatch
+_IS_TEXT_TYPE = re.compile(r"application/(.*json|.*xml|.*script|x-python.*|.*yaml|rtf)").fullmatch
 
 
 def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None = None) -> Media:
@@ -31,7 +31,7 @@ def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None 
         data = source
         media_type = true_type(data, "")
         if kind == "document" and name and not (media_type or name.lower().endswith(".pdf")):
-            media_type = "text/plain" if _is_text(data) else "application/octet-stream"
+            media_type = "text/plain" if _holds_text(data) else "application/octet-stream"
     media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
     return Media(kind, media_type, data, name=name, detail=detail)
 
@@ -44,10 +44,10 @@ def labelled_media(label: str, data: str, name: str = "") -> Media:
 
 def _usual_name(label: str) -> str:
     label = label.lower().partition(";")[0]
-    return "text/plain" if _IS_TEXT(label) else _USUAL_NAMES.get(label, label)
+    return "text/plain" if _IS_TEXT_TYPE(label) else _USUAL_NAMES.get(label, label)
 
 
-def _is_text(data: str) -> bool:
+def _holds_text(data: str) -> bool:
     try:
         return 0 not in base64.b64decode(data)
     except ValueError:

@@ -139,9 +139,9 @@ class Mender(ForOneReply, ABC):
 
     def respell_name(self, frame: Frame, call: Doc) -> None:
         """Clients match names exactly, and some gateways change their case."""
-        if (name := as_text(call.get("name"))) and name not in self._declared:
-            self._declared[name] = self._declared_as(name)
-        if name:
+        if name := as_text(call.get("name")):
+            if name not in self._declared:
+                self._declared[name] = self._declared_as(name)
             self.ensure(frame, call, "name", self._declared[name], Repair.TOOL_NAME)
 
     def _declared_as(self, name: str) -> str:

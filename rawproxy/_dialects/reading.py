@@ -7,12 +7,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from .._model import Doc, invalid
-from .._model.request import (
-    Opaque,
-    OutputFormat,
-    Request,
-    Tool,
-)
+from .._model.request import Opaque, OutputFormat, Request, Tool
 from .._wire.json import as_object, as_objects, as_text
 from .requests import SAMPLING
 from .words import said_in

@@ -4,9 +4,7 @@ import re
 from typing import Any
 
 from .._model import Doc, digest
-from .._model.request import (
-    Tool,
-)
+from .._model.request import Tool
 from .._wire.json import as_object, as_text, dumps, load_object
 
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "presence_penalty", "frequency_penalty")

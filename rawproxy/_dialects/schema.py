@@ -131,9 +131,8 @@ class _Fitter:
             node.setdefault("items", {})
         if "object" in kinds and self._subset.closed:
             if node.keys().isdisjoint(("properties", "additionalProperties")):
-                self._edits.drop(
-                    "schema.additionalProperties"
-                )  # which it allowed by saying nothing
+                # It allowed them by saying nothing.
+                self._edits.drop("schema.additionalProperties")
             node["additionalProperties"] = False
         for key in removed:
             self._edits.drop(f"schema.{key}")

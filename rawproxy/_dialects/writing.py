@@ -9,16 +9,7 @@ from urllib.parse import quote
 from msgspec.structs import replace
 
 from .._model import Doc, Edits, Upstream, digest, invalid
-from .._model.request import (
-    Media,
-    Message,
-    Part,
-    Prose,
-    Request,
-    Result,
-    Tool,
-    text_of,
-)
+from .._model.request import Media, Message, Part, Prose, Request, Result, Tool, text_of
 from .requests import present
 
 JSON_ONLY = "Answer with one JSON object and nothing else."

@@ -58,7 +58,9 @@ async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, mod
         if recalled := await stored.recall(request, ctx.limits):
             ctx.hold.take(recalled.size)
             request = await ctx.computed(request.size + recalled.size, recalled.build)
-        if name := await first_foreign(ctx, turns.ids_wanted(request)):
+        # Finding the ids takes a walk through the whole history.
+        wanted = turns.ids_wanted(request) if ctx.snapshot.shares_backends else []
+        if wanted and (name := await first_foreign(ctx, wanted)):
             raise turns.not_found(name)
     ctx.log.estimated_tokens = request.estimated_tokens
     return request

@@ -110,11 +110,14 @@ class OutputFormat(Struct):
     description: str | None = None
 
     @property
-    def described(self) -> Doc:
+    def described(self) -> Doc | None:
         """The schema, for a dialect that has no other place for the description."""
-        schema = self.schema or {}
-        said = "\n\n".join(map(str, filter(None, (self.description, schema.get("description")))))
-        return schema | {"description": said} if self.description else schema
+        if not (self.schema and self.description):
+            return self.schema
+        own = self.schema.get("description")
+        return self.schema | {
+            "description": f"{self.description}\n\n{own}" if own else self.description
+        }
 
 
 class WebSearch(Struct, kw_only=True):

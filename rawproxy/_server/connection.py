@@ -4,13 +4,14 @@ import contextlib
 import socket
 import traceback
 
+import h11
+
 from .._dialects import DEFAULT_DIALECT
 from .._exchange.app import App
 from .._exchange.context import Context
 from .._exchange.downstream import JSON, ClientGoneError
 from .._model import Failure
 from .._observe.log import CLIENT_LEFT, logger
-from .._wire.head import response_head
 from .._wire.json import dumps
 from .endpoints import dispatch
 from .guards import Guards
@@ -60,9 +61,12 @@ def turn_away(sock: socket.socket, failure: Failure) -> None:
     body = dumps(DEFAULT_DIALECT.error_body(failure))
     headers = [JSON, (b"retry-after", b"1"), (b"connection", b"close")]
     headers.append((b"content-length", b"%d" % len(body)))
+    # By h11, since `strict_http` promises that of every head.
+    response = h11.Response(status_code=503, headers=headers, reason=b"Service Unavailable")
+    head = h11.Connection(h11.SERVER).send(response)
     with sock, contextlib.suppress(OSError):
         sock.setblocking(False)
-        sock.send(response_head(503, headers) + body)
+        sock.send(head + body)
         sock.shutdown(socket.SHUT_WR)
         sock.recv(1 << 20)  # closing with input unread would reset the connection
 

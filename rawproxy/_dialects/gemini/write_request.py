@@ -79,7 +79,7 @@ def _config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         maxOutputTokens=capped(request.max_tokens, upstream, edits),
         stopSequences=request.stop or None,
         responseMimeType="application/json" if request.format else None,
-        responseJsonSchema=request.format and (request.format.schema and request.format.described),
+        responseJsonSchema=request.format and request.format.described,
     )
     if request.dialect == "gemini":
         own = _own_config(request, upstream, edits)

@@ -1,6 +1,5 @@
 """Adds or removes the `cache_control` marks of a Messages request, without changing the input."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from ..._model import Doc, Edits
@@ -25,7 +24,7 @@ def without_cache_control(doc: Doc, only: set[int] | None = None) -> Doc:
 
 def with_few_marks(doc: Doc, edits: Edits) -> Doc:
     """The first is what conversations share, and the last cover the most of this one."""
-    surplus = {id(block) for block in [*_marked_blocks(doc)][1 : 1 - _MOST_MARKS]}
+    surplus = {id(block) for block in _marked_blocks([doc])[1 : 1 - _MOST_MARKS]}
     if not surplus:
         return doc
     edits.drop("cache_control.surplus")
@@ -34,7 +33,7 @@ def with_few_marks(doc: Doc, edits: Edits) -> Doc:
 
 def with_breakpoints(doc: Doc) -> Doc:
     """Mark the tools, the system prompt and the last two user turns, if the client marks none."""
-    if any(_marked_blocks(doc)):
+    if _marked_blocks([doc]):
         return doc
     doc = doc | {key: _marked(doc[key]) for key in ("tools", "system") if doc.get(key)}
     messages = doc["messages"] = list(doc["messages"])
@@ -45,12 +44,15 @@ def with_breakpoints(doc: Doc) -> Doc:
     return doc
 
 
-def _marked_blocks(doc: Doc) -> Iterator[Doc]:
-    for key in HOLDERS:
-        for block in as_objects(doc.get(key)):
-            yield from _marked_blocks(block)
-    if doc.get("cache_control"):
-        yield doc
+def _marked_blocks(blocks: list[Any]) -> list[Doc]:
+    marked = []
+    for block in as_objects(blocks):
+        for key in HOLDERS:
+            if key in block and type(block[key]) is list:
+                marked += _marked_blocks(block[key])
+        if block.get("cache_control"):
+            marked.append(block)
+    return marked
 
 
 def _marked(content: Any) -> list[Doc]:

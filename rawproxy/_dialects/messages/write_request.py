@@ -31,6 +31,7 @@ _ENFORCED = Subset(
     formats=(*_FORMATS, "uuid"),
     closed=True,
 )
+_LOST_BY_CLOSING = {"schema.$ref", "schema.additionalProperties", "schema.patternProperties"}
 # Anything that looks like an address or a telephone number is refused as a user's id.
 _OPAQUE_ID = re.compile(r"[A-Za-z][\w-]{0,255}", re.ASCII).fullmatch
 
@@ -55,15 +56,17 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         doc["tools"] = [_tool(tool, edits) for tool in request.tools]
         doc["tools"] += [search_tool(request.search)] if request.search else []
         doc |= present(tool_choice=_tool_choice(request))
-    if request.format and request.format.schema:
-        schema = fit(request.format.described, _ENFORCED, edits)
+    if request.format and (described := request.format.described):
+        schema = fit(described, _ENFORCED, edits)
         doc["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
     elif request.format:
         doc["system"] = [*doc.get("system", ()), {"type": "text", "text": JSON_ONLY}]
         edits.change("json-instruction")
     if upstream.thinking:
         add_thinking(doc, request, upstream, edits)
-    return _apply_settings(with_few_marks(doc, edits), upstream, edits)
+    if _may_have_marks(request):
+        doc = with_few_marks(doc, edits)
+    return _apply_settings(doc, upstream, edits)
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
@@ -90,6 +93,12 @@ def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
             edits.drop("cache_control")
         return unmarked
     return with_breakpoints(doc) if upstream.cache_breakpoints else doc
+
+
+def _may_have_marks(request: Request) -> bool:
+    """Other dialects' clients seldom set any, and this is quicker than a walk through the JSON."""
+    holders = (*request.tools, *request.parts())
+    return request.dialect == "messages" or any(getattr(each, "cache", None) for each in holders)
 
 
 def _history(request: Request, edits: Edits) -> Doc:
@@ -195,11 +204,7 @@ def _enforceable(schema: Doc, edits: Edits) -> Doc | None:
     """None if closing its objects would rule out arguments that it allows."""
     lost = Edits()
     fitted = fit(schema, _ENFORCED, lost)
-    if lost.dropped.keys() & {
-        "schema.$ref",
-        "schema.additionalProperties",
-        "schema.patternProperties",
-    }:
+    if lost.dropped.keys() & _LOST_BY_CLOSING:
         edits.drop("tools.strict")
         return None
     edits.add(lost)

@@ -31,7 +31,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         messages=_messages(request, edits),
         stream=request.stream,
         tools=_tools(request, edits) or None,
-        format=request.format and (request.format.described if request.format.schema else "json"),
+        format=request.format and (request.format.described or "json"),
         think=_think(request) if upstream.thinking else None,
         options=options or None,
     )
