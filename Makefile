@@ -2,13 +2,17 @@ PYTHON ?= python3
 ARGS ?=
 BIN := .venv/bin
 
-.PHONY: run test lint format e2e bench bench-hostile bench-peers soak fuzz
+.PHONY: run test test-lowest lint format e2e bench bench-hostile bench-peers soak fuzz
 
 run: .venv/.runtime
 	@$(BIN)/python -m rawproxy $(or $(ARGS),--demo)
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+
+# The same tests, on the oldest version of each dependency that pyproject.toml allows.
+test-lowest: .lowest/.done
+	.lowest/bin/pytest -q -n auto --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -31,7 +35,7 @@ bench: .venv/.dev
 	$(BIN)/python -m bench $(ARGS)
 
 bench-hostile: .venv/.dev
-	$(BIN)/python -m bench.hostile
+	$(BIN)/python -m bench.hostile $(ARGS)
 
 bench-peers: .venv/.dev .peers/litellm/.done .peers/llm-rosetta/.done
 	@scripts/need nginx:nginx-light ip:iproute2
@@ -60,6 +64,12 @@ fuzz: .venv/.fuzz
 		$$python -m venv --clear .e2e/download && \
 		.e2e/download/bin/pip download -q -d .e2e/wheels hatchling . || exit 1; \
 	done
+	touch $@
+
+.lowest/.done: pyproject.toml tests/requirements.txt
+	$(PYTHON) -m venv --clear .lowest
+	.lowest/bin/python scripts/lowest_versions.py > .lowest/pins.txt
+	.lowest/bin/pip install -q -e . -r .lowest/pins.txt -r tests/requirements.txt
 	touch $@
 
 .venv/.fuzz: .venv/.dev

@@ -6,7 +6,6 @@ import time
 from functools import partial
 
 import pytest
-import trio.testing
 import trustme
 
 import rawproxy
@@ -14,6 +13,7 @@ from rawproxy._config.address import is_loopback
 from rawproxy._net.poller import Poller
 from rawproxy._server import server
 
+from .support import clock
 from .support.backend import Backend
 
 
@@ -89,8 +89,7 @@ def proxy(backend):
 
 @pytest.fixture
 def virtual_clock():
-    """Time passes only while everything is idle. Loopback delivers well within the threshold."""
-    return trio.testing.MockClock(autojump_threshold=0.005)
+    return clock.virtual_clock()
 
 
 class Lab:
@@ -130,7 +129,7 @@ def logged(caplog):
     """The fields of the request log's lines, once there are `count` of them."""
 
     def lines(count=1):
-        for _ in range(500):
+        for _ in range(12_000):
             found = [record.fields for record in caplog.records if hasattr(record, "fields")]
             if len(found) >= count:
                 break

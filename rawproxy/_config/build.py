@@ -14,6 +14,7 @@ from .file import read_text
 
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+").fullmatch
 _HEADER_VALUE = re.compile(r"[\x20-\x7e]+").fullmatch
+_HOST_AND_PORT = re.compile(r"\w+:\d+(/[^$]*)?").fullmatch  # `env:8080` names no variable
 _VENDORS = {dialect.vendor: name for name, dialect in DIALECTS.items() if dialect.vendor}
 _OWN_HEADERS = ("content-length", "transfer-encoding", "connection")
 
@@ -41,6 +42,8 @@ def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
     if "dialect" in upstream:
         name = shape.one_of([*DIALECTS, *_VENDORS], upstream["dialect"], f"{path}.dialect")
         upstream["dialect"] = _VENDORS.get(name, name)
+    if "url" in upstream and not _HOST_AND_PORT(upstream["url"]):
+        upstream["url"] = _resolved(upstream["url"], f"{path}.url", folder)
     if "provider" in upstream:
         _apply_provider(upstream, path)
     if "url" not in upstream:
@@ -172,22 +175,25 @@ def _check_routes(settings: Settings) -> None:
 
 
 def _secret(value: str, path: str, folder: str) -> str:
+    if not _HEADER_VALUE(value := _resolved(value, path, folder)):
+        raise ConfigError(f"{path}: the value must be one line of ASCII text, and not empty")
+    return value
+
+
+def _resolved(value: str, path: str, folder: str) -> str:
+    """The value itself, or what the variable or file that it names holds."""
     if value.startswith("$") and value[1:] in os.environ:
         value = f"env:{value[1:]}"
     source, _, name = re.sub("^os.environ/", "env:", value).partition(":")
     name = name.strip()
     if source.lower() == "env":
-        value = _variable(name, path)
-    elif source.lower() == "file":
+        return _variable(name, path)
+    if source.lower() == "file":
         try:
-            value = read_text(_path(name, folder)).strip()
+            return read_text(_path(name, folder)).strip()
         except ConfigError as error:
             raise ConfigError(f"{path}: {name}: {error}") from None
-    else:
-        value = re.sub(r"\$\{(\w+)\}", lambda match: _variable(match[1], path), value)
-    if not _HEADER_VALUE(value):
-        raise ConfigError(f"{path}: the value must be one line of ASCII text, and not empty")
-    return value
+    return re.sub(r"\$\{(\w+)\}", lambda match: _variable(match[1], path), value)
 
 
 def _variable(name: str, path: str) -> str:

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from .._model.settings import Route
 
 
-def compiled(patterns: tuple[str, ...]) -> re.Pattern[str]:
+def compiled(patterns: tuple[str, ...], wildcard: str = ".*") -> re.Pattern[str]:
     # Only `*` is special: model names hold dots and brackets.
-    options = (".*".join(map(re.escape, pattern.split("*"))) for pattern in patterns)
+    options = (wildcard.join(map(re.escape, pattern.split("*"))) for pattern in patterns)
     return re.compile("|".join(options) or "(?!)", re.DOTALL)
 
 

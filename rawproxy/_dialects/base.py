@@ -35,6 +35,8 @@ class Writer(ForOneReply, ABC):
 
     # Whether a keepalive must come after the stream's opening event.
     opens_for_keepalive = False
+    # Whether such a writer has given out that event.
+    is_open = False
     # Whether a healthy whole reply of this dialect may go to the client as it came.
     relays_as_is = True
     # Whether each change between reasoning and text starts a new block.
@@ -68,7 +70,13 @@ class Writer(ForOneReply, ABC):
 
 class Recalled(NamedTuple):
     size: int  # of what is filled in
-    build: Callable[[], Request]
+    history: Callable[[], bytes]  # makes the JSON of all its turns
+    build: Callable[[bytes], Request]  # from that JSON
+
+
+class StoredIds(NamedTuple):
+    needed: list[str]  # the request makes no sense without what the backend holds under these
+    mentioned: list[str]  # a backend may look these up
 
 
 class StoredTurns(ABC):
@@ -99,8 +107,14 @@ class StoredTurns(ABC):
 
     @staticmethod
     @abstractmethod
-    def ids_wanted(request: Request) -> list[str]: ...
+    def ids_in(*docs: Doc) -> StoredIds:
+        """However their keys are spelled, since some servers read them in any case."""
 
     @staticmethod
     @abstractmethod
-    def id_in(path: str) -> str | None: ...
+    def ids_in_path(path: str) -> list[str]: ...
+
+    @staticmethod
+    @abstractmethod
+    def is_turns_path(path: str) -> bool:
+        """Whether the path acts on one stored turn and nothing else."""

@@ -118,6 +118,7 @@ class ClientDialect(Struct, frozen=True, kw_only=True):
     error_body: Callable[[Failure], Doc]
     history: HistoryRules = HistoryRules()
     stored_turns: type[StoredTurns] | None = None
+    echoed_fields: tuple[str, ...] = ()  # of a request, which its reply repeats
     # On a path that it shares or does not list, its clients are known by one of these.
     path_prefix: str = ""
     version_header: tuple[bytes, bytes] | None = None  # with the value to send if they do not

@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from .._model import Doc, Edits
-from .._wire.json import as_object, as_objects, as_text, dump_text
+from .._wire.json import as_object, as_objects, as_text, dump_text, dumps
 
 JSON_TYPES = {str: "string", bool: "boolean", int: "integer", float: "number", dict: "object"}
 JSON_TYPES |= {list: "array", type(None): "null"}
@@ -20,6 +20,8 @@ _PROPERTY_ESCAPE = re.compile(r"\\p\{(\w+)\}")
 _DESCRIPTION = ("description", str)
 # Inlining can grow a schema exponentially, so it stops after this many further nodes.
 _MOST_INLINED = 5000
+# A request may hold many schemas, and a node may be large, so its bytes are bounded too.
+_MOST_INLINED_BYTES = 2 * 1024 * 1024
 
 
 class Subset(Struct, frozen=True, kw_only=True):
@@ -52,6 +54,19 @@ def resolve(schema: Any, root: Doc) -> Doc:
     return target | {key: value for key, value in schema.items() if key != "$ref"}
 
 
+def _inlined(schema: Any, root: Doc, edits: Edits) -> Doc:
+    """As `resolve`, until the request has grown too much. Then the reference is only described."""
+    reference = as_text(as_object(schema).get("$ref"))
+    if not reference.startswith("#"):
+        return as_object(schema)
+    if edits.inlined_bytes > _MOST_INLINED_BYTES:
+        edits.drop("schema.$ref")
+        return _described({"type": "object"}, {"$ref": reference})
+    resolved = resolve(schema, root)
+    edits.inlined_bytes += len(dumps(resolved))
+    return resolved
+
+
 def as_parameters(schema: Doc | None, edits: Edits) -> Doc:
     """A tool's schema as one object with properties, which every API demands at the root."""
     schema = schema or {}
@@ -63,10 +78,10 @@ def as_parameters(schema: Doc | None, edits: Edits) -> Doc:
     root = resolve(schema, schema)
     flat = {key: value for key, value in root.items() if key not in _NOT_AT_ROOT}
     for member in as_objects(root.get("allOf")):
-        flat = _both(flat, resolve(member, schema))
+        flat = _both(flat, _inlined(member, schema, edits))
     removed: Doc = {key: root[key] for key in ("enum", "const", "not") if key in root}
     for union in _UNIONS:
-        if options := [resolve(option, schema) for option in as_objects(root.get(union))]:
+        if options := [_inlined(option, schema, edits) for option in as_objects(root.get(union))]:
             flat = _both(flat, _either(options))
             removed[union] = [_outline(option) for option in options]
     flat = {key: value for key, value in flat.items() if key not in _NOT_AT_ROOT}
@@ -92,7 +107,7 @@ class _Fitter:
             if reference in within or self._inlined > _MOST_INLINED:
                 self._edits.drop("schema.$ref")
                 return self._finished({"type": "object"}, {"$ref": reference})
-            schema, within = resolve(schema, self._root), (*within, reference)
+            schema, within = _inlined(schema, self._root, self._edits), (*within, reference)
         fitted: Doc = {}
         removed: Doc = {}
         for key, value in schema.items():

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from .._model import Doc, Edits, Upstream, digest, invalid
 from .._model.request import Media, Message, Part, Prose, Request, Result, Tool, text_of
+from .._wire.paths import fits_in_path
 from .requests import present
 
 JSON_ONLY = "Answer with one JSON object and nothing else."
@@ -80,7 +81,7 @@ def naming_model(path: str, model: str) -> str:
     """A path with `{model}` filled in. A client's name for one must not lead to another path."""
     if "{model}" not in path:
         return path
-    if {"", ".", ".."} & {*model.split("/")}:
+    if not fits_in_path(model):
         raise invalid("model", "is not a model's name")
     return path.replace("{model}", quote(model, "/:@", errors="replace"))
 

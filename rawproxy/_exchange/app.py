@@ -12,11 +12,13 @@ from .._store import open_store
 from .._upstream.pool import Pool
 from .._upstream.routes import Routes
 from .budget import Budget
-from .clients import Quotas
 from .last_turns import LastTurns
 from .pump import Pump
+from .quotas import Quotas
+from .shares import ConnectionShares, LoopShares, Threads
 
-_THREADS = 2  # only one runs at a time, and each may hold many times its body
+_REQUEST_THREADS = 2  # only one runs at a time, and each may hold many times its body
+_REPLY_THREADS = 8  # apart from those, so that no stream waits for others' requests
 
 
 class Snapshot:
@@ -42,7 +44,10 @@ class App:
         self.last_turns = LastTurns()
         self.budget = Budget()
         self.quotas = Quotas(self.store)
-        self.threads = trio.CapacityLimiter(_THREADS)
+        self.request_threads = Threads(_REQUEST_THREADS)
+        self.reply_threads = Threads(_REPLY_THREADS)
+        self.loop_shares = LoopShares()
+        self.connection_shares = ConnectionShares()
         self.metrics = Metrics()
         self.ledger = Ledger()
         self.recorder = Recorder(settings.server.record) if settings.server.record else None

@@ -1,20 +1,34 @@
-"""The budget for the bodies that are in memory at one time."""
+"""The budget for the bodies that are in memory at one time.
+
+An upload is charged as its bytes arrive, so one that stalls holds only what it has sent. Each piece
+is taken only while all the rest of that body would fit too. The upload that took the latest piece
+can therefore always finish, and half-read bodies never wait for each other in a circle. Nothing
+else waits while it holds memory: any other charge that does not fit is refused at once.
+"""
 
 import trio
 
 from .._model import Failure, Limits, over_limit
+from .shares import is_within_share
 
 _LARGE = 1024 * 1024
 _SHARE_OF_LARGE = 0.75  # the rest is kept for ordinary requests
-_SHARE_OF_ONE = 0.5  # for one client, where there are several
+_SHARE_OF_WAITING = 0.25  # beside the budget, for what was read of the bodies that wait
+_SHARE_UNWEIGHED = 1 / 128  # so little is safe even in the shape that grows most when parsed
+_SMALLEST_WAITING = 1 / 4096  # of the budget, which bounds how many wait
 _PATIENCE_SECONDS = 20
+# A client's next large upload leaves room for one that got going this recently. Otherwise a burst
+# would fill the budget with parts, and could only be finished one at a time.
+_HEAD_START_SECONDS = 1
+_GOING = 64 * 1024
 
 
 class Budget:
     def __init__(self) -> None:
         self.used = 0
-        self.waiting = 0
+        self.waiting = 0  # bytes that have been read and are not charged yet
         self._by_client: dict[str, int] = {}
+        self._head_starts: dict[Hold, float] = {}  # when each ends
         self._freed = trio.Event()
 
     def fits(self, client: str, held: int, size: int, limit: int) -> bool:
@@ -24,7 +38,7 @@ class Budget:
         if total > limit * (_SHARE_OF_LARGE if is_crowding else 1):
             return False
         own = self._by_client.get(client, 0)
-        return not client or own == held or own + size <= limit * _SHARE_OF_ONE
+        return not client or own == held or is_within_share(own + size, total, limit)
 
     def add(self, client: str, size: int) -> None:
         self.used += size
@@ -34,50 +48,87 @@ class Budget:
             self._freed.set()
             self._freed = trio.Event()
 
-    async def wait_for_change(self) -> None:
-        self.waiting += 1
+    def give_head_start(self, hold: "Hold") -> None:
+        self._head_starts[hold] = trio.current_time() + _HEAD_START_SECONDS
+
+    def still_to_come(self, client: str) -> int:
+        """The bytes that this client's uploads with a head start have yet to send."""
+        now = trio.current_time()
+        self._head_starts = {h: end for h, end in self._head_starts.items() if end > now and h.rest}
+        return sum(hold.rest for hold in self._head_starts if hold.client == client)
+
+    async def wait_for_change(self, size: int) -> None:
+        self.waiting += size
         try:
-            await self._freed.wait()
+            with trio.move_on_after(_HEAD_START_SECONDS):
+                await self._freed.wait()
         finally:
-            self.waiting -= 1
+            self.waiting -= size
 
 
 class Hold:
     """One request's part of the budget."""
 
-    __slots__ = ("_budget", "_limit", "client", "size")
+    __slots__ = ("_budget", "_limit", "client", "rest", "size")
 
     def __init__(self, budget: Budget, limits: Limits) -> None:
         self._budget = budget
         self._limit = limits.memory_bytes
         self.client = ""  # named only where others could be crowded out
         self.size = 0
+        self.rest = 0  # of an upload that is under way
+
+    @property
+    def is_budget_idle(self) -> bool:
+        """Whether so little is held that a body need not be weighed before it is parsed."""
+        return self._budget.used <= self._limit * _SHARE_UNWEIGHED
 
     def take(self, size: int) -> None:
-        """Raises Failure rather than wait, since two that each hold a part could wait for ever."""
+        """Raises Failure."""
         if not self._budget.fits(self.client, self.size, size, self._limit):
             raise self._refusal(size)
+        self._add(size)
+
+    async def take_part(self, size: int, rest: int) -> None:
+        """Charge a piece of an upload, once there is room for the `rest` too. Raises Failure."""
+        if not self._has_room(size, rest):
+            await self._wait_for_room(size, rest)
+        if self._gets_going(size, rest):
+            self._budget.give_head_start(self)
+        self.rest = rest
+        self._add(size)
+
+    def release(self, size: int | None = None) -> None:
+        self.rest = 0
+        self._add(-(self.size if size is None else size))
+
+    def _add(self, size: int) -> None:
         self._budget.add(self.client, size)
         self.size += size
 
-    async def wait_for(self, size: int) -> None:
-        """For a request that holds nothing yet."""
-        budget = self._budget
-        if size <= self._limit and not budget.fits(self.client, self.size, size, self._limit):
-            with trio.move_on_after(_PATIENCE_SECONDS):
-                while not budget.fits(self.client, self.size, size, self._limit):
-                    await budget.wait_for_change()
-        self.take(size)
+    def _gets_going(self, size: int, rest: int) -> bool:
+        """Whether this is the piece with which a large upload shows that it is more than a head."""
+        return rest >= _LARGE and self.size < _GOING <= self.size + size
 
-    def release(self, size: int | None = None) -> None:
-        size = self.size if size is None else size
-        self._budget.add(self.client, -size)
-        self.size -= size
+    def _has_room(self, size: int, rest: int) -> bool:
+        if self._gets_going(size, rest):
+            rest += self._budget.still_to_come(self.client)
+        return self._budget.fits(self.client, self.size, size + rest, self._limit)
+
+    async def _wait_for_room(self, size: int, rest: int) -> None:
+        budget, uncharged = self._budget, max(size, 1, int(self._limit * _SMALLEST_WAITING))
+        may_wait = budget.waiting <= self._limit * _SHARE_OF_WAITING
+        if may_wait and self.size + size + rest <= self._limit:
+            with trio.move_on_after(_PATIENCE_SECONDS):
+                while not self._has_room(size, rest):
+                    await budget.wait_for_change(uncharged)
+                return
+        raise self._refusal(size + rest)
 
     def _refusal(self, size: int) -> Failure:
         if self.size + size > self._limit:
             return over_limit(
-                413, "the body is larger than the memory for all", "memory_bytes", self._limit
+                413, "the body needs more than the memory for all", "memory_bytes", self._limit
             )
         failure = over_limit(
             503, "too many large bodies are in memory", "memory_bytes", self._limit

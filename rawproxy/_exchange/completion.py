@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
 from .._filters.reasoning import HAS_THOUGHTS, SIGNS_TEXT, wanted_keys
-from .._hub.incoming import conversation_of, read_request
+from .._hub.incoming import conversation_of
 from .._hub.opening import empty_reply, open_reply
 from .._hub.outgoing import Outgoing, is_relayed, prepare
 from .._hub.relay import Verbatim
@@ -31,7 +31,8 @@ from .context import LARGE_BODY, Context
 from .downstream import JSON, UNBUFFERED
 from .exchange import Exchange
 from .last_turns import LastTurn
-from .ownership import first_foreign, owner_entries
+from .ownership import owner_entries
+from .reading import distrust_original, resumed, written
 from .state import ClientState
 
 _LIVE_ITEMS = 4  # at a history's end, which the next request may say otherwise
@@ -41,35 +42,7 @@ async def complete(
     ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str = ""
 ) -> None:
     """Raises Failure if the request is refused before any backend is tried."""
-    request = await resumed(ctx, read, body, model)
-    await ctx.admit()
-    await Completion(ctx, request).run()
-
-
-async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str) -> Request:
-    """The request, with any earlier turns that it refers to."""
-    known = ctx.app.last_turns.known_to(ctx.scope) if len(body) >= last_turns.SMALLEST else ()
-    reading = partial(read_request, read, body, ctx.log.edits, model, ctx.limits, known)
-    request = await ctx.computed(len(body), reading)
-    ctx.log.model = request.model
-    ctx.rights.check_model(request.model, request.extras)
-    if turns := ctx.dialect.stored_turns:
-        stored = turns(ctx.app.store, ctx.scope, ctx.socket)
-        if recalled := await stored.recall(request, ctx.limits):
-            ctx.hold.take(recalled.size)
-            request = await ctx.computed(request.size + recalled.size, recalled.build)
-        # Finding the ids takes a walk through the whole history.
-        wanted = turns.ids_wanted(request) if ctx.snapshot.shares_backends else []
-        if wanted and (name := await first_foreign(ctx, wanted)):
-            raise turns.not_found(name)
-    ctx.log.estimated_tokens = request.estimated_tokens
-    return request
-
-
-def distrust_original(ctx: Context, request: Request) -> None:
-    """Where the model's name decides anything, a body that has it twice could slip past."""
-    if ctx.snapshot.settings.routes or not ctx.rights.has_all_models:
-        request.original = None
+    await Completion(ctx, await resumed(ctx, read, body, model)).run()
 
 
 class Completion(Exchange):
@@ -118,8 +91,8 @@ class Completion(Exchange):
         if self._last_turn and type(source.get(key)) is list:
             turn.known = KnownItems.of(body, source, key, len(source[key]) - _LIVE_ITEMS)
             turn.settled = settle(outgoing.history, outgoing.upstream, self._last_turn.settled)
-            turn.size = len(body)
-        ctx.app.last_turns.put(self._prefix, turn, ctx.limits.reuse_bytes)
+            turn.weigh(body, self._last_turn)
+        ctx.app.last_turns.put(ctx.hold.client, self._prefix, turn, ctx.limits.reuse_bytes)
 
     @cached_property
     def _prefix(self) -> str:
@@ -171,7 +144,7 @@ class Completion(Exchange):
             settled=settled,
         )
         headers = request_headers(self._ctx.caller, attempt, request.dialect == upstream.dialect)
-        return await self._ctx.computed(request.size, work), headers
+        return await written(self._ctx, request, model, work), headers
 
     async def _rehearse(self, attempt: Attempt) -> Sent | None:
         try:
@@ -259,4 +232,4 @@ class Completion(Exchange):
         if turns := ctx.dialect.stored_turns:
             entries |= turns(ctx.app.store, ctx.scope, ctx.socket).entries(self._writer)
         if entries:
-            await ctx.app.store.put(entries)
+            await ctx.app.store.put(entries, ctx.hold.client)

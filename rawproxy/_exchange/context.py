@@ -2,24 +2,32 @@
 
 import random
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import trio
 
 from .._dialects import DEFAULT_DIALECT
 from .._dialects.record import ClientDialect
-from .._model import Failure, Headers
+from .._hub.mentions import as_fields, models_in
+from .._model import Doc, Failure, Headers
 from .._observe.log import RequestLog
 from .._upstream.headers import Caller, client_keys
+from .._wire.census import Census, take_census
 from .._wire.json import dumps
+from .._wire.paths import parameters
 from .app import App
 from .budget import Hold
-from .clients import ALL_RIGHTS, Rights, new_ticket
 from .downstream import JSON, Downstream
+from .quotas import Ticket
+from .rights import ALL_RIGHTS, Rights
 
 T = TypeVar("T")
 LARGE_BODY = 1024 * 1024
+_BYTES_OF_WORK_PER_VALUE = 40  # a JSON value takes as long to translate as so many bytes of text
+_ALWAYS_WEIGHED = 256 * 1024
 _random = random.Random().randbytes  # an id is no secret, and this needs no system call
 _SAFE_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}").fullmatch
 
@@ -45,30 +53,74 @@ class Context:
         self.socket = ""  # names the WebSocket that it came on
         self.rights = ALL_RIGHTS
         self.hold = Hold(app.budget, self.limits)
-        self._ticket = ""  # while it counts against its client's limits
+        self.prompt_tokens = 0  # an estimate
+        self.charge = 0  # against its client's tokens
+        self._values = 0  # in its JSON, if that has been weighed
+        self._ticket: Ticket | None = None  # while it counts against its client's limits
 
     def identify(self, scope: str, rights: Rights) -> None:
         self.scope, self.rights, self.log.client = scope, rights, rights.name
         self.hold.client = scope if self.snapshot.shares_backends else ""
+        if rights.name:
+            self.caller.headers = rights.allowed_headers(self.caller.headers)
+
+    def check_other_models(self, doc: Doc, expected: Collection[str]) -> None:
+        """Refuse any model that `doc` or the query names and the client may not use.
+
+        No route applies to a model that is named in such a place, so the name of a route that leads
+        to another model is no permission. `expected` are the names that need no check.
+        """
+        rights, routes = self.rights, self.snapshot.routes
+        if rights.has_all_models:
+            return
+        for field, name in chain(models_in(as_fields(parameters(self.query))), models_in(doc)):
+            if name in expected or (name := name.removeprefix("models/")) in expected:
+                continue
+            targets = routes.find_specific(name)
+            if not rights.may_use(name) or (targets and all(t.model != name for t in targets)):
+                raise rights.model_refusal(name, field)
 
     async def computed(self, size: int, work: Callable[[], T]) -> T:
-        """Work on a large body goes to a thread, so that other streams keep moving."""
-        if size < LARGE_BODY:
-            return work()
-        return await trio.to_thread.run_sync(work, limiter=self.app.threads)
+        """Work on a large body, or a busy client's, goes to a thread, so that streams go on."""
+        app, client = self.app, self.hold.client
+        if size + self._values * _BYTES_OF_WORK_PER_VALUE < LARGE_BODY:
+            if not client:
+                return work()
+            if app.loop_shares.has_time(client):
+                return app.loop_shares.run(client, work)
+        return await app.request_threads.run(client, work)
 
-    async def admit(self) -> None:
-        """Count it against its client's limits. Raises Failure."""
+    async def weigh(self, body: bytes, only_fields: bool = False) -> Census | None:
+        """Charge the budget for what parsing `body` will add to its size. Raises Failure.
+
+        Returns None for a body that is too small to matter, which spares it the count.
+        """
+        limit = self.limits.json_values
+        if len(body) <= min(_ALWAYS_WEIGHED, limit) and self.hold.is_budget_idle:
+            return None
+        census = await self.computed(len(body), partial(take_census, body))
+        if only_fields:
+            census.check_fields(limit)
+            weight, values = census.weight_of_fields, census.fields
+        else:
+            census.check_values(limit)
+            weight, values = census.weight, census.values
+        self._values += values
+        self.hold.take(max(weight - len(body), 0))
+        return census
+
+    async def admit(self, only_counts: bool = False) -> None:
+        """Count it against its client's limits, before its body is read. Raises Failure."""
         if self.rights.is_limited:
-            self._ticket = new_ticket()
-            await self.app.quotas.admit(self.rights, self._ticket)
+            self._ticket = Ticket.new(self.rights, only_counts)
+            await self.app.quotas.admit(self._ticket)
 
     async def settle(self) -> None:
         """Before the client hears of the end, since its next request may follow at once."""
-        if self._ticket:
-            ticket, self._ticket = self._ticket, ""
+        if ticket := self._ticket:
+            self._ticket = None
             with trio.CancelScope(shield=True):
-                await self.app.quotas.settle(self.rights, ticket, self.log.tokens_charged)
+                await self.app.quotas.settle(ticket, self.charge)
 
     async def respond(self, body: bytes, headers: Headers | None = None, status: int = 200) -> None:
         self.log.status = status

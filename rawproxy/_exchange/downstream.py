@@ -11,7 +11,12 @@ UNBUFFERED = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
 
 
 class ClientGoneError(Exception):
-    """The client has left, or has stopped reading."""
+    """The client has left, or has stopped reading. Only the latter has a message."""
+
+    @classmethod
+    def after(cls, error: Exception) -> "ClientGoneError":
+        is_stalled = isinstance(error, TimeoutError)
+        return cls("the client stopped reading (limits.send_seconds)" if is_stalled else "")
 
 
 class Downstream(Protocol):

@@ -21,12 +21,10 @@ from .passthrough import Passthrough
 
 class Embedding(Passthrough):
     def __init__(self, ctx: Context, endpoint: Embed, body: NamedBody) -> None:
-        # The body has been decompressed.
-        headers = [each for each in ctx.caller.headers if each[0] != b"content-encoding"]
-        ctx.caller.headers = headers
         super().__init__(ctx, b"POST", endpoint.path, body)
         self._endpoint = endpoint
         self._whole = body.data
+        self._texts: Texts | None = None
 
     async def run(self) -> None:
         is_relayed = self._is_relayed(self.plan.trials[0].target.backend.dialect)
@@ -38,9 +36,12 @@ class Embedding(Passthrough):
 
     async def _read(self) -> Texts:
         ctx, body = self._ctx, self._whole
-        return await ctx.computed(
-            len(body), lambda: self._endpoint.read(parse_body(body, ctx.log.edits, ctx.limits)[0])
-        )
+        if self._texts is None:
+            await ctx.weigh(body)
+            self._texts = await ctx.computed(
+                len(body), lambda: self._endpoint.read(parse_body(body, ctx.log.edits)[0])
+            )
+        return self._texts
 
     def _is_relayed(self, dialect: Dialect) -> bool:
         return dialect.embeddings.path == self._path or self._endpoint in dialect.endpoints

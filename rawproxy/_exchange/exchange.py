@@ -9,8 +9,9 @@ from msgspec import Struct
 
 from .._dialects.errors import read_error_body
 from .._hub.relay import Verbatim
-from .._hub.reply import Reply
+from .._hub.reply import ENDED, Reply
 from .._model import Doc, Failure, Headers, Origin
+from .._model.failure import out_of_memory
 from .._observe.log import CLIENT_LEFT
 from .._observe.recorder import RecordingBuilder
 from .._refusals.evidence import Evidence, Sent
@@ -27,6 +28,8 @@ from .._wire.masking import masked_headers, scrub
 from .context import Context
 from .downstream import ClientGoneError
 from .hedge import Hedge
+from .intake import Intake
+from .meter import Meter
 from .pump import Hooks, OvertakenError, Pump
 from .state import ClientState, Step
 from .watch import watch
@@ -49,6 +52,7 @@ class _Leg(Struct):
 class Exchange(ABC):
     """A subclass says what each attempt sends, and which head its response gets."""
 
+    is_metered = True  # it may cost tokens
     _secrets: list[bytes]
     _hedging: Hedging | None = None
     _hedge: Hedge | None = None  # beside the attempt under way
@@ -94,10 +98,18 @@ class Exchange(ABC):
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:  # noqa: B027
         """Runs just before the terminal event is sent, since the next turn may follow at once."""
 
-    async def _finish(self, attempt: Attempt, reply: Reply) -> None:
-        await self._conclude(attempt, reply)
-        self._ctx.log.usage = reply.usage
+    async def _finish(self, attempt: Attempt, intake: Intake) -> None:
+        await self._conclude(attempt, intake.reply)
+        self._note_usage(intake, is_charged=True)
         await self._ctx.settle()
+
+    def _note_usage(self, intake: Intake, is_charged: bool) -> None:
+        ctx, reply = self._ctx, intake.reply
+        ctx.log.usage, ctx.charge = reply.usage, 0
+        if intake.meter and is_charged:
+            ctx.charge = intake.meter.charge(
+                ctx.prompt_tokens, reply.usage, reply.progress is ENDED
+            )
 
     async def run(self) -> None:
         # The request leaves first. All the rest is set up while the backend thinks.
@@ -109,8 +121,8 @@ class Exchange(ABC):
                 nursery.start_soon(watch, pump, self._ctx.snapshot.settings, nursery.cancel_scope)
                 try:
                     await self._serve(leg, nursery)
-                except ClientGoneError:
-                    pass
+                except ClientGoneError as gone:
+                    log.error = str(gone) or log.error
                 nursery.cancel_scope.cancel()
         finally:
             app.pumps.discard(pump)
@@ -150,6 +162,10 @@ class Exchange(ABC):
             except OvertakenError:
                 plan.abandoned()
             except Failure as caught:
+                if caught.is_lack_of_memory:
+                    caught.forget_frames()
+                    failure = caught
+                    break
                 headers = self._http.headers if self._http else []
                 sent = Sent(self._sent, headers, leg.attempt.target.model)
                 failure, evidence = caught, self._examine(leg, caught, sent)
@@ -174,7 +190,7 @@ class Exchange(ABC):
         if hedge := self._hedge:
             self._hedge = None
             hedge.close()
-            if hedge.failure:
+            if hedge.failure and not hedge.failure.is_lack_of_memory:
                 evidence = self._examine(_Leg(hedge.attempt, hedge), hedge.failure, hedge.sent)
                 self.plan.failed_aside(hedge.trial, hedge.attempt, evidence)
             elif hedge.is_out:
@@ -205,6 +221,8 @@ class Exchange(ABC):
                     self._hedge = Hedge(self._hedging, self.plan, self._ctx)
                     nursery.start_soon(self._hedge.run, self._launch_hedge, self._pump)
                 await self._receive(attempt, trip)
+        except MemoryError:
+            raise out_of_memory() from None
         finally:
             self.plan.end_attempt()
             if self._hedge and not self._hedge.is_out:
@@ -214,18 +232,20 @@ class Exchange(ABC):
         assert self._http
         ctx, pump, reply = self._ctx, self._pump, self._open_reply(attempt)
         self._secrets = attempt.target.backend.secrets
+        meter = Meter() if self.is_metered and ctx.rights.settings.tokens_per_day else None
+        intake = Intake(reply, partial(ctx.app.reply_threads.run, ctx.hold.client), meter)
         hooks = Hooks(
             self._drop_hedge if self._hedge else None,
             partial(self._note_content, attempt, trip),
-            partial(self._finish, attempt, reply),
+            partial(self._finish, attempt, intake),
             ctx.hold.take,
         )
         url = attempt.target.backend.address.shown(self._http.target)
         recorder = ctx.app.recorder
         recording = self._recording(attempt, self._http, url) if recorder else None
-        response = None
+        response, has_failed = None, False
         try:
-            with pump.begin(reply, url, hooks, self._patience(attempt)):
+            with pump.begin(intake, url, hooks, self._patience(attempt)):
                 response = await trip.response()
                 if recording:
                     recording.head(response)
@@ -239,11 +259,15 @@ class Exchange(ABC):
                 self._accept(response, reply, url)
                 await pump.run(response, recording, ctx.app.poller)
             await pump.end(response.cut if response else None)
+        except Failure:
+            has_failed = True
+            raise
         finally:
             pump.end_attempt()
             if recording and recorder:
                 recorder.save(recording)
-            ctx.log.usage = reply.usage
+            # A client pays for a request that it walks away from, but not for a backend's failure.
+            self._note_usage(intake, reply.has_token if has_failed else trip.was_sent)
             if attempt.key:
                 attempt.key.spent += reply.usage.total
 

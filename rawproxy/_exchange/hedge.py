@@ -6,6 +6,7 @@ wins, the retry loop takes it up as its next attempt. So an answer can never be 
 
 import contextlib
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeAlias
 
 import trio
@@ -20,6 +21,7 @@ from .._upstream.routes import Hedging
 from .._upstream.trial import Attempt, Trial
 from .._upstream.trip import Trip
 from .context import Context
+from .intake import Intake
 from .pump import Pump
 
 Launch: TypeAlias = Callable[[Attempt], Awaitable[tuple[Trip, Reply, Sent]]]
@@ -32,6 +34,7 @@ class Hedge:
     attempt: Attempt
     sent: Sent
     failure: Failure | None = None
+    was_sent = True
     _trip: Trip
 
     def __init__(self, hedging: Hedging, plan: Plan, ctx: Context) -> None:
@@ -86,7 +89,8 @@ class Hedge:
                 self._trip.close()
 
     async def _brings_token(self, response: HttpResponse, reply: Reply) -> bool:
-        pieces = []
+        ctx, pieces = self._ctx, []
+        intake = Intake(reply, partial(ctx.app.reply_threads.run, ctx.hold.client))
         try:
             if response.status >= 400:
                 pieces.append(await response.read_error())
@@ -95,11 +99,11 @@ class Hedge:
                 raise failure
             while response.status < 300 and not reply.has_token:
                 if not (data := await response.read()):
-                    reply.end(response.cut)
+                    await intake.end(response.cut)
                     break
                 pieces.append(data)
-                self._ctx.hold.take(len(data))
-                reply.feed(data)
+                ctx.hold.take(len(data))
+                await intake.feed(data)
             return reply.has_token
         finally:
             response.put_back(b"".join(pieces))

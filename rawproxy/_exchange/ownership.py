@@ -1,5 +1,7 @@
 """Keeps what a backend stores private to the client that made it. To the backend, all are one."""
 
+from collections.abc import Sequence
+
 from .._model import digest
 from .context import Context
 
@@ -8,17 +10,21 @@ def owner_entries(ctx: Context, ids: list[str]) -> dict[str, bytes]:
     return dict.fromkeys(map(_key, ids), ctx.scope.encode())
 
 
-async def first_foreign(ctx: Context, ids: list[str]) -> str | None:
+async def first_foreign(
+    ctx: Context, needed: Sequence[str], mentioned: Sequence[str] = ()
+) -> str | None:
     """The first id that is not this client's to use.
 
-    One that the store has forgotten could be anyone's. Only a named client is refused it.
+    An id that the store does not know could be anyone's. A named client is refused it if the
+    request needs what the backend holds under that id, but not if it only mentions it.
     """
-    if not (ids and ctx.snapshot.shares_backends):
+    if not ((needed or mentioned) and ctx.snapshot.shares_backends):
         return None
-    keys = {_key(name): name for name in ids}
+    keys = {_key(name): name for name in (*needed, *mentioned)}
     owners, own = await ctx.app.store.get([*keys], needed=True), ctx.scope.encode()
-    unknown = b"" if ctx.rights.name else own
-    return next((name for key, name in keys.items() if owners.get(key, unknown) != own), None)
+    if ctx.rights.name:
+        owners = dict.fromkeys(map(_key, needed), b"") | owners
+    return next((keys[key] for key, owner in owners.items() if owner != own), None)
 
 
 def _key(name: str) -> str:

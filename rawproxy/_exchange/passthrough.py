@@ -64,10 +64,8 @@ class Passthrough(Exchange):
 
     def _with_model(self, body: NamedBody, model: str) -> bytes:
         self._sent = {name: value for name, value in body.fields.items() if len(value) < _QUOTABLE}
-        # A body with `model` twice could slip past a client's list of models.
-        is_doubted = body.model and not self._ctx.rights.has_all_models
         is_renamed = body.model and model not in ("", body.model)
-        return body.naming(model or body.model) if is_doubted or is_renamed else body.data
+        return body.naming(model) if is_renamed else body.data
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         headers = self._returned_headers(response)
@@ -85,7 +83,8 @@ async def fetch(ctx: Context, target: Target, path: str, body: bytes = b"") -> C
     headers = [each for each in ctx.caller.headers if not each[0].startswith((b"content-", b"if-"))]
     inner = Context(ctx.app, capture, [*headers, JSON], ctx.caller.fields)
     inner.dialect, (path, _, inner.query) = ctx.dialect, path.partition("?")
-    named = await ctx.computed(len(body), lambda: NamedBody(body, b"", ctx.limits.json_values))
+    inner.hold.client = ctx.hold.client
+    named = await ctx.computed(len(body), lambda: NamedBody(body))
     exchange = Passthrough(inner, b"POST" if body else b"GET", path, named, target)
     exchange.plan.most_attempts = 2
     try:

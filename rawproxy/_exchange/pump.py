@@ -15,6 +15,7 @@ from .._observe.recorder import RecordingBuilder
 from .._refusals.evidence import TOO_SLOW
 from .._upstream.response import HttpResponse
 from .downstream import Downstream
+from .intake import Intake
 from .state import UNFINISHED, BackendState, ClientState, State, Step
 
 # After the terminal event, how long the rest of the body may take. Reading it saves the connection.
@@ -45,8 +46,9 @@ class Pump:
         self.now = trio.lowlevel.current_clock().current_time
         self.began = self.last_read = self.last_write = self.now()
         self.status_at = math.inf  # when this attempt's good status line came
-        self._log = log
+        self.log = log
         self._reply: Reply | None = None
+        self._intake: Intake  # of that reply
         self._hooks: Hooks | None = None
         self._awaits_token = False  # and something depends on when it comes
         self._too_slow: Failure | None = None  # while it is due
@@ -58,13 +60,13 @@ class Pump:
         self._left_over: bytes | None = None
 
     def begin(
-        self, reply: Reply, url: str, hooks: Hooks, patience: float | None
+        self, intake: Intake, url: str, hooks: Hooks, patience: float | None
     ) -> trio.CancelScope:
         """Start an attempt, which must run inside the returned scope.
 
         `patience` is how long the backend may take to its first token.
         """
-        self._reply, self.url, self._hooks = reply, url, hooks
+        self._reply, self._intake, self.url, self._hooks = intake.reply, intake, url, hooks
         if self._interruption and self.state.backend is BackendState.STOPPED:
             raise self._interruption
         self.state.take(Step.ATTEMPT)
@@ -100,8 +102,7 @@ class Pump:
     async def run(
         self, response: HttpResponse, recording: RecordingBuilder | None, poller: Poller | None
     ) -> None:
-        reply, log = self._reply, self._log
-        assert reply
+        intake, reply, log = self._intake, self._intake.reply, self.log
         self.state.take(Step.STATUS)
         log.status = response.status
         self.status_at = self.last_read = self.now()
@@ -111,8 +112,10 @@ class Pump:
             if self._awaits_token:
                 # It may have been given up in the wake-up that brought these bytes.
                 await trio.lowlevel.checkpoint_if_cancelled()
+                if intake.is_heavy(data):  # an attempt cannot be given up while a thread has it
+                    self._note_token_heard()
             log.reads += 1
-            size, data = len(data), reply.feed(data)
+            size, data = len(data), await intake.feed(data)
             if self._awaits_token and (data or reply.has_token):
                 self._note_token_heard()
             if data:
@@ -133,13 +136,20 @@ class Pump:
 
     def _steady_fd(self, response: HttpResponse, reply: Reply) -> int | None:
         is_steady = reply.progress is COMMITTED and self.state.client is ClientState.COMMITTED
-        return response.live_fd if is_steady and not reply.grace else None
+        return (
+            response.live_fd
+            if is_steady and not (reply.grace or self._intake.is_heavy(b""))
+            else None
+        )
 
     def _step(self, response: HttpResponse, reply: Reply) -> bool:
         """One read, in the poller's thread. False hands the stream back."""
         if data := response.read_nowait():
-            self._log.reads += 1
-            data = reply.feed(data)
+            if self._intake.is_heavy(data):
+                response.put_back(data)
+                return False
+            self.log.reads += 1
+            data = self._intake.feed_now(data)
             if reply.progress is ENDED:
                 self._left_over = data
                 return False
@@ -158,7 +168,7 @@ class Pump:
             if not response.exhausted:
                 self._scope.deadline = self.now() + _GRACE_SECONDS
             return
-        if is_first := self._log.first_token is None:
+        if is_first := self.log.first_token is None:
             self.state.take(Step.CONTENT)
         await self.downstream.send(data)
         self.last_write = self.now()
@@ -167,11 +177,10 @@ class Pump:
 
     async def end(self, cut: Failure | None) -> None:
         """The backend has no more to say. Raises Failure if its reply is not whole."""
-        assert self._reply
         if self._is_overtaken and self.state.may_retry:
             raise OvertakenError
         late = self._too_slow if self._scope.cancelled_caught else None
-        data = (self._left_over or b"") + self._reply.end(self._interruption or late or cut)
+        data = (self._left_over or b"") + await self._intake.end(self._interruption or late or cut)
         if not self.state.is_served:
             await self._send_terminal(data, last=True)
         elif self.state.client is not ClientState.CLOSED:
@@ -184,11 +193,11 @@ class Pump:
         self.last_write, state = self.now(), self.state
         waiting = state.awaits_backend and state.backend is not BackendState.IDLE
         reply = None if self._scope.cancel_called else self._reply
-        if waiting and reply and (data := reply.keepalive()):
+        if waiting and reply and not self._intake.is_busy and (data := reply.keepalive()):
             if state.backend is BackendState.ASKED:
-                headers = [*(self.stream_headers or ()), *self._log.headers()]
+                headers = [*(self.stream_headers or ()), *self.log.headers()]
                 self.downstream.stage(200, headers, streamed=True)
-                self._log.status = 200
+                self.log.status = 200
             # It may have had to give out a block's start, which no other attempt could go on from.
             state.take(Step.KEEPALIVE if reply.progress is HELD else Step.CONTENT)
             if self._awaits_token and reply.progress is not HELD:
@@ -198,7 +207,7 @@ class Pump:
     async def fail(self, failure: Failure) -> None:
         """End a stream that has begun with its error event."""
         assert self._reply
-        self._log.note(failure)
+        self.log.note(failure)
         data = self._reply.fail(failure)
         # Where the format has no error event, the missing end of the body has to tell.
         if self.state.client is not ClientState.CLOSED and (data or self._reply.progress is ENDED):
@@ -220,13 +229,13 @@ class Pump:
     def _note_first_token(self) -> None:
         if self._awaits_token:
             self._note_token_heard()
-        self._log.first_token = self.now() - self._log.began
+        self.log.first_token = self.now() - self.log.began
         if self._hooks:
             self._hooks.accepted()
 
     async def _send_terminal(self, data: bytes, last: bool) -> None:
         self.state.take(Step.TERMINAL)
-        if self._log.first_token is None:
+        if self.log.first_token is None:
             self._note_first_token()
         if self._hooks:
             self._left_over = data  # for `end`, should an interruption land here

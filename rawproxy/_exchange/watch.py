@@ -31,8 +31,8 @@ async def watch(pump: Pump, settings: Settings, exchange: trio.CancelScope) -> N
                 pump.interrupt(over_limit(504, message, "silence_seconds", silence))
             elif pump.now() >= _keepalive_due(pump, interval):
                 await pump.keep_alive()
-    except ClientGoneError:
-        pass
+    except ClientGoneError as gone:
+        pump.log.error = str(gone) or pump.log.error
     # SDKs hang up at the terminal event, when the backend's connection is still worth saving.
     if not pump.state.is_served:
         exchange.cancel()

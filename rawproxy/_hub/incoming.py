@@ -1,27 +1,21 @@
 """Reads a client's request body."""
 
-import codecs
 import re
 from collections.abc import Callable, Iterable
 
-from .._model import Doc, Edits, Failure, Limits, Repair, digest, invalid
+from .._model import Doc, Edits, Failure, Repair, digest, invalid
 from .._model.request import Request, text_of
-from .._wire.census import check_values
-from .._wire.json import dumps, loads, parse
+from .._wire.json import UTF16_MARKS, dumps, loads, parse
 from .._wire.known import KnownItems
 
 _HALF_A_CHARACTER = re.compile(
     rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
 )
-_USUAL_LIMITS = Limits()
 _SMALL_BODY = 16 * 1024
 
 
-def parse_body(
-    body: bytes, edits: Edits, limits: Limits, known: Iterable[KnownItems] = ()
-) -> tuple[Doc, bytes]:
+def parse_body(body: bytes, edits: Edits, known: Iterable[KnownItems] = ()) -> tuple[Doc, bytes]:
     """The request's JSON, and its bytes in a form that any backend can read."""
-    check_values(body, limits.json_values)
     for items in known:
         if doc := items.parse(body):
             return doc, body
@@ -31,6 +25,7 @@ def parse_body(
             _refuse_legacy_encodings(body)
             edits.repair(Repair.REQUEST_ENCODING)
             body = dumps(doc)
+            del doc  # or both parsed forms would be in memory at once
             doc = loads(body)
     except ValueError as error:
         raise invalid("", f"the request body is not valid JSON: {error}") from None
@@ -43,7 +38,7 @@ def parse_body(
 
 def _refuse_legacy_encodings(body: bytes) -> None:
     """A character cut in half is ordinary. Text in some code page would be silently garbled."""
-    if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    if body.startswith(UTF16_MARKS):
         return
     try:
         _HALF_A_CHARACTER.sub(lambda match: b"?" * len(match[0]), body).decode()
@@ -56,11 +51,10 @@ def read_request(
     body: bytes,
     edits: Edits,
     model: str = "",
-    limits: Limits = _USUAL_LIMITS,
     known: Iterable[KnownItems] = (),
 ) -> Request:
     """`model` is the one that the URL names, if any."""
-    doc, body = parse_body(body, edits, limits, known)
+    doc, body = parse_body(body, edits, known)
     try:
         request = read(doc)
     except RecursionError:

@@ -13,11 +13,9 @@ from .whole import Whole, fold
 def open_reply(
     writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits, secrets: list[bytes]
 ) -> Reply:
-    if (
-        outgoing.relayed
-        and not outgoing.upstream.repair
-        and outgoing.streamed == writer.request.stream
-    ):
+    is_untouched = outgoing.relayed and not outgoing.upstream.repair
+    # Once a keepalive has opened the client's stream, the backend's own opening must be taken out.
+    if is_untouched and outgoing.streamed == writer.request.stream and not writer.is_open:
         unseen = Edits()
         watcher = Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen)
         return Verbatim(secrets, watcher)

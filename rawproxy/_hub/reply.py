@@ -38,6 +38,7 @@ class Reply(ABC):
 
     progress = HELD
     grace = 0.0  # once it is whole, how many seconds more the rest is worth waiting for
+    light_bytes = 512 * 1024  # so many can be worked on at once without holding up other streams
 
     @abstractmethod
     def feed(self, data: bytes) -> bytes:

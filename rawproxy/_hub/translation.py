@@ -20,6 +20,7 @@ from .._wire.frame import Frame
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
 
+_LIGHT_MARKUP = 32 * 1024  # markup is parsed in Python, which takes far longer than JSON
 _passes_text = attrgetter("passes_text")
 
 
@@ -34,6 +35,7 @@ class Translation(FramedReply):
 
             self._filters.append(RecoverCalls(request, edits))
             self._mender.calls_in_text = True
+            self.light_bytes = _LIGHT_MARKUP
         if outgoing.watched_stops:
             self._filters.append(StopSequences(outgoing.watched_stops))
         self._filters += [RestoreNames(request, recovers), self._thoughts]

@@ -14,6 +14,7 @@ from .reply import ENDED, FramedReply, Reply
 
 class Whole(Reply):
     def __init__(self, stream: FramedReply, limits: Limits, edits: Edits) -> None:
+        self.light_bytes = stream.light_bytes
         self._stream = stream
         self._limit = limits.body_bytes
         self._edits = edits

@@ -55,6 +55,11 @@ class Failure(Exception):
         own_words = _ECHO.split(self.message[:_WORDS_READ], maxsplit=1)[0]
         return f"{self.code} {self.kind} {self.param or ''} {own_words}"
 
+    @property
+    def is_lack_of_memory(self) -> bool:
+        """The proxy's own, which says nothing of a backend and which no other attempt can cure."""
+        return self.origin is Origin.PROXY and self.code in ("out_of_memory", "memory_bytes_limit")
+
     def reword(self, message: str) -> None:
         self.message = message
         self.body = self.verbatim = None
@@ -72,3 +77,15 @@ def over_limit(status: int, what: str, setting: str, value: float) -> Failure:
     message = f"{what} (limits.{setting} = {value:.15g})"
     origin = Origin.UNUSABLE if status in (502, 504) else Origin.PROXY
     return Failure(status, message, code=f"{setting}_limit", origin=origin)
+
+
+def out_of_memory() -> Failure:
+    message = "the proxy is out of memory; lower limits.memory_bytes, or give the process more"
+    return Failure(503, message, code="out_of_memory", retry_after=2)
+
+
+def is_memory_error(error: BaseException) -> bool:
+    if isinstance(error, BaseExceptionGroup):
+        return any(map(is_memory_error, error.exceptions))
+    # A new thread needs memory for its stack.
+    return isinstance(error, MemoryError) or error.args == ("can't start new thread",)

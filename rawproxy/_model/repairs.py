@@ -68,17 +68,18 @@ OF_REQUESTS = frozenset([*Repair][[*Repair].index(Repair.REQUEST_ENCODING) :])
 class Edits:
     """What one exchange mended, what it could not carry across, and what it put otherwise."""
 
-    __slots__ = ("changed", "dropped", "repairs")
+    __slots__ = ("changed", "dropped", "inlined_bytes", "repairs")
 
     def __init__(self) -> None:
         self.repairs: dict[Repair, int] = {}
         self.dropped: dict[str, int] = {}
         self.changed: dict[str, int] = {}
+        self.inlined_bytes = 0  # of schemas, in place of references to them
 
     def forget_attempt(self) -> None:
         """Only the reading of the body outlasts an attempt."""
         self.repairs = {r: n for r, n in self.repairs.items() if r is Repair.REQUEST_ENCODING}
-        self.dropped, self.changed = {}, {}
+        self.dropped, self.changed, self.inlined_bytes = {}, {}, 0
 
     def add(self, other: "Edits") -> None:
         self.changed |= other.changed

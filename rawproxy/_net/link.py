@@ -3,6 +3,7 @@
 import contextlib
 import math
 import socket
+import struct
 import threading
 from collections import deque
 
@@ -10,6 +11,7 @@ import trio
 from trio.lowlevel import notify_closing, wait_readable, wait_writable
 
 READ_SIZE = 64 * 1024
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Link:
@@ -89,9 +91,18 @@ class Link:
                 with trio.move_on_after(self._patience) as waiting:
                     await wait_writable(self.fd)
                 if waiting.cancelled_caught:
+                    self._abort()
                     raise TimeoutError("the peer stopped reading")
                 with contextlib.suppress(BlockingIOError):
                     rest = self._backlog[0][self._socket.send(self._backlog[0]) :]
                     self._backlog[0] = rest
                     if not rest:
                         self._backlog.popleft()
+
+    def _abort(self) -> None:
+        """End both directions, so that every task which uses the socket learns that it is over."""
+        self._backlog.clear()
+        with contextlib.suppress(OSError):  # the peer may be gone already
+            # An ordinary close would wait behind the unread data, and the peer would never see it.
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self._socket.shutdown(socket.SHUT_RDWR)

@@ -38,7 +38,6 @@ class RequestLog:
     error = ""  # in the proxy's words: a backend's may quote the prompt
     first_token: float | None = None
     usage = Usage()
-    estimated_tokens = 0  # of the prompt
     reads = 0  # of replies' bodies
     cost: float | None = None
     is_quiet = False  # the page's own requests would crowd out all others
@@ -54,15 +53,6 @@ class RequestLog:
     @property
     def refusals(self) -> list[str]:
         return [mishap.reason for mishap in self.mishaps]
-
-    @property
-    def tokens_charged(self) -> int:
-        """A guess where the backend gave no count, as when a client leaves or asks for none."""
-        if not self.reads:
-            return 0
-        usage = self.usage
-        is_counted = usage.output or (usage.input and not self.estimated_tokens)
-        return (usage.input or self.estimated_tokens) + (usage.output if is_counted else self.reads)
 
     def headers(self) -> Headers:
         """Who is answering, and how its request differs from the client's."""

@@ -45,10 +45,12 @@ def _key(key: Key) -> Doc:
     doc: Doc = {"name": key.label, "state": "ready", "tokens_used": key.spent}
     if key.balance:
         doc["balance"] = key.balance - key.spent
-    if benches := key.benches():
+    if key.mint and key.mint.trouble:
+        doc |= {"state": "failing", "refusal": f"its command {key.mint.trouble}"}
+    elif benches := key.benches():
         doc |= _bench(*benches.get(None) or max(benches.values(), key=lambda pair: pair[1]))
-    if benches and None not in benches:
-        doc["models"] = {model: _bench(*pair) for model, pair in benches.items()}
+        if None not in benches:
+            doc["models"] = {model: _bench(*pair) for model, pair in benches.items()}
     return doc
 
 

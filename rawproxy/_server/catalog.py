@@ -13,12 +13,13 @@ from .._exchange.context import Context
 from .._exchange.downstream import Capture
 from .._exchange.passthrough import fetch
 from .._hub.incoming import parse_body
-from .._model import Doc, Failure, Listing, invalid
+from .._model import Doc, Failure, Listing, invalid, over_limit
 from .._refusals.evidence import Evidence, Sent
 from .._refusals.table import Verdict
 from .._upstream.backend import Backend
 from .._upstream.routes import Target
 from .._wire.json import as_object, as_text, dumps, load_object, loads
+from .._wire.paths import fits_in_path
 
 _FRESH_SECONDS = 300
 _RETRY_SECONDS = 10
@@ -69,24 +70,33 @@ async def one_model(ctx: Context, name: str) -> Listing:
     # Lists hold only full names, but a backend may know this one as an alias.
     target = routes.find(name)[0]
     path = f"{target.backend.dialect.models_path.partition('?')[0]}/{quote(target.model, '')}"
-    with trio.move_on_after(_PATIENCE_SECONDS if target.model.strip(".") else 0):
+    if not fits_in_path(target.model):
+        raise _unlisted(name)
+    with trio.move_on_after(_PATIENCE_SECONDS):
         response = await fetch(ctx, target, path)
         entry = as_object(load_object(bytes(response.body)))
         if response.status == 200 and (full_name := listings.name_in(entry)):
             listing = _listing(ctx, name, target, {target.model: entry})
             return replace(listing, name=full_name) if name == target.model else listing
-    raise Failure(404, f"the model {name[:100]!r} is not listed", code="model_not_found")
+    raise _unlisted(name)
+
+
+def _unlisted(name: str) -> Failure:
+    return Failure(404, f"the model {name[:100]!r} is not listed", code="model_not_found")
 
 
 async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
     target, name, own = Target(ctx.snapshot.routes.default, ""), "", None
     if endpoint.takes_body:
-        given = body
-        doc, _ = await ctx.computed(len(body), lambda: parse_body(given, ctx.log.edits, ctx.limits))
+        if len(body) > (limit := ctx.limits.head_bytes):  # no limit of a client's counts these
+            raise over_limit(413, "this question about a model is too large", "head_bytes", limit)
+        await ctx.weigh(body)
+        doc, _ = parse_body(body, ctx.log.edits)
         if not (name := as_text(doc.get("model") or doc.get("name"))):
             raise invalid("model", "Field required")
-        ctx.rights.check_model(name, doc)
+        ctx.rights.check_model(name)
         target = ctx.snapshot.routes.find(name)[0]
+        ctx.check_other_models(doc, {name})
         body = dumps(doc | {"model": target.model})
     if target.backend.dialect is ctx.dialect:
         with trio.move_on_after(_PATIENCE_SECONDS):

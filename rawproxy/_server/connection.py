@@ -11,6 +11,7 @@ from .._exchange.app import App
 from .._exchange.context import Context
 from .._exchange.downstream import JSON, ClientGoneError
 from .._model import Failure
+from .._model.failure import is_memory_error, out_of_memory
 from .._observe.log import CLIENT_LEFT, logger
 from .._wire.json import dumps
 from .endpoints import dispatch
@@ -45,10 +46,17 @@ async def _serve_request(app: App, guards: Guards, connection: HttpConnection) -
     except Failure as failure:
         ctx = ctx or Context(app, connection, [], {})
         await ctx.refuse(failure)
-    except Exception as error:
-        if ctx and not isinstance(error, ClientGoneError):
-            ctx.log.status = 500
+    except ClientGoneError as gone:
+        if ctx and str(gone):
+            ctx.log.status, ctx.log.error = CLIENT_LEFT, str(gone)
         raise
+    except Exception as error:
+        if ctx and is_memory_error(error) and not connection.started:
+            await ctx.refuse(out_of_memory())
+        else:
+            if ctx:
+                ctx.log.status = 500
+            raise
     finally:
         if ctx:
             ctx.log.status = ctx.log.status or CLIENT_LEFT

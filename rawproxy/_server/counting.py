@@ -5,9 +5,9 @@ from functools import partial
 import trio
 
 from .._dialects.record import CountTokens
-from .._exchange.completion import distrust_original, resumed
 from .._exchange.context import Context
 from .._exchange.passthrough import fetch
+from .._exchange.reading import distrust_original, resumed, written
 from .._hub.estimate import count_tokens
 from .._hub.outgoing import is_relayed, prepare
 from .._model import Doc
@@ -25,7 +25,7 @@ async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) ->
         work = partial(
             prepare, request, backend.settings, model, ctx.log.edits, issuer=backend.issuer(None)
         )
-        sent = await ctx.computed(request.size, work)
+        sent = await written(ctx, request, model, work)
         response = await fetch(
             ctx, target, f"{sent.path}?{'' if sent.hosted else ctx.query}", sent.body
         )

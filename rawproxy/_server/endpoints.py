@@ -1,6 +1,9 @@
 """Lets a request in, and hands it to whatever serves its path."""
 
+import math
 import re
+
+import trio
 
 from .._dialects import CLIENT_DIALECTS
 from .._dialects.record import CountTokens, Describe, Embed, Generate, ListModels, ShowModel
@@ -30,7 +33,7 @@ async def dispatch(
 ) -> None:
     """Raises Failure."""
     method, fields, place = head.method, head.fields, _place(ctx, head)
-    path, endpoint, reads = place.path, place.endpoint, method in _READS
+    path, reads = place.path, method in _READS
     connection.check_framing(head)
     if reads and path == "/healthz":
         return await ctx.respond(b'{"status":"ok"}')
@@ -45,8 +48,25 @@ async def dispatch(
     if reads and path in observing.PATHS:
         ctx.rights.check_admin()
         return await observing.serve(ctx, path)
+    shares, client = ctx.app.connection_shares, ctx.hold.client
+    connection.spare_from = trio.current_time()
+    shares.take(client, ctx.limits.connections)
+    connection.spare_from = math.inf
+    try:
+        return await _dispatch_to_api(ctx, guards, connection, method, place)
+    finally:
+        shares.release(client)
+        connection.spare_from = trio.current_time()
+
+
+async def _dispatch_to_api(
+    ctx: Context, guards: Guards, connection: HttpConnection, method: bytes, place: Place
+) -> None:
+    path, endpoint, reads, fields = place.path, place.endpoint, method in _READS, ctx.caller.fields
     posts = endpoint and endpoint.takes_body
     if endpoint and (method == b"POST" if posts else reads):
+        if type(endpoint) in (Generate, Embed, CountTokens):
+            await ctx.admit(only_counts=type(endpoint) is CountTokens)
         return await _serve(ctx, place, await _read_body(ctx, connection) if posts else b"")
     upgrades = fields.get(b"upgrade", b"").lower() == b"websocket"
     if type(endpoint) is Generate and endpoint.socket and upgrades:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 from .._config.address import is_loopback
-from .._exchange.clients import ALL_RIGHTS, Rights
+from .._exchange.rights import ALL_RIGHTS, Rights
 from .._model import Failure, Headers, Settings
 from .._upstream.headers import Caller
 

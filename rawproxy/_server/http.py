@@ -17,7 +17,9 @@ from .._net.link import READ_SIZE, Link
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import REASONS, RequestHead, read_plain_request, response_head
 
-_LINGER_SECONDS = 2
+# Many clients read a response only once they have sent all of the request.
+_LINGER_SECONDS, _LONGEST_LINGER_SECONDS = 2, 30
+_SECONDS_TO_SPEAK = 0.25  # for which a new connection is not closed to make room for another
 _SLOWEST_BODY = 16 * 1024  # bytes a second that an upload must keep up, after its allowance
 _CHUNKS_AT_ONCE = 128
 _LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
@@ -30,6 +32,8 @@ class HttpConnection:
         self.link = link
         self.scope = trio.CancelScope()  # around all work on it; cancelling it closes it
         self.idle_until = trio.current_time() + settings.limits.head_seconds  # infinite when busy
+        # From when it may be closed to make room. Never while it counts as some client's.
+        self.spare_from = trio.current_time() + _SECONDS_TO_SPEAK
         self.closing = False  # no request will be read after this one
         self.unread = b""
         self._limits = settings.limits
@@ -91,10 +95,13 @@ class HttpConnection:
                 hold.take(len(piece))
                 body += piece
             return bytes(body)
-        await hold.wait_for(self._missing)
-        pieces = []
+        pieces = [await self.read_piece() if self.unread else b""]
+        await hold.take_part(len(pieces[0]), self._missing)
         while self._missing:
             pieces.append(await self.read_piece())
+            await hold.take_part(len(pieces[-1]), self._missing)
+        if self.unread:
+            hold.take(len(self.unread))  # the next request, which waits for as long as this lasts
         return b"".join(pieces)
 
     async def read_piece(self) -> bytes:
@@ -118,11 +125,11 @@ class HttpConnection:
             data += LAST_CHUNK if last else b""
         elif self._bodiless:
             data = b""
-        self._ended = last
         try:
             await self.link.send(head + data)
-        except OSError:
-            raise ClientGoneError from None
+        except OSError as error:
+            raise ClientGoneError.after(error) from None
+        self._ended |= last
 
     def send_nowait(self, data: bytes) -> bool:
         try:
@@ -153,10 +160,11 @@ class HttpConnection:
             return True
         if self._ended and (self._missing != 0 or self.unread or not self._method):
             # Closing with input unread would reset the connection, and the response could be lost.
-            with trio.move_on_after(_LINGER_SECONDS), contextlib.suppress(OSError):
+            self.unread, latest = b"", trio.current_time() + _LONGEST_LINGER_SECONDS
+            with trio.move_on_after(_LINGER_SECONDS) as linger, contextlib.suppress(OSError):
                 self.link.end_output()
                 while await self.link.receive():
-                    pass
+                    linger.deadline = min(trio.current_time() + _LINGER_SECONDS, latest)
         return False
 
     async def _parse_head(self, data: bytes) -> RequestHead:

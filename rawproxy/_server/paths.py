@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 from .._dialects import CLIENT_DIALECTS, DEFAULT_DIALECT
 from .._dialects.record import ClientDialect, Endpoint, Generate
+from .._wire.paths import may_climb, readings
 from . import dashboard, observing
 
 _LISTED = [(d, endpoint) for d in CLIENT_DIALECTS.values() for endpoint in d.endpoints]
@@ -80,24 +81,12 @@ def _one_spelling(path: str) -> str:
     return re.sub(r"/(\.?/)+", "/", path) if "//" in path or "/./" in path else path
 
 
-def plainest(path: str) -> str:
-    """The path as the most forgiving server could read it."""
-    for _ in range(3):
-        path = unquote(path)
-    segments = re.split(r"[/\\]", re.split("[?#\0]", path)[0])
-    kept = (each.partition(";")[0].strip() for each in segments)
-    return "/" + "/".join(
-        each if each == ".." else each.rstrip(".") for each in kept if each not in ("", ".")
-    )
-
-
 def is_relayable(path: str) -> bool:
     """Not if a backend could take it for one outside its API, or for one that the proxy serves."""
-    plain = plainest(path)
-    if not path.startswith("/") or ".." in plain.split("/") or "#" in path:
+    if not path.startswith("/") or may_climb(path) or "#" in path:
         return False
-    place = locate(plain.lower(), {})
-    return path in OWN_PATHS or not _OWN_IN_ANY_CASE.fullmatch(place.path)
+    places = (locate(reading.lower(), {}) for reading in readings(path))
+    return path in OWN_PATHS or not any(_OWN_IN_ANY_CASE.fullmatch(each.path) for each in places)
 
 
 def without_parameters(query: str, names: tuple[str, ...]) -> tuple[str, str]:

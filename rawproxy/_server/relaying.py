@@ -1,63 +1,137 @@
 """Lets a request through to a path that the proxy does not serve itself."""
 
 import re
+from functools import partial
+
+import msgspec
 
 from .._config.address import ROOTED
 from .._dialects import CLIENT_DIALECTS
 from .._dialects.record import Embed
 from .._exchange.context import Context
 from .._exchange.embedding import Embedding
+from .._exchange.meter import estimated_prompt
 from .._exchange.ownership import first_foreign
 from .._exchange.passthrough import Passthrough
-from .._model import Failure
-from .._wire.named_body import NamedBody
+from .._hub.mentions import as_fields
+from .._model import Doc, Failure
+from .._wire.json import dumps
+from .._wire.multipart import plain_fields
+from .._wire.named_body import NamedBody, is_object
+from .._wire.paths import readings
 from .http import HttpConnection
-from .paths import is_relayable, plainest
+from .paths import is_relayable
 
 # A body up to this size is read whole, so that its request can be routed and retried.
 _REPEATABLE_BODY = 1024 * 1024
-_UPLOADS = ("/files", "/uploads", "/api/blobs")  # these name no model, and are always streamed
+# These run no model. Their large bodies are always streamed, and they cost no tokens.
+_IS_UPLOAD = re.compile(r"(/files|/uploads?|/api/blobs)(/.*)?").fullmatch
 _STORES = [dialect.stored_turns for dialect in CLIENT_DIALECTS.values() if dialect.stored_turns]
-_MODEL_IN_URL = re.compile(r"/models/(.+):\w+").fullmatch
+_MODELS_IN_URL = re.compile(r"/models/(.+):\w+$|/(?:engines|deployments)/([^/]+)", re.I).findall
+_LISTS_OF_TOKENS = ("input", "prompt")  # long lists of numbers, which need no parsing
 
 
 async def relay(ctx: Context, connection: HttpConnection, method: bytes, path: str) -> None:
     if not is_relayable(path) or method in (b"CONNECT", b"TRACE"):
         raise Failure(400, "this request target cannot be relayed")
-    plain, fields = plainest(path), ctx.caller.fields
-    if stored := [name for turns in _STORES if (name := turns.id_in(plain))]:
-        if await first_foreign(ctx, stored):
-            raise Failure(404, f"no response with the id {stored[0][:100]!r} was found")
-    else:
-        ctx.rights.check_path(plain)
-    small = int(fields.get(b"content-length", 0)) <= _REPEATABLE_BODY
+    needs_model = await _check_path(ctx, path)
+    await ctx.admit()
+    fields, is_upload = ctx.caller.fields, all(map(_IS_UPLOAD, readings(path)))
+    size = int(fields.get(b"content-length", 0))
+    is_small = size <= _REPEATABLE_BODY and b"transfer-encoding" not in fields
     # A form may name its model only after the file.
     model_matters = ctx.snapshot.routes.has_specific or not ctx.rights.has_all_models
-    whole = (small and b"transfer-encoding" not in fields) or (
-        model_matters and not path.startswith(_UPLOADS)
-    )
-    body = await _named(ctx, await connection.read_body(ctx.hold) if whole else b"")
-    in_url = _MODEL_IN_URL(plain)
-    if in_url or body.model or not (stored or ctx.rights.lists_path(plain)):
-        _check_model(ctx, body, in_url[1] if in_url else "")
-    exchange = Passthrough(ctx, method, path, body if whole else connection.read_piece)
+    is_whole = is_small or (model_matters and not is_upload)
+    data = await connection.read_body(ctx.hold) if is_whole else b""
+    if ctx.rights.has_all_models or is_upload:
+        body = await _named(ctx, data)
+        ctx.check_other_models({"model": body.model}, ())
+    else:
+        in_url = ["".join(found) for each in readings(path) for found in _MODELS_IN_URL(each)]
+        body = await _checked(ctx, data, in_url, needs_model)
+    exchange = Passthrough(ctx, method, path, body if is_whole else connection.read_piece)
     for prefix, name in ROOTED.items():
         if path.startswith(prefix) and exchange.plan.trials[0].target.backend.dialect.name != name:
             raise Failure(404, f"this path exists only on a backend of the {name} dialect")
-    await ctx.admit()
+    is_media = not is_object(data) and b"json" not in fields.get(b"content-type", b"")
+    size = len(data) or size
+    ctx.prompt_tokens = estimated_prompt(0, size) if is_media else estimated_prompt(size, 0)
+    exchange.is_metered = not is_upload
     await exchange.run()
 
 
 async def embed(ctx: Context, endpoint: Embed, data: bytes) -> None:
-    _check_model(ctx, body := await _named(ctx, data))
-    await ctx.admit()
+    # The body has been decompressed.
+    ctx.caller.headers = [each for each in ctx.caller.headers if each[0] != b"content-encoding"]
+    ctx.prompt_tokens = estimated_prompt(len(data), 0)
+    if ctx.rights.has_all_models:
+        body = await _named(ctx, data)
+    else:
+        body = await _checked(ctx, data, [], needs_model=True)
     await Embedding(ctx, endpoint, body).run()
 
 
+async def _check_path(ctx: Context, path: str) -> bool:
+    """Raises Failure. Returns whether the path is open only because it names a model."""
+    spellings = readings(path)
+    ids = [name for turns in _STORES for each in spellings for name in turns.ids_in_path(each)]
+    is_turns = any(all(map(turns.is_turns_path, spellings)) for turns in _STORES)
+    if not is_turns:
+        ctx.rights.check_path(path)
+    if name := await first_foreign(ctx, ids):
+        raise Failure(404, f"no response with the id {name[:100]!r} was found")
+    return not (is_turns or ctx.rights.lists_path(path))
+
+
 async def _named(ctx: Context, data: bytes) -> NamedBody:
+    if is_object(data):
+        await ctx.weigh(data, only_fields=True)
     kind = ctx.caller.fields.get(b"content-type", b"")
-    return await ctx.computed(len(data), lambda: NamedBody(data, kind, ctx.limits.json_values))
+    return await ctx.computed(len(data), partial(NamedBody, data, kind))
 
 
-def _check_model(ctx: Context, body: NamedBody, in_url: str = "") -> None:
-    ctx.rights.check_model("" if body.names_two else in_url or body.model, body.fields)
+async def _checked(ctx: Context, data: bytes, in_url: list[str], needs_model: bool) -> NamedBody:
+    """The body of a client that may use only some models, in a form with just one reading."""
+    body = await _named(ctx, data)
+    doc = await _read_whole(ctx, body)
+    if doc is None:
+        problem = "may use only some models, so its body must be plain JSON or a plain form"
+        raise Failure(403, f"the client {ctx.rights.name} {problem}", code="model_not_allowed")
+    models = [*in_url, *filter(None, [body.model.removeprefix("models/" if in_url else "")])]
+    for model in models or ([""] if needs_model else []):
+        ctx.rights.check_model(model)
+    await ctx.computed(len(data), partial(ctx.check_other_models, doc, models))
+    if not body.fields:
+        return body
+    # Encoded afresh, since a backend could read the other one of a key that stands twice.
+    return await ctx.computed(len(data), lambda: NamedBody(dumps(doc)))
+
+
+async def _read_whole(ctx: Context, body: NamedBody) -> Doc | None:
+    """None if a backend could find something in it that the proxy cannot."""
+    headers = ctx.caller.headers
+    kinds = [value for name, value in headers if name == b"content-type"]
+    is_packed = any(n == b"content-encoding" and v.lower() != b"identity" for n, v in headers)
+    if body.data in (b"", b"{}"):
+        return {}
+    if is_packed or kinds[1:]:
+        return None
+    if kinds and b"multipart" in kinds[0].lower():
+        fields = await ctx.computed(len(body.data), partial(plain_fields, kinds[0], body.data))
+        return None if fields is None else as_fields(fields)
+    return await _parsed_fields(ctx, body) if body.fields else None
+
+
+async def _parsed_fields(ctx: Context, body: NamedBody) -> Doc | None:
+    skipped = {
+        name: value
+        for name in _LISTS_OF_TOKENS
+        if (value := body.fields.get(name)) is not None and b"{" not in bytes(value)
+    }
+    rest = dumps(body.fields | dict.fromkeys(skipped))
+    await ctx.weigh(rest)
+    try:
+        doc: Doc = await ctx.computed(len(rest), partial(msgspec.json.decode, rest))
+    except (ValueError, RecursionError):
+        return None
+    return doc | skipped

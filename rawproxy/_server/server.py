@@ -5,6 +5,7 @@ import math
 import os
 import socket
 from functools import partial
+from operator import attrgetter
 
 import trio
 
@@ -65,7 +66,7 @@ class Server:
                     nursery.start_soon(app.recorder.write_forever)
                 nursery.start_soon(self._do_chores)
                 if app.store.shared:
-                    nursery.start_soon(app.quotas.renew_forever)
+                    nursery.start_soon(app.quotas.share_forever)
                 nursery.start_soon(self._accept, listeners, nursery, proxy)
                 task_status.started(proxy)
 
@@ -147,7 +148,7 @@ class Server:
     def _welcome(self, nursery: trio.Nursery, proxy: Proxy, sock: socket.socket) -> None:
         proxy._was_used = True
         limits = self.app.snapshot.settings.limits
-        if len(self._connections) >= limits.connections:
+        if len(self._connections) >= limits.connections and not self._close_spare():
             failure = over_limit(503, "too many connections", "connections", limits.connections)
             turn_away(sock, failure)
             return
@@ -156,12 +157,23 @@ class Server:
         self.app.open_connections += 1
         nursery.start_soon(self._serve, connection)
 
+    def _close_spare(self) -> bool:
+        """Close the connection that has been idle longest, so that idle ones keep nobody out."""
+        if not self.app.snapshot.settings.has_client_keys:
+            return False
+        connection = min(self._connections, key=attrgetter("spare_from"))
+        if connection.spare_from > trio.current_time():
+            return False
+        self._connections.remove(connection)
+        connection.scope.cancel()
+        return True
+
     async def _serve(self, connection: HttpConnection) -> None:
         try:
             with connection.scope:
                 await serve_connection(self.app, self._guards, connection)
         finally:
-            self._connections.remove(connection)
+            self._connections.discard(connection)
             self.app.open_connections -= 1
             connection.link.close()
             if self.app.draining.is_set() and not self._connections:

@@ -1,16 +1,18 @@
 """A WebSocket: each of the client's messages is one exchange, just as over HTTP."""
 
 import contextlib
+import math
 import re
 
 import trio
 from trio_websocket import ConnectionClosed, WebSocketConnection, wrap_server_stream
 
 from .._dialects.record import Socket
+from .._exchange.budget import Hold
 from .._exchange.completion import complete
 from .._exchange.context import Context
 from .._exchange.downstream import ClientGoneError
-from .._model import Edits, Failure, Headers, fresh_id
+from .._model import Edits, Failure, Headers, fresh_id, over_limit
 from .._net.link import READ_SIZE, Link
 from .._wire.json import dumps
 from .._wire.sse import SseFramer
@@ -27,14 +29,24 @@ _MOST_WAITING = 4
 _IDLE_SECONDS = 3600
 _CLOSING_SECONDS = 1
 _GOING_AWAY = 1001
+_WEIGHT_OF_PARTS = 2  # they are kept as Python strings, and then joined and encoded
 
 
 class _Stream(trio.abc.Stream):
-    """The client's socket, with a handshake in front, since the real one has been read."""
+    """The client's socket, with a handshake in front, since the real one has been read.
 
-    def __init__(self, link: Link, handshake: bytes) -> None:
-        self._link = link
+    The library collects a message's parts out of sight, so they are charged here, as they are read.
+    """
+
+    def __init__(self, link: Link, handshake: bytes, hold: Hold, patience: float) -> None:
+        self.failure: Failure | None = None  # why nothing more is read
+        self.failed = trio.Event()
+        self.link = link
         self._handshake = handshake
+        self._hold = hold
+        self._patience = patience  # for the next part of an unfinished message
+        self._wait = trio.CancelScope()  # around the wait for it
+        self._unfinished = 0  # bytes read since the last message ended
         self._closed = False
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
@@ -42,13 +54,37 @@ class _Stream(trio.abc.Stream):
             handshake, self._handshake = self._handshake, b""
             return handshake
         try:
-            return b"" if self._closed else await self._link.receive()
+            return b"" if self._closed else await self._receive()
         except OSError as error:
             raise trio.BrokenResourceError from error
+        except Failure as failure:
+            self.failure = failure
+            self.failed.set()
+        with contextlib.suppress(OSError):  # closing with input unread would lose the error
+            while await self.link.receive():
+                pass
+        return b""
+
+    def note_message(self, size: int) -> None:
+        """What was read beyond it is its framing, unless it is enough to be the next message."""
+        if self._unfinished <= size + size // 16 + READ_SIZE:
+            size, self._wait.deadline = self._unfinished, math.inf
+        self._hold.release(size * _WEIGHT_OF_PARTS)
+        self._unfinished -= size
+
+    async def _receive(self) -> bytes:
+        # Pings count as unfinished too, but an hour of them is less than one full read.
+        patience = self._patience if self._unfinished > READ_SIZE else math.inf
+        with trio.move_on_at(trio.current_time() + patience) as self._wait:
+            data = await self.link.receive()
+            self._hold.take(len(data) * _WEIGHT_OF_PARTS)
+            self._unfinished += len(data)
+            return data
+        raise over_limit(408, "the message came too slowly", "body_seconds", self._patience)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         try:
-            await self._link.send(bytes(data))
+            await self.link.send(bytes(data))
         except OSError as error:
             raise trio.BrokenResourceError from error
 
@@ -57,7 +93,7 @@ class _Stream(trio.abc.Stream):
 
     async def aclose(self) -> None:
         self._closed = True
-        self._link.close()
+        self.link.close()
 
 
 class _Messages:
@@ -83,8 +119,8 @@ class _Messages:
         if not self.send_nowait(data):
             try:
                 await self._link.flush()
-            except (OSError, trio.ClosedResourceError):
-                raise ClientGoneError from None
+            except (OSError, trio.ClosedResourceError) as error:
+                raise ClientGoneError.after(error) from None
 
     def send_nowait(self, data: bytes) -> bool:
         if self._status >= 400:
@@ -126,16 +162,17 @@ async def serve_websocket(
         raise Failure(400, "not a valid WebSocket handshake")
     connection.started = connection.closing = True
     ctx.log.status = 101
+    stream = _Stream(connection.link, _HANDSHAKE % key, ctx.hold, ctx.limits.body_seconds)
     async with trio.open_nursery() as nursery:
         handshake = await wrap_server_stream(
             nursery,
-            _Stream(connection.link, _HANDSHAKE % key),
+            stream,
             max_message_size=ctx.limits.body_bytes,
             receive_buffer_size=READ_SIZE,
         )
         with contextlib.suppress(ConnectionClosed):
             socket = await handshake.accept(extra_headers=connection.extra_headers)
-            await _Session(ctx, guards, socket, connection.link, rules).run()
+            await _Session(ctx, guards, socket, stream, rules).run()
         nursery.cancel_scope.cancel()
 
 
@@ -145,10 +182,10 @@ class _Session:
         handshake: Context,
         guards: Guards,
         socket: WebSocketConnection,
-        link: Link,
+        stream: _Stream,
         rules: Socket,
     ) -> None:
-        self._link = link
+        self._stream = stream
         self._guards = guards
         self._rules = rules
         self._handshake = handshake
@@ -160,6 +197,7 @@ class _Session:
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._read, nursery.cancel_scope)
+            nursery.start_soon(self._stop_on_failure, nursery.cancel_scope)
             nursery.start_soon(self._stop_on_drain)
             with contextlib.suppress(ClientGoneError, trio.EndOfChannel, trio.TooSlowError):
                 while True:
@@ -176,17 +214,28 @@ class _Session:
         """Never stops reading, or pings would go unanswered during a generation."""
         with contextlib.suppress(ConnectionClosed, ClientGoneError):
             while True:
-                message = await self._socket.get_message()
-                data = message.encode() if isinstance(message, str) else message
-                try:
-                    self._queued.take(len(data))
-                    self._sender.send_nowait(data)
-                except Failure as failure:
-                    await self._context().refuse(failure)
-                except (trio.WouldBlock, trio.ClosedResourceError):
-                    self._queued.release(len(data))
-                    busy = Failure(429, "this socket cannot take more requests")
-                    await self._context().refuse(busy)
+                await self._queue(await self._socket.get_message())
+        session.cancel()
+
+    async def _queue(self, message: str | bytes) -> None:
+        data = message.encode() if isinstance(message, str) else message
+        self._stream.note_message(len(data))
+        try:
+            self._queued.take(len(data))
+            self._sender.send_nowait(data)
+        except Failure as failure:
+            await self._context().refuse(failure)
+        except (trio.WouldBlock, trio.ClosedResourceError):
+            self._queued.release(len(data))
+            await self._context().refuse(Failure(429, "this socket cannot take more requests"))
+
+    async def _stop_on_failure(self, session: trio.CancelScope) -> None:
+        """A message that cannot be read to its end leaves no way to find the next one."""
+        await self._stream.failed.wait()
+        if failure := self._stream.failure:
+            self._handshake.log.note(failure)
+            with trio.move_on_after(_CLOSING_SECONDS), contextlib.suppress(ClientGoneError):
+                await self._context().refuse(failure)
         session.cancel()
 
     async def _stop_on_drain(self) -> None:
@@ -196,7 +245,7 @@ class _Session:
     def _context(self) -> Context:
         first = self._handshake
         headers = [header for header in first.caller.headers if b"websockets=" not in header[1]]
-        messages = _Messages(self._socket, self._link, self._rules)
+        messages = _Messages(self._socket, self._stream.link, self._rules)
         ctx = Context(first.app, messages, headers, first.caller.fields)
         ctx.log.method, ctx.log.path, ctx.socket = "WS", first.log.path, self._id
         ctx.log.route, ctx.dialect = first.log.route, first.dialect
@@ -207,6 +256,7 @@ class _Session:
         try:
             # Again for each request, since a reload may have withdrawn the key.
             ctx.identify(*self._guards.identify(ctx.caller))
+            await ctx.admit()
             ctx.hold.take(len(message))
             await complete(ctx, self._rules.read, message)
         except Failure as failure:

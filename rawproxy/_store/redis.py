@@ -3,14 +3,16 @@
 import contextlib
 import logging
 import math
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import trio
 
 from .._config.errors import ConfigError
-from .._model.store import Tally
+from .._model.store import CLAIM_SECONDS, Tally
 from .memory import MemoryStore
 
 _log = logging.getLogger("rawproxy")
@@ -21,6 +23,10 @@ _PATIENCE = 0.25  # for anything that a request can do without
 _PAUSE = 5.0  # after trouble
 _THREADS = 32
 _DOWN, _SLOW, _FULL = "unavailable", "slow", "refusing writes"
+_CLUSTER_ERROR = re.compile("Cluster|CROSSSLOT|MovedError|AskError|same slot").search
+_NO_CLUSTER = "Redis in cluster mode is not supported; use a server with cluster-enabled no"
+
+_Queue: TypeAlias = Callable[[Any], object]  # adds commands to a pipeline
 
 
 class RedisStore:
@@ -47,6 +53,10 @@ class RedisStore:
         self._milliseconds = math.ceil(seconds * 1000)
         self._threads = trio.Semaphore(_THREADS)
         self._until = dict.fromkeys((_DOWN, _SLOW, _FULL), -math.inf)
+        # What Redis has yet to hear of. The claims are a key and a holder, each with its expiry.
+        self._unreleased: dict[tuple[str, str], float] = {}
+        self._untallied: dict[str, Tally] = {}
+        self._refuse_cluster(redis.RedisError)
 
     @property
     def state(self) -> str:
@@ -65,39 +75,52 @@ class RedisStore:
                 found |= {k: v for k, v in zip(keys, replies[0], strict=True) if v is not None}
         return found
 
-    async def put(self, entries: Mapping[str, bytes]) -> None:
+    async def put(self, entries: Mapping[str, bytes], client: str = "") -> None:
         def queue(batch: Any) -> None:
             for key, value in entries.items():
                 batch.set(_PREFIX + key, value, px=self._milliseconds)
 
         if await self._write(queue) is None:
-            await self._fallback.put(entries)
+            await self._fallback.put(entries, client)
 
     async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
-        def queue(batch: Any) -> None:
-            for key, amount, seconds in tallies:
-                batch.set(_PREFIX + key, 0, px=math.ceil(seconds * 1000), nx=True)
-                batch.incrby(_PREFIX + key, amount).pttl(_PREFIX + key)
-
         own = await self._fallback.add(tallies)
-        if (replies := await self._write(queue, together=True)) is None:
+        if (replies := await self._write(partial(_queue_tallies, tallies), together=True)) is None:
+            if self._is(_DOWN):  # a server that is only slow still gets them
+                self._owe(tallies)
             return own
         return [
             (total, left / 1000) for total, left in zip(replies[1::3], replies[2::3], strict=True)
         ]
 
-    async def claim(self, key: str, holders: Sequence[str], seconds: float) -> int:
+    async def claim(self, key: str, holders: Sequence[str]) -> int:
         def queue(batch: Any) -> None:
             name, now = _PREFIX + key, time.time()
             batch.zremrangebyscore(name, 0, now)  # those of a replica that died
-            batch.zadd(name, dict.fromkeys(holders, now + seconds))
-            batch.pexpire(name, math.ceil(seconds * 1000)).zcard(name)
+            _queue_releases([*self._unreleased], batch)
+            batch.zadd(name, dict.fromkeys(holders, now + CLAIM_SECONDS))
+            batch.pexpire(name, CLAIM_SECONDS * 1000).zcard(name)
 
         replies = await self._write(queue, together=True)
         return int(replies[-1]) if replies else 0
 
     async def release(self, key: str, holder: str) -> None:
-        await self._run(lambda batch: batch.zrem(_PREFIX + key, holder), self._patience)
+        if await self._write(partial(_queue_releases, [(key, holder)])) is None:
+            self._unreleased[key, holder] = trio.current_time() + CLAIM_SECONDS
+
+    async def catch_up(self) -> None:
+        """No request waits for this, so it does not sit out the pause after trouble."""
+        now = trio.current_time()
+        self._unreleased = {claim: end for claim, end in self._unreleased.items() if end > now}
+        claims = [*self._unreleased]
+        if not (claims or self._untallied):
+            return
+        # A tally must not be added twice, so it is sent only once the server has answered.
+        if await self._send(lambda batch: _queue_releases(claims, batch.ping()), _TIMEOUT):
+            for claim in claims:
+                del self._unreleased[claim]
+            tallies, self._untallied = [*self._untallied.values()], {}
+            await self._send(partial(_queue_tallies, tallies), _TIMEOUT, together=True)
 
     def close(self) -> None:
         self._client.close()
@@ -107,29 +130,47 @@ class RedisStore:
         """A slow server is still sent what is written, but nobody waits for it."""
         return 0 if self._is(_SLOW) else _PATIENCE
 
+    def _refuse_cluster(self, errors: type[Exception]) -> None:
+        """A server that is down may come up later, and must not keep the proxy from starting."""
+        try:
+            self._client.mget([f"{_PREFIX}a", f"{_PREFIX}b"])  # these lie in different slots
+        except errors as error:
+            if _is_of_cluster(error):
+                self.close()
+                raise ConfigError(f"server.state: {_NO_CLUSTER}") from None
+
+    def _owe(self, tallies: Sequence[Tally]) -> None:
+        for tally in tallies:
+            if tally.amount and tally.outlasts_outage:
+                earlier = self._untallied.get(tally.key)
+                amount = tally.amount + (earlier.amount if earlier else 0)
+                self._untallied[tally.key] = tally._replace(amount=amount)
+
     def _is(self, trouble: str) -> bool:
         return trio.current_time() < self._until[trouble]
 
-    def _note(self, trouble: str) -> None:
+    def _note(self, trouble: str, cause: object = None) -> None:
         if not self._is(trouble):
-            _log.warning("Redis is %s; using memory", trouble)
+            advice = f"; {_NO_CLUSTER}" if _is_of_cluster(cause) else ""
+            _log.warning("Redis is %s; using memory%s", trouble, advice)
             self._until[trouble] = trio.current_time() + _PAUSE
 
-    async def _write(
-        self, queue: Callable[[Any], object], together: bool = False
-    ) -> list[Any] | None:
+    async def _write(self, queue: _Queue, together: bool = False) -> list[Any] | None:
         replies = await self._run(queue, self._patience, together)
-        if replies and any(isinstance(reply, Exception) for reply in replies):
-            self._note(_FULL)
+        if errors := [reply for reply in replies or () if isinstance(reply, Exception)]:
+            self._note(_FULL, errors[0])
             return None
         return replies
 
     async def _run(
-        self, queue: Callable[[Any], object], patience: float, together: bool = False
+        self, queue: _Queue, patience: float, together: bool = False
+    ) -> list[Any] | None:
+        return None if self._is(_DOWN) else await self._send(queue, patience, together)
+
+    async def _send(
+        self, queue: _Queue, patience: float, together: bool = False
     ) -> list[Any] | None:
         """One round trip, in a thread since the client blocks. It goes on when patience ends."""
-        if self._is(_DOWN):
-            return None
         queue(batch := self._client.pipeline(transaction=together))
         token, done, replies = trio.lowlevel.current_trio_token(), trio.Event(), []
 
@@ -139,7 +180,7 @@ class RedisStore:
             try:
                 replies.extend(outcome.unwrap())
             except Exception as error:  # the client library has many of its own
-                self._note(_FULL if isinstance(error, self._refusal) else _DOWN)
+                self._note(_FULL if isinstance(error, self._refusal) else _DOWN, error)
 
         def deliver(outcome: Any) -> None:
             with contextlib.suppress(trio.RunFinishedError):
@@ -156,3 +197,21 @@ class RedisStore:
         if patience:
             self._note(_SLOW)
         return None
+
+
+def _queue_tallies(tallies: Sequence[Tally], batch: Any) -> None:
+    for tally in tallies:
+        name = _PREFIX + tally.key
+        batch.set(name, 0, px=math.ceil(tally.seconds * 1000), nx=True)
+        batch.incrby(name, tally.amount).pttl(name)
+
+
+def _queue_releases(claims: Sequence[tuple[str, str]], batch: Any) -> None:
+    for key, holder in claims:
+        batch.zrem(_PREFIX + key, holder)
+
+
+def _is_of_cluster(error: object) -> bool:
+    """By name and words, since the client's classes for these errors differ between versions."""
+    said = f"{type(error).__name__} {error}"
+    return isinstance(error, Exception) and bool(_CLUSTER_ERROR(said))

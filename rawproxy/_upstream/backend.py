@@ -1,6 +1,7 @@
 """A backend as the running proxy knows it: its settings, address and keys."""
 
 import math
+import os
 
 import trio
 from msgspec.structs import asdict
@@ -24,6 +25,8 @@ class Backend:
         self.dialect = DIALECTS[settings.dialect]
         self.address = parse_address(settings.url, settings.dialect)
         self.host_header = self.address.authority.encode()
+        # Its entry in `Via` (RFC 9110, section 7.6.3), by which a request that comes back is known.
+        self.via = b"1.1 rawproxy-" + os.urandom(6).hex().encode()
         self.egress = Egress(self.address, settings.proxies)
         known = {key.id: key for key in earlier.keys.all} if earlier else {}
         self.keys: Keys = Keys(name, settings, known)

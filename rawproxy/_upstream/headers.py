@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from .._dialects import DIALECTS
-from .._model import Headers, Upstream
+from .._model import Failure, Headers, Upstream
+from .backend import Backend
 from .trial import Attempt
 
 _HOP_BY_HOP = frozenset(
@@ -57,6 +58,7 @@ def client_keys(fields: Mapping[bytes, bytes]) -> list[bytes]:
 
 
 def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Headers:
+    """Raises Failure if the request has been sent to this backend before, and has come back."""
     address, upstream = attempt.target.backend.address, attempt.upstream
     own = {
         b"host": attempt.target.backend.host_header,
@@ -75,6 +77,7 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
         own[version[0]] = version[1]
     for name, value in upstream.headers.items():
         own[name.lower().encode()] = value.encode()
+    own[b"via"] = _via(caller, attempt.target.backend, own.get(b"via"))
     always = _NOT_FORWARDED_TO[upstream.dialect] if passes else _NOT_FORWARDED_WITH_OWN_KEY
     left_out = _with_connection_options(always, caller.fields)
     prefixes = b"sec-" if same_dialect else _VENDOR_PREFIXES
@@ -86,6 +89,16 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     if upstream.without_betas:
         passed = _without_betas(passed, upstream)
     return [*own.items(), *passed]
+
+
+def _via(caller: Caller, backend: Backend, configured: bytes | None) -> bytes:
+    if not (configured or b"via" in caller.fields):
+        return backend.via
+    earlier = [value for name, value in caller.headers if name == b"via"]
+    if any(backend.via in value for value in earlier):
+        message = f"a loop: the upstream {backend.name} leads back to this proxy; correct its url"
+        raise Failure(508, message, code="loop_detected")
+    return b", ".join(filter(None, [*earlier, configured, backend.via]))
 
 
 def without_body_headers(headers: Headers) -> Headers:

@@ -28,8 +28,11 @@ class Mint:
         self._command = command
         self._turn = trio.Lock()
         self._due = -math.inf  # the next run
+        self._sleep = trio.CancelScope()  # around the wait for that run
         self._pause = 0.0
-        self._problem = ""
+        self._problem = ""  # with the latest run
+        self._is_rejected = False  # a fresh key was, and none has been accepted since
+        self._expiry = -math.inf  # when the latest key is due for renewal
         self._runs = 0
 
     @property
@@ -38,28 +41,46 @@ class Mint:
 
     def configure(self, label: str, seconds: float) -> None:
         self.label, self.seconds = label, seconds
-        if self.has_failed:  # a reload may have been meant to mend that
-            self._due, self._pause = -math.inf, 0
+        if self.trouble:  # a reload may have been meant to mend that
+            self._due, self._pause, self._problem, self._is_rejected = -math.inf, 0, "", False
+
+    @property
+    def trouble(self) -> str:
+        """Empty while the command gives usable keys. Otherwise no request runs or waits for it."""
+        return self._problem or ("printed a key that was rejected" if self._is_rejected else "")
 
     async def renew_forever(self) -> None:
         """A key outlives a failure here, since only the backend can tell that it has expired."""
         while True:
-            await trio.sleep_until(self._due)
+            with trio.CancelScope() as self._sleep:
+                await trio.sleep_until(self._due)
             if trio.current_time() >= self._due:
                 await self._renew()
 
     async def ensure(self) -> None:
         """Raises Failure if there is no key, and none can be had."""
-        if not self.secret and (trio.current_time() >= self._due or self._turn.locked()):
+        if not (self.secret or self.trouble):
             await self._renew()
         if not self.secret:
             raise self.failure()
 
     async def replace(self, rejected: str) -> bool:
         """Whether there is now another key than this one."""
-        if self.secret == rejected:
+        if self.secret == rejected and not self.trouble:
             await self._renew()
         return self.secret != rejected
+
+    def note_rejected(self) -> None:
+        """The backend has rejected a key that no newer one could replace."""
+        if self._due == self._expiry:  # otherwise a pause is running already
+            self._is_rejected = True
+            self._back_off()
+
+    def note_accepted(self) -> None:
+        if self._is_rejected and not self._problem:
+            self._pause = 0
+            self._schedule(self._expiry)
+        self._is_rejected = False
 
     def failure(self) -> Failure:
         message = f"the command for {self.label} {self._problem}"
@@ -77,11 +98,21 @@ class Mint:
             secret, self._problem = await _run(self._command)
             self._runs += 1
             if self._problem:
-                self._pause = min(2 * self._pause or _FIRST_PAUSE, _LONGEST_PAUSE)
                 _log.warning("%s", self.failure().message)
+                self._back_off()
             else:
-                self._pause, self.secrets = 0, [*dict.fromkeys((secret, *self.secrets))][:2]
-            self._due = trio.current_time() + (self._pause or self.seconds * _RENEW_AT)
+                self.secrets = [*dict.fromkeys((secret, *self.secrets))][:2]
+                self._expiry = trio.current_time() + self.seconds * _RENEW_AT
+                self._pause = self._pause if self._is_rejected else 0
+                self._schedule(self._expiry)
+
+    def _back_off(self) -> None:
+        self._pause = min(2 * self._pause or _FIRST_PAUSE, _LONGEST_PAUSE)
+        self._schedule(trio.current_time() + self._pause)
+
+    def _schedule(self, due: float) -> None:
+        self._due = due
+        self._sleep.cancel()
 
 
 async def _run(command: tuple[str, ...]) -> tuple[str, str]:

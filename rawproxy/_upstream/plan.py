@@ -120,6 +120,8 @@ class Plan:
 
     def accepted(self, attempt: Attempt) -> None:
         """The attempt has brought content."""
+        if attempt.key and attempt.key.mint:
+            attempt.key.mint.note_accepted()
         if self._request:
             self._queue[0].accepted(attempt)
 
@@ -151,6 +153,7 @@ class Plan:
                     return
             # It is not set aside, since its command may print a good one at any moment.
             trial.refused_keys.add(attempt.key)
+            mint.note_rejected()
             rejected = Failure(
                 503,
                 f"the key from {mint.label} was rejected: {failure.message}",

@@ -1,6 +1,7 @@
 """Connections to backends: opens them, and keeps the idle ones."""
 
 import errno
+import socket
 import ssl
 from typing import TypeAlias
 
@@ -8,6 +9,7 @@ import trio
 
 from .._config.address import Address
 from .._model import Failure, Origin, over_limit
+from .._model.failure import out_of_memory
 from .._net.tls import Sessions, TlsLink
 from .._refusals.evidence import UNREACHABLE
 from .backend import Backend
@@ -78,6 +80,8 @@ class Pool:
             if errno.EMFILE in _numbers(error):
                 self.close()
                 raise out_of_descriptors() from None
+            if {errno.ENOMEM, errno.ENOBUFS, socket.EAI_MEMORY} & {*_numbers(error)}:
+                raise out_of_memory() from None
             origin = Origin.UNUSABLE if isinstance(error, ssl.SSLError) else Origin.NETWORK
             failure = Failure(502, f"{problem}: {describe(error)}", code=UNREACHABLE, origin=origin)
         if proxy:

@@ -96,7 +96,8 @@ class HttpResponse:
     @property
     def live_fd(self) -> int | None:
         """The socket, if `read_nowait` has nothing to give until that is readable."""
-        return None if self.exhausted or self._early or self._inflater else self._link.fd
+        has_more = self._early or self._put_back or self._inflater
+        return None if self.exhausted or has_more else self._link.fd
 
     def read_nowait(self) -> bytes:
         """Where there is a `live_fd`. Empty if nothing has come, and at the end."""

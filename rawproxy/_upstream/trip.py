@@ -40,6 +40,7 @@ class Trip:
     """If a connection is idle, the request leaves as this is made. It must be closed."""
 
     resent = False  # after a pooled connection closed on it
+    was_sent = False  # at least in part
     _has_left = False
     _outcome: HttpResponse | Failure | None = None
 
@@ -69,7 +70,7 @@ class Trip:
         if self._link and isinstance(body, bytes) and len(body) <= _JOINED_UP_TO:
             try:
                 self._link.send_nowait(self._head + body)
-                self._has_left = True
+                self._has_left = self.was_sent = True
             except OSError:
                 self.close()
 
@@ -105,7 +106,7 @@ class Trip:
 
     async def _round_trip(self, link: AnyLink) -> HttpResponse | None:
         """None if the connection ended before any byte of a reply."""
-        release = None
+        release, self.was_sent = None, True
         # A backend that stops listening may have answered all the same.
         with contextlib.suppress(OSError):
             await (link.flush() if self._has_left else self._send(link))

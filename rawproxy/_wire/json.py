@@ -11,7 +11,7 @@ from .._model import Doc
 
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
-_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def parse(data: bytes | str) -> tuple[Any, bool]:
@@ -24,7 +24,7 @@ def parse(data: bytes | str) -> tuple[Any, bool]:
             return _decode(data), True
         except ValueError:
             if not isinstance(data, str):
-                data = data.decode("utf-16" if data[:2] in _UTF16_MARKS else "utf-8-sig", "replace")
+                data = data.decode("utf-16" if data[:2] in UTF16_MARKS else "utf-8-sig", "replace")
             return json.loads(data, strict=False), False
     except RecursionError:
         raise ValueError("JSON is nested too deeply") from None

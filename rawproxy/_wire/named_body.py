@@ -2,7 +2,6 @@
 
 import msgspec
 
-from .census import check_fields
 from .json import dumps
 from .multipart import field_span
 
@@ -11,17 +10,14 @@ _LONGEST_NAME = 1024
 
 
 class NamedBody:
-    def __init__(self, data: bytes, content_type: bytes, most_values: int) -> None:
+    def __init__(self, data: bytes, content_type: bytes = b"") -> None:
         self.data = data
         self.fields: dict[str, msgspec.Raw] = {}
         self.model = ""
-        self.names_two = False
         self._span = field_span(content_type, data, b"model")
         if self._span:
             self.model = data[slice(*self._span)][:_LONGEST_NAME].decode("utf-8", "replace")
-            self.names_two = bool(field_span(content_type, data[self._span[1] :], b"model"))
-        elif data[:_LONGEST_NAME].lstrip().startswith(b"{"):
-            check_fields(data, most_values)
+        elif is_object(data):
             self._read_fields()
 
     def naming(self, model: str) -> bytes:
@@ -37,3 +33,8 @@ class NamedBody:
             self.model = msgspec.json.decode(self.fields.get("model", b'""'), type=str)
         except (ValueError, RecursionError):
             pass
+
+
+def is_object(data: bytes) -> bool:
+    """Whether it begins as a JSON object does."""
+    return data[:_LONGEST_NAME].lstrip().startswith(b"{")

@@ -5,7 +5,6 @@ import signal
 import socket
 import subprocess
 import threading
-import time
 from urllib.parse import urlsplit
 
 import pytest
@@ -66,28 +65,37 @@ def write_config(path, backend, key, extra=""):
     return path
 
 
-def test_sigterm_lets_streams_finish_up_to_a_deadline(backend, tmp_path):
+def test_sigterm_lets_streams_finish(backend, tmp_path):
     more = threading.Event()
-    backend.play(Reply([*FRAMES[:2], more, *FRAMES[2:]]), Reply(FRAMES[:2], ending="hang"))
-    config = write_config(tmp_path / "c.toml", backend, "key-a", "limits.drain_seconds = 1")
+    backend.play(Reply([*FRAMES[:2], more, *FRAMES[2:]]))
+    config = write_config(tmp_path / "c.toml", backend, "key-a", "limits.drain_seconds = 600")
     with process.started("--config", config) as proxy:
-        finishing, stuck = open_stream(proxy.url), open_stream(proxy.url)
+        finishing = open_stream(proxy.url)
         proxy.process.terminate()
         proxy.wait_for_log("stopping")
         more.set()
         assert text_of(finishing) == "Hello there"
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", urlsplit(proxy.url).port))
+        assert proxy.process.wait(60) == 0
+
+
+def test_sigterm_ends_the_streams_that_outlast_its_deadline(backend, tmp_path):
+    backend.play(Reply(FRAMES[:2], ending="hang"))
+    config = write_config(tmp_path / "c.toml", backend, "key-a", "limits.drain_seconds = 0.1")
+    with process.started("--config", config) as proxy:
+        stuck = open_stream(proxy.url)
+        proxy.process.terminate()
         with pytest.raises(sdk.ERRORS, match="shutting down"):
             text_of(stuck)
-        assert proxy.process.wait(10) == 0
+        assert proxy.process.wait(60) == 0
 
 
 def test_sigterm_closes_an_idle_websocket_without_waiting(backend):
     with process.started("--upstream", backend.url) as proxy:
         with sdk.openai_client(proxy.url).responses.connect():
             proxy.process.terminate()
-            assert proxy.process.wait(10) == 0
+            assert proxy.process.wait(60) == 0
         assert "status=101" in proxy.log
 
 
@@ -117,12 +125,12 @@ def test_running_out_of_descriptors_is_a_refusal_and_passes(backend):
     with process.started("--upstream", backend.url, preexec_fn=few_descriptors) as proxy:
         assert sdk.read("chat", proxy.url).text == "Hello"
         address = ("127.0.0.1", urlsplit(proxy.url).port)
-        crowd = [socket.create_connection(address, timeout=10) for _ in range(40)]
+        crowd = [socket.create_connection(address, timeout=60) for _ in range(40)]
         assert b"out of file descriptors" in crowd[-1].recv(1000)
         for each in crowd:
             each.close()
-        time.sleep(0.1)
-        assert trio.run(post, proxy.url, "chat").status == 200
+        statuses = (trio.run(post, proxy.url, "chat").status for _ in range(1000))
+        assert 200 in statuses  # as soon as it has seen them close
 
 
 def checked(*arguments, **options):

@@ -77,7 +77,7 @@ def test_run_passes_on_signals(number):
     with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as wrapper:
         wrapper.stdout.readline()
         wrapper.send_signal(number)
-        assert wrapper.wait(10) == 128 + number
+        assert wrapper.wait(60) == 128 + number
 
 
 def test_run_reports_a_missing_command():

@@ -146,3 +146,27 @@ def test_a_flag_overrides_a_key_in_any_spelling(tmp_path):
     assert (
         load_settings(str(tmp_path / "c.toml"), {"log_level": "error"}).server.log_level == "error"
     )
+
+
+@pytest.mark.parametrize(
+    ("given", "url"),
+    [
+        ("env:BASE", "https://llm.example/v1"),
+        ("os.environ/BASE", "https://llm.example/v1"),
+        ("$BASE", "https://llm.example/v1"),
+        ("file:base.txt", "https://llm.example/v1"),
+        ("http://${HOST}:81/v1", "http://box:81/v1"),
+        ("env:8080/v1", "env:8080/v1"),
+    ],
+)
+def test_a_url_may_come_from_a_variable(tmp_path, monkeypatch, given, url):
+    monkeypatch.setenv("BASE", "https://llm.example/v1")
+    monkeypatch.setenv("HOST", "box")
+    (tmp_path / "base.txt").write_text("https://llm.example/v1\n")
+    (tmp_path / "c.toml").write_text(f'upstreams.main.url = "{given}"')
+    assert Config.load(tmp_path / "c.toml")._settings.upstreams["main"].url == url
+
+
+def test_a_url_from_a_missing_variable_is_an_error():
+    with pytest.raises(ConfigError, match="url: the environment variable NO_SUCH_URL is not set"):
+        Config.for_upstream("os.environ/NO_SUCH_URL")

@@ -51,11 +51,11 @@ async def test_each_form_of_url_names_the_model(lab, path, model):
     assert backend.seen[0].json["model"] == model
 
 
-@pytest.mark.parametrize("model", ["../files", "a/../../x", "", "a?b#c d\r\nx: y"])
+@pytest.mark.parametrize("model", ["../files", "a/../../x", "", "a?b#c d\r\nx: y", "a b:c"])
 async def test_a_models_name_leads_to_no_other_path(lab, model):
     backend, url = await lab.pair(dialect="gemini")
     status = (await post(url, "chat", model=model, stream=False)).status
-    sent = ["/v1beta/models/a%3Fb%23c%20d%0D%0Ax:%20y:generateContent"] if "?" in model else []
+    sent = ["/v1beta/models/a%20b:c:generateContent"] if model == "a b:c" else []
     assert (status, [seen.target for seen in backend.seen]) == (200 if sent else 400, sent)
 
 
@@ -115,17 +115,16 @@ def test_nothing_that_breaks_its_clients_gets_through():
 @pytest.mark.parametrize(
     "options", [{}, {"dialect": "gemini"}, {"dialect": "gemini", "repair": False}]
 )
-def test_keepalives_are_blank_lines_and_a_cut_is_a_bare_error(backend, proxy, options):
+async def test_keepalives_are_blank_lines_and_a_cut_is_a_bare_error(virtual_clock, lab, options):
     frames = wire.frames(options.get("dialect", "chat"), Answer("One two three"))
-    backend.play(Reply([*frames[:2], 0.1, frames[2]], ending="close"))
-    url = proxy(keepalive=0.02, **options)
-    body = trio.run(post, url, "gemini").body
+    _, url = await lab.pair(Reply([*frames[:2], 12, frames[2]], ending="close"), **options)
+    body = (await post(url, "gemini")).body
     *lines, last = body.split(b"\n")[:-1]
     assert b"\n" * 4 in body
     assert all(line.startswith(b"data: {") for line in lines if line)
     assert json.loads(last)["error"]["code"] == 502
     with pytest.raises(genai.errors.ServerError):
-        sdk.read("gemini", url)
+        await trio.to_thread.run_sync(sdk.read, "gemini", url)
 
 
 @pytest.mark.parametrize(

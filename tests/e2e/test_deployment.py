@@ -177,3 +177,57 @@ def test_requests_do_not_queue_behind_a_redis_that_hangs(limited):
     with redis.Redis("127.0.0.1") as store, ThreadPoolExecutor(60) as pool:
         store.client_pause(20_000)
         assert set(pool.map(status_of, [url] * 60, timeout=10)) == {200}
+
+
+@pytest.fixture
+def flaky_redis(desk):
+    """A Redis that keeps its data, and a context in which it is down."""
+
+    def server():
+        options = ("--bind", "127.0.0.1", "--dir", desk.work, "--appendonly", "yes")
+        return desk.server(6379, "redis-server", *options, "--appendfsync", "always")
+
+    with contextlib.ExitStack() as stack:
+
+        @contextlib.contextmanager
+        def outage():
+            stack.close()
+            yield
+            stack.enter_context(server())
+
+        stack.enter_context(server())
+        yield outage
+
+
+def test_a_request_that_ends_in_an_outage_frees_its_place_and_is_charged(
+    backend, desk, flaky_redis
+):
+    (config := desk.work / "c.toml").write_text(f"""
+        server.state = "redis://127.0.0.1"
+        upstreams.a = {{ url = "{backend.url}", keys = "key-a" }}
+        clients.ci = {{ key = "client", concurrent = 1, tokens_per_day = 1000 }}
+    """)
+    backend.play(Reply([done := threading.Event(), wire.stream("chat", Answer("Hi"))]))
+    with process.started("--config", config) as replica, ThreadPoolExecutor() as pool:
+        held = pool.submit(status_of, replica.url)
+        trio.run(until, lambda: backend.seen)
+        with flaky_redis():
+            done.set()
+            assert held.result() == 200
+        with redis.Redis("127.0.0.1") as store:
+            (tokens,) = store.scan_iter("rawproxy:1:tokens:*")
+            trio.run(until, lambda: store.get(tokens) == b"57")
+            assert store.zcard("rawproxy:1:open:ci") == 0
+
+
+@pytest.mark.parametrize("has_slots", [True, False])
+def test_redis_in_cluster_mode_is_refused_at_the_start(desk, has_slots):
+    options = ("--bind", "127.0.0.1", "--dir", desk.work, "--cluster-enabled", "yes")
+    (config := desk.work / "c.toml").write_text(
+        'server.state = "redis://127.0.0.1"\nupstreams.a.url = "127.0.0.1:9"'
+    )
+    with desk.server(6379, "redis-server", *options), redis.Redis("127.0.0.1") as store:
+        if has_slots:
+            store.execute_command("CLUSTER ADDSLOTS", *range(16384))
+        result = process.run("--config", config)
+    assert (result.returncode, "cluster mode is not supported" in result.stderr) == (2, True)

@@ -58,8 +58,6 @@ def no_collector():
     + [(ending, "responses", 1 << 20) for ending in AFTER_A_THREAD],
 )
 async def test_a_request_is_freed(virtual_clock, lab, no_collector, ending, client, size):
-    if size > 1:
-        virtual_clock.autojump_threshold = 0.2  # it is worked on in a thread
     script, fields = ENDINGS[ending]
     backend = await lab.backend(*script)
     with socket.create_server(("127.0.0.1", 0)) as closed:

@@ -45,7 +45,9 @@ def threads(monkeypatch):
 
 @pytest.mark.parametrize("tls", [False, True])
 @pytest.mark.parametrize("websocket", [False, True])
-async def test_a_steady_stream_goes_through_the_poller(lab, authority, threads, tls, websocket):
+async def test_a_steady_stream_goes_through_the_poller(
+    virtual_clock, lab, authority, threads, tls, websocket
+):
     backend = await lab.backend(paced(FRAMES), tls=authority[1] if tls else None)
     url = await lab.proxy(backend, ca_file=authority[0])
     if websocket:
@@ -59,7 +61,9 @@ async def test_a_steady_stream_goes_through_the_poller(lab, authority, threads, 
 
 @pytest.mark.usefixtures("either_pump")
 @pytest.mark.parametrize("tls", [False, True])
-async def test_a_client_that_stops_reading_loses_nothing_and_delays_nobody(lab, authority, tls):
+async def test_a_client_that_stops_reading_loses_nothing_and_delays_nobody(
+    virtual_clock, lab, authority, tls
+):
     text, reply = flood(600, 20_000)
     backend = await lab.backend(reply, paced(FRAMES), tls=authority[1] if tls else None)
     url = await lab.proxy(backend, ca_file=authority[0], keepalive=0.02)
@@ -92,7 +96,7 @@ async def test_a_websocket_gets_whole_messages_between_its_pongs(lab, nursery, s
         (b"data: crash\n\n", "hang"),
     ],
 )
-async def test_one_streams_trouble_is_its_own(lab, threads, caplog, trouble, ending):
+async def test_one_streams_trouble_is_its_own(virtual_clock, lab, threads, caplog, trouble, ending):
     goes_on = threading.Event()
     healthy = Reply([*FRAMES[:3], goes_on, *paced(FRAMES[3:]).steps])
     backend, url = await lab.pair(healthy, paced([*FRAMES[:4], trouble], ending=ending))
@@ -109,7 +113,7 @@ async def test_one_streams_trouble_is_its_own(lab, threads, caplog, trouble, end
     caplog.clear()
 
 
-async def test_keepalives_fall_between_tokens_and_in_order(lab):
+async def test_keepalives_fall_between_tokens_and_in_order(virtual_clock, lab):
     frames = wire.frames("chat", answer := Answer("word" * 150))
     _, url = await lab.pair(paced(frames), keepalive=0.002)
     events = (await post(url, "responses")).events

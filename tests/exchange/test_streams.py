@@ -116,15 +116,22 @@ async def test_an_open_messages_block_is_kept_alive_by_empty_deltas_too(virtual_
 
 @every_client
 @pytest.mark.parametrize("dialect", DIALECTS)
-def test_a_retry_after_a_keepalive_opens_the_stream_only_once(backend, proxy, client, dialect):
-    opening = [] if dialect in ("ollama", "gemini") else wire.frames(dialect, ANSWER)[:1]
+@pytest.mark.parametrize("repair", ["true", "false"])
+async def test_a_retry_after_a_keepalive_opens_the_stream_only_once(
+    virtual_clock, lab, client, dialect, repair
+):
     frames = wire.frames(dialect, ANSWER)
-    backend.play(Reply([*opening, 0.06], ending="close"), Reply([*frames[:5], 0.05, *frames[5:]]))
-    url = proxy(dialect=dialect, keepalive=0.02)
-    script = list(backend.script)
-    assert sdk.read(client, url) == ANSWER
+    opening = [] if dialect in ("ollama", "gemini") else frames[:1]
+    script = Reply([*opening, 12], ending="close"), Reply([*frames[:5], 7, *frames[5:]])
+    backend = await lab.backend(*script)
+    url = await lab.configured(f"""
+        upstreams.first = {{ url = "{backend.url}", dialect = "{dialect}" }}
+        upstreams.next = {{ url = "{backend.url}", dialect = "{dialect}", repair = {repair} }}
+        routes = [{{ to = ["first", "next"] }}]
+    """)
+    assert await trio.to_thread.run_sync(sdk.read, client, url) == ANSWER
     backend.play(*script)
-    body = trio.run(post, url, client).body
+    body = (await post(url, client)).body
     start = {
         "chat": b'"role"',
         "messages": b"event: message_start",

@@ -42,7 +42,7 @@ def test_a_recording_replays_the_same_defects_and_holds_no_credentials(
     doc = json.loads(answered.read_text())
     assert (doc["version"], doc["ending"]) == (1, "cut")
     assert doc["request"]["body"]["text"].encode() == backend.seen[1].body
-    assert doc["response"]["pieces"][-1]["at_ms"] >= 50
+    assert doc["response"]["pieces"][-1]["at_ms"] >= 50  # a slow machine only adds to it
 
     with process.started("replay", answered, refused) as replay:
         url = proxy(replay.url)

@@ -161,7 +161,7 @@ async def test_tokens_a_day(team, reply, path, body):
     assert 0 < int(responses[-1].headers["retry-after"]) <= 86400
 
 
-async def test_requests_at_once(team):
+async def test_requests_at_once(virtual_clock, team):
     frames, go_on = wire.frames("chat", Answer("Hello")), threading.Event()
     backend, url = await team(
         "concurrent = 1", Reply([*frames[:2], go_on]), Reply(frames, ending="hang")

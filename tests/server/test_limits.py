@@ -7,6 +7,7 @@ from ..support import wire
 from ..support.backend import Reply
 from ..support.client import Client, encode, post, request
 from ..support.wire import chunk
+from .test_websocket import HANDSHAKE
 
 CHAT = wire.PATHS["chat"]
 CHUNKED = {"content-length": None, "transfer-encoding": "chunked"}
@@ -117,3 +118,24 @@ async def test_a_client_that_does_not_read_holds_the_backend_back_and_is_dropped
         await trio.sleep(200)
         assert pulled < 500, "only the kernel's socket buffers may fill"
         assert logged()[0]["status"] == 499
+
+
+@pytest.mark.parametrize("door", ["stream", "whole", "websocket"])
+async def test_a_send_that_times_out_ends_the_connection_and_is_logged(
+    virtual_clock, lab, logged, door
+):
+    text = wire.sse(chunk({"content": "x" * 1_000_000}))
+    _, url = await lab.pair(Reply([*[text] * 20, wire.sse(chunk({}, "stop"), "[DONE]")]))
+    async with await Client.connect(url) as client:
+        if door == "websocket":
+            await client.send(encode("GET", "/v1/responses", b"", HANDSHAKE))
+            await client.stream.receive_some()
+            message = b'{"type":"response.create","input":"Hi"}'
+            await client.send(b"\x81%c\0\0\0\0%b" % (0x80 | len(message), message))
+        else:
+            await client.send(encode("POST", CHAT, wire.ask("chat", stream=door == "stream")))
+        await trio.sleep(65)
+        assert (await request(url, "GET", "/status")).json["open_connections"] == 1
+        with pytest.raises(trio.BrokenResourceError):
+            _ = [data async for data in client.stream]
+    assert (logged()[0]["status"], "send_seconds" in logged()[0]["error"]) == (499, True)

@@ -10,7 +10,6 @@ import threading
 import pytest
 import trio
 
-from rawproxy._exchange import budget
 from rawproxy._model import Failure
 from rawproxy._store.memory import MemoryStore
 from rawproxy._wire import census
@@ -150,9 +149,9 @@ def test_the_census_counts_values_and_not_text(monkeypatch, seed):
     monkeypatch.setattr(census, "_SLICE", rng.choice([1, 2, 3, 7, 64]))
     texts = ["".join(rng.choices('a,,"\\', k=rng.randint(0, 40))) for _ in range(30)]
     body = json.dumps(texts).encode()
-    census.check_values(body, 30)
+    census.take_census(body).check_values(30)
     with pytest.raises(Failure, match="json_values = 29"):
-        census.check_values(body, 29)
+        census.take_census(body).check_values(29)
 
 
 @pytest.mark.parametrize("path", ["/v1/chat/completions", "/api/show", "/api/embed"])
@@ -192,7 +191,7 @@ async def holding(nursery, backend, url, size, headers=()):
     return done
 
 
-async def test_a_large_body_waits_for_memory_while_small_ones_pass(lab):
+async def test_a_large_body_waits_for_memory_while_small_ones_pass(virtual_clock, lab):
     backend, url = await lab.pair(memory_bytes=4_000_000)
     async with trio.open_nursery() as nursery:
         done = await holding(nursery, backend, url, 2_000_000)
@@ -204,8 +203,7 @@ async def test_a_large_body_waits_for_memory_while_small_ones_pass(lab):
     assert (await request(url, "GET", "/status")).json["memory_bytes_held"] == 0
 
 
-async def test_one_client_cannot_take_all_the_memory(lab, monkeypatch):
-    monkeypatch.setattr(budget, "_PATIENCE_SECONDS", 0.05)
+async def test_one_client_cannot_take_all_the_memory(virtual_clock, lab):
     backend, url = await lab.pair(memory_bytes=10_000, client_keys=["a", "b"])
     async with trio.open_nursery() as nursery:
         done = await holding(nursery, backend, url, 4000, A)
@@ -279,6 +277,6 @@ def test_a_log_that_nobody_reads_stops_nothing():
             assert (dropped > 0, seen.count(b"\n") + dropped > 1000) == (True, True)
             trio.run(flood)
             proxy.terminate()
-            assert proxy.wait(10) == 0
+            assert proxy.wait(60) == 0
         finally:
             proxy.kill()

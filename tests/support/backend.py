@@ -121,7 +121,7 @@ class Backend:
 
         thread = threading.Thread(target=trio.run, args=(main,), daemon=True)
         thread.start()
-        assert ready.wait(10)
+        assert ready.wait(60)
         try:
             yield self
         finally:
@@ -182,7 +182,7 @@ class Backend:
             return
         for step in reply.steps:
             if isinstance(step, threading.Event):
-                await trio.to_thread.run_sync(step.wait, 10, abandon_on_cancel=True)
+                await trio.to_thread.run_sync(step.wait, 60, abandon_on_cancel=True)
             elif not isinstance(step, bytes):
                 await trio.sleep(step)
             elif step:

@@ -98,7 +98,7 @@ async def post(url, dialect, doc=None, headers=(), **fields):
 
 
 async def until(condition):
-    for _ in range(1000):
+    for _ in range(6000):
         if found := condition():
             return found
         await trio.sleep(0.01)

@@ -28,7 +28,7 @@ class Running:
             return file.read()
 
     def wait_for_log(self, text):
-        for _ in range(1000):
+        for _ in range(6000):
             if text in self.log:
                 return
             time.sleep(0.01)

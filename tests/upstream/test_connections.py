@@ -222,7 +222,9 @@ async def test_the_environment_chooses_a_proxy(monkeypatch, url, no_proxy, proxi
 
 
 @pytest.mark.usefixtures("either_pump")
-async def test_a_tls_goodbye_in_one_read_with_data_ends_the_body(lab, nursery, authority):
+async def test_a_tls_goodbye_in_one_read_with_data_ends_the_body(
+    virtual_clock, lab, nursery, authority
+):
     frames = wire.frames("chat", Answer("Half an answer"))
 
     async def serve(tcp):

@@ -1,5 +1,6 @@
 """Keys that a command prints."""
 
+import itertools
 import sys
 
 import pytest
@@ -84,7 +85,7 @@ async def test_a_key_outlives_a_command_that_has_started_to_fail(minted, caplog)
 async def test_a_command_that_fails_is_named_without_its_output(
     minted, caplog, capfd, monkeypatch, then, said
 ):
-    monkeypatch.setattr(minting, "_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(minting, "_PATIENCE_SECONDS", 0.2 if "sleep" in then else 600)
     backend, url, _ = await minted(then=then)
     response = await post(url, "chat")
     assert (response.status, backend.seen) == (503, [])
@@ -116,3 +117,45 @@ async def test_no_shell_reads_the_words(lab):
 def test_mistakes_in_the_config(key, message):
     with pytest.raises(ConfigError, match=message):
         Config.for_upstream("h", keys=[key])
+
+
+@pytest.fixture
+def command(monkeypatch):
+    """Stands in for the process, which a virtual clock cannot wait for. A run takes 3 s."""
+
+    async def run(words):
+        run.times.append(trio.current_time())
+        await trio.sleep(3)
+        return ("", "failed with status 1") if run.fails else (f"secret-{len(run.times)}", "")
+
+    run.times, run.fails = [], False
+    monkeypatch.setattr(minting, "_run", run)
+    return run
+
+
+async def key_status(url):
+    return (await request(url, "GET", "/status")).json["upstreams"]["main"]["keys"][0]
+
+
+@pytest.mark.parametrize("trouble", ["fails from the start", "fails later", "prints bad keys"])
+async def test_no_request_waits_for_a_command_in_trouble(virtual_clock, lab, command, trouble):
+    command.fails = trouble == "fails from the start"
+    backend, url = await lab.pair(refusal(401, "Expired"), keys=[{"command": ["print"]}])
+    await trio.sleep(4)
+    command.fails = trouble != "prints bad keys"
+    await post(url, "chat")
+    for _ in range(100):
+        began = trio.current_time()
+        assert ((await post(url, "chat")).status, trio.current_time()) == (503, began)
+        await trio.sleep(1)
+    pauses = [later - earlier for earlier, later in itertools.pairwise(command.times[1:])]
+    assert (len(pauses) in range(3, 7), pauses) == (True, sorted(set(pauses)))
+    assert (await key_status(url))["state"] == "failing"
+
+    command.fails = False
+    backend.play(Answer("Hi"))
+    await trio.sleep(70)
+    assert ((await post(url, "chat")).status, (await key_status(url))["state"]) == (200, "ready")
+    runs = len(command.times)
+    await trio.sleep(2000)
+    assert len(command.times) == runs

@@ -15,7 +15,7 @@ from ..support.wire import Answer
 
 
 @pytest.mark.parametrize("count", [0, 1, 3])
-async def test_so_many_connections_wait_for_a_request(lab, authority, count):
+async def test_so_many_connections_wait_for_a_request(virtual_clock, lab, authority, count):
     backend = await lab.backend(tls=authority[1])
     url = await lab.proxy(backend, ca_file=authority[0], warm_connections=count)
     await until(lambda: backend.connections == count)
@@ -25,7 +25,7 @@ async def test_so_many_connections_wait_for_a_request(lab, authority, count):
     assert backend.seen[0].connection == max(count, 1)
 
 
-async def test_one_that_is_taken_is_replaced(lab, nursery, authority):
+async def test_one_that_is_taken_is_replaced(virtual_clock, lab, nursery, authority):
     backend = await lab.backend(Reply([], ending="hang"), tls=authority[1])
     url = await lab.proxy(backend, ca_file=authority[0])
     await until(lambda: backend.connections == 1)
@@ -35,7 +35,7 @@ async def test_one_that_is_taken_is_replaced(lab, nursery, authority):
     assert [seen.connection for seen in backend.seen] == [1]
 
 
-async def test_only_routed_tls_upstreams_are_warmed(lab, authority):
+async def test_only_routed_tls_upstreams_are_warmed(virtual_clock, lab, authority):
     routed, unrouted = [await lab.backend(tls=authority[1]) for _ in range(2)]
     plain = await lab.backend()
     await lab.configured(f"""
@@ -52,17 +52,15 @@ async def test_only_routed_tls_upstreams_are_warmed(lab, authority):
 async def test_an_unused_proxy_lets_its_connections_go(virtual_clock, lab, authority, monkeypatch):
     monkeypatch.setattr("rawproxy._upstream.warmth._IN_USE_SECONDS", 100)
     monkeypatch.setattr("rawproxy._upstream.warmth.SWEEP_SECONDS", 20)
-    virtual_clock.autojump_threshold = 1
     backend = await lab.backend(tls=authority[1])
     await lab.proxy(backend, ca_file=authority[0])
-    while not backend.connections:
-        await trio.lowlevel.checkpoint()
-    virtual_clock.autojump_threshold = 0.01
     await trio.sleep(400)
-    assert backend.connections <= 2  # the first, and one in its place when it had grown old
+    assert 1 <= backend.connections <= 2  # the first, and one in its place when it had grown old
 
 
-async def test_an_upstream_that_is_down_costs_one_line_and_one_try(lab, nursery, caplog):
+async def test_an_upstream_that_is_down_costs_one_line_and_one_try(
+    virtual_clock, lab, nursery, caplog
+):
     calls = []
 
     async def hang_up(stream):
@@ -76,7 +74,7 @@ async def test_an_upstream_that_is_down_costs_one_line_and_one_try(lab, nursery,
     assert "no warm connection to main: cannot reach" in caplog.messages[0]
 
 
-async def test_start_up_does_not_wait_for_a_handshake(lab):
+async def test_start_up_does_not_wait_for_a_handshake(virtual_clock, lab):
     with socket.create_server(("127.0.0.1", 0)) as mute, trio.fail_after(5):
         url = await lab.proxy(f"https://127.0.0.1:{mute.getsockname()[1]}")
         assert (await request(url, "GET", "/healthz")).status == 200

@@ -55,7 +55,6 @@ class MessagesWriter(Writer):
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
-        self._opened = False
         self._opening = b""
         self._index = -1
         self._block = ""  # the type of the open block
@@ -67,7 +66,7 @@ class MessagesWriter(Writer):
     def write(self, event: Event) -> bytes:
         if type(event) is Text and self._block == "text":
             return self._template % dumps(event.text)
-        if not self._opened:
+        if not self.is_open:
             return self._open() + self.write(event)
         match event:
             case Arguments(_, text):
@@ -98,12 +97,12 @@ class MessagesWriter(Writer):
         if doc is None:
             return sse.encode_frame(frame)
         match doc["type"]:
-            case "message_start" if self._opened:
+            case "message_start" if self.is_open:
                 # A keepalive opened the stream already. The counts follow in message_delta.
                 self._unsent_usage = doc["message"]["usage"]
                 return b""
             case "message_start":
-                self._opened = True
+                self.is_open = True
             case "content_block_start":
                 self._index = doc["index"]
                 self._note_block(doc["content_block"]["type"])
@@ -115,7 +114,7 @@ class MessagesWriter(Writer):
         return sse.encode_frame(frame)
 
     def keepalive(self) -> bytes:
-        if not self._opened:
+        if not self.is_open:
             return self._open()
         # Claude Code trusts pings for ten minutes, and empty deltas for as long as they come.
         return _PING + (self._template % b'""' if self._template else b"")
@@ -127,7 +126,7 @@ class MessagesWriter(Writer):
         self._opening = self._opening or self._new_opening()
 
     def _open(self) -> bytes:
-        self._opened = True
+        self.is_open = True
         return self._opening or self._new_opening()
 
     def _new_opening(self) -> bytes:

@@ -33,6 +33,7 @@ DIALECT = Dialect(
     error_body=partial(openai_error_body, dialect="responses"),
     history=HistoryRules(wants_cache_key=True, seals_per_key=True, has_prefills=False),
     stored_turns=StoredResponses,
+    echoed_fields=("instructions", "tools", "text", "metadata", "user", "prompt_cache_key"),
     account_headers=(*OPENAI_ACCOUNT, b"chatgpt-account-id"),
     login=Login(header=b"chatgpt-account-id"),
     own_headers=(b"x-codex-",),

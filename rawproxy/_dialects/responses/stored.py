@@ -8,14 +8,14 @@ lists all of them. So any history takes three reads, and the lists stay short.
 import hashlib
 import re
 from functools import partial
+from typing import Any
 
 import msgspec
 
 from ..._model import Doc, Failure, Limits, over_limit
 from ..._model.request import Request
-from ..._wire.census import check_values
-from ..._wire.json import as_objects, as_text, dumps, loads
-from ..base import Recalled, StoredTurns, Writer
+from ..._wire.json import as_object, as_objects, as_text, dumps, loads
+from ..base import Recalled, StoredIds, StoredTurns, Writer
 from .items import response_of
 from .read_request import ResponsesRequest, input_items, read_request
 from .write_reply import ResponsesWriter
@@ -24,7 +24,11 @@ _PREVIOUS = "previous_response_id"
 _BLOCK_ITEMS = 16
 _LONGEST_LIST = 32  # of blocks, before a turn lists all
 _LONGEST_CHAIN = 10_000  # stored turns may each point at the one before
-_IN_PATH = re.compile("/responses/([^/]+)", re.IGNORECASE).search
+_IN_PATH = re.compile("/responses/([^/]+)", re.IGNORECASE).findall
+_OF_ONE_TURN = re.compile(r"/responses/[\w.:=+%-]+(/input_items|/cancel)?").fullmatch
+# An item that has this field says everything itself. A backend may fill any other in from its id.
+_SUBSTANCE = {"message": "content", "function_call": "name", "custom_tool_call": "name"}
+_SUBSTANCE |= dict.fromkeys(("reasoning", "compaction"), "encrypted_content")
 
 
 class _Turn(msgspec.Struct):
@@ -62,7 +66,11 @@ class StoredResponses(StoredTurns):
             raise over_limit(413, problem, "body_bytes", limits.body_bytes)
         if history is not None:
             request.lineage = _lineage(request.continues, chain, names)
-        return Recalled(size, partial(_filled_in, request, history, items, size, limits))
+        return Recalled(
+            size,
+            partial(_joined, request, history or [], items),
+            partial(_filled_in, request, history is not None, bool(items), size),
+        )
 
     def entries(self, writer: Writer) -> dict[str, bytes]:
         assert isinstance(writer, ResponsesWriter)
@@ -95,12 +103,28 @@ class StoredResponses(StoredTurns):
         return [name for each in made if (name := as_text(each.get("id")))]
 
     @staticmethod
-    def ids_wanted(request: Request) -> list[str]:
-        return [*filter(None, [request.continues]), *_references(request.source)]
+    def ids_in(*docs: Doc) -> StoredIds:
+        ids = StoredIds([], [])
+        for doc in docs:
+            ids.needed.extend(_texts_under(doc, "previousresponseid"))
+            for options in _under(doc, "promptcacheoptions"):
+                ids.mentioned.extend(_texts_under(as_object(options), "comparisonresponseid"))
+            for item in as_objects(_under(doc, "input")):
+                if not _is_self_contained(item):
+                    kinds = _under(item, "type")
+                    is_reference = "item_reference" in kinds or not any(
+                        kinds + _under(item, "role")
+                    )
+                    (ids.needed if is_reference else ids.mentioned).extend(_texts_under(item, "id"))
+        return ids
 
     @staticmethod
-    def id_in(path: str) -> str | None:
-        return found[1] if (found := _IN_PATH(path)) else None
+    def ids_in_path(path: str) -> list[str]:
+        return _IN_PATH(path)
+
+    @staticmethod
+    def is_turns_path(path: str) -> bool:
+        return bool(_OF_ONE_TURN(path))
 
     def _key(self, kind: str, name: str) -> str:
         return f"{kind}:{self.scope}:{name}"
@@ -145,29 +169,23 @@ def _lineage(
     return (latest, []) if len(chain) == 1 else (None, names)
 
 
-def _filled_in(
-    request: ResponsesRequest,
-    history: list[bytes] | None,
-    items: dict[str, msgspec.Raw],
-    size: int,
-    limits: Limits,
-) -> Request:
+def _joined(request: Request, history: list[bytes], items: dict[str, msgspec.Raw]) -> bytes:
     own = [
         items.get(as_text(i.get("id")), i) if _is_reference(i) else i
         for i in input_items(request.source)
     ]
-    whole = b"[%b]" % b",".join(
-        block[1:-1] for block in (*(history or ()), dumps(own)) if block != b"[]"
-    )
-    check_values(whole, limits.json_values)
-    doc = {
-        key: value for key, value in request.source.items() if key != _PREVIOUS or history is None
-    }
-    filled = read_request(doc | {"input": loads(whole)})
+    return b"[%b]" % b",".join(block[1:-1] for block in (*history, dumps(own)) if block != b"[]")
+
+
+def _filled_in(
+    request: ResponsesRequest, has_history: bool, has_items: bool, size: int, joined: bytes
+) -> Request:
+    doc = {key: v for key, v in request.source.items() if not (has_history and key == _PREVIOUS)}
+    filled = read_request(doc | {"input": loads(joined)})
     # What is stored of this turn must not refer to anything.
-    filled.as_sent = request.source | (
-        {"input": filled.source["input"][-len(own) :]} if items else {}
-    )
+    count = len(input_items(request.source))
+    own = {"input": filled.source["input"][-count:]} if has_items else {}
+    filled.as_sent = request.source | own
     filled.private, filled.lineage = request.private, request.lineage
     filled.size, filled.estimated_tokens = request.size + size, request.estimated_tokens + size // 4
     if request.own_path:
@@ -185,3 +203,23 @@ def _is_reference(item: Doc) -> bool:
     """A reference may leave out its type."""
     untyped = item.get("type") is None and item.get("role") is None
     return (untyped or item.get("type") == "item_reference") and type(item.get("id")) is str
+
+
+def _is_self_contained(item: Doc) -> bool:
+    keys = "".join(item)
+    if keys != keys.casefold():
+        return False  # it could have a second type or id
+    kind = as_text(item.get("type")) or "message"
+    return bool(item.get(_SUBSTANCE[kind])) if kind in _SUBSTANCE else kind.endswith("_output")
+
+
+def _under(doc: Doc, name: str) -> list[Any]:
+    """The values under every spelling of a key, with those in lists each on its own."""
+    found = [
+        v for key, v in doc.items() if key.casefold().replace("_", "").replace("-", "") == name
+    ]
+    return [each for value in found for each in (value if type(value) is list else [value])]
+
+
+def _texts_under(doc: Doc, name: str) -> list[str]:
+    return [value for value in _under(doc, name) if type(value) is str and value]

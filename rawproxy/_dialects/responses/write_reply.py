@@ -137,6 +137,7 @@ class ResponsesWriter(Writer):
 
     def _adopt(self, frame: Frame, kind: str, response: Doc) -> None:
         self._response = self._response or response | {"status": "in_progress"}
+        self.is_open = True
         identity = {"id": self._response["id"]}
         if self.request.previous_id:
             identity["previous_response_id"] = self.request.previous_id
@@ -167,7 +168,7 @@ class ResponsesWriter(Writer):
         self.anticipate()
         assert self._opening
         (self._response, events, data), self._opening = self._opening, None
-        self._sequence += events
+        self._sequence, self.is_open = self._sequence + events, True
         return data
 
     def _delta(self, text: str) -> bytes:

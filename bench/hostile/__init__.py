@@ -1,0 +1,1 @@
+"""What one client's worst requests cost the process and the other clients."""
