@@ -107,6 +107,11 @@ class StoredTurns(ABC):
 
     @staticmethod
     @abstractmethod
+    def runs_in_background(request: Request) -> bool:
+        """Whether the backend goes on after the client has left, and keeps the reply for it."""
+
+    @staticmethod
+    @abstractmethod
     def ids_in(*docs: Doc) -> StoredIds:
         """However their keys are spelled, since some servers read them in any case."""
 

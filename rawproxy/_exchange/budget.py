@@ -13,6 +13,7 @@ from .shares import is_within_share
 
 _LARGE = 1024 * 1024
 _SHARE_OF_LARGE = 0.75  # the rest is kept for ordinary requests
+_SHARE_OF_ONE = 7 / 8  # for a single body, where there are other clients
 _SHARE_OF_WAITING = 0.25  # beside the budget, for what was read of the bodies that wait
 _SHARE_UNWEIGHED = 1 / 128  # so little is safe even in the shape that grows most when parsed
 _SMALLEST_WAITING = 1 / 4096  # of the budget, which bounds how many wait
@@ -38,7 +39,9 @@ class Budget:
         if total > limit * (_SHARE_OF_LARGE if is_crowding else 1):
             return False
         own = self._by_client.get(client, 0)
-        return not client or own == held or is_within_share(own + size, total, limit)
+        if client and own == held:
+            return own + size <= limit * _SHARE_OF_ONE
+        return not client or is_within_share(own + size, total, limit)
 
     def add(self, client: str, size: int) -> None:
         self.used += size
@@ -118,18 +121,19 @@ class Hold:
     async def _wait_for_room(self, size: int, rest: int) -> None:
         budget, uncharged = self._budget, max(size, 1, int(self._limit * _SMALLEST_WAITING))
         may_wait = budget.waiting <= self._limit * _SHARE_OF_WAITING
-        if may_wait and self.size + size + rest <= self._limit:
+        if may_wait and self._could_fit(size + rest):
             with trio.move_on_after(_PATIENCE_SECONDS):
                 while not self._has_room(size, rest):
                     await budget.wait_for_change(uncharged)
                 return
         raise self._refusal(size + rest)
 
+    def _could_fit(self, size: int) -> bool:
+        return self.size + size <= self._limit * (_SHARE_OF_ONE if self.client else 1)
+
     def _refusal(self, size: int) -> Failure:
-        if self.size + size > self._limit:
-            return over_limit(
-                413, "the body needs more than the memory for all", "memory_bytes", self._limit
-            )
+        if not self._could_fit(size):
+            return over_limit(413, "the body needs too much memory", "memory_bytes", self._limit)
         failure = over_limit(
             503, "too many large bodies are in memory", "memory_bytes", self._limit
         )

@@ -210,14 +210,7 @@ class Completion(Exchange):
         if attempt.key and len(backend.keys.all) > 1:
             entries[f"key-of:{backend.name}"] = attempt.key.id.encode()
         entries = {self._prefix + key: value for key, value in entries.items()}
-        if (
-            self._outgoing.relayed
-            and self._ctx.snapshot.shares_backends
-            and (turns := self._ctx.dialect.stored_turns)
-        ):
-            writer = (reply.shadow if isinstance(reply, Verbatim) else None) or self._writer
-            entries |= owner_entries(self._ctx, turns.ids_made(writer))
-        await self._store(entries)
+        await self._store(entries | self._owner_entries(reply))
         read, estimate = reply.usage.input, self._request.estimated_tokens
         if (
             (advice := backend.dialect.cut_prompt_advice)
@@ -226,6 +219,19 @@ class Completion(Exchange):
         ):
             message = "%s read %d tokens of about %d, so it may have cut the prompt; %s"
             logger.warning(message, backend.dialect.name.title(), read, estimate, advice)
+
+    async def _introduce(self, reply: Reply) -> None:
+        turns = self._ctx.dialect.stored_turns
+        # The client may cancel or resume such a reply by its id, as soon as it has seen that.
+        if turns and turns.runs_in_background(self._request):
+            await self._ctx.app.store.put(self._owner_entries(reply), self._ctx.hold.client)
+
+    def _owner_entries(self, reply: Reply) -> dict[str, bytes]:
+        ctx, turns = self._ctx, self._ctx.dialect.stored_turns
+        if not (turns and self._outgoing.relayed and ctx.snapshot.shares_backends):
+            return {}
+        writer = (reply.shadow if isinstance(reply, Verbatim) else None) or self._writer
+        return owner_entries(ctx, turns.ids_made(writer), turns.runs_in_background(self._request))
 
     async def _store(self, entries: dict[str, bytes]) -> None:
         ctx = self._ctx

@@ -95,6 +95,9 @@ class Exchange(ABC):
         """How long the backend may take to its first token."""
         return None
 
+    async def _introduce(self, reply: Reply) -> None:  # noqa: B027
+        """Runs as the client gets the reply's opening, with its first content or a keepalive."""
+
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:  # noqa: B027
         """Runs just before the terminal event is sent, since the next turn may follow at once."""
 
@@ -236,6 +239,7 @@ class Exchange(ABC):
         intake = Intake(reply, partial(ctx.app.reply_threads.run, ctx.hold.client), meter)
         hooks = Hooks(
             self._drop_hedge if self._hedge else None,
+            partial(self._introduce, reply),
             partial(self._note_content, attempt, trip),
             partial(self._finish, attempt, intake),
             ctx.hold.take,

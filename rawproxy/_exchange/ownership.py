@@ -6,8 +6,14 @@ from .._model import digest
 from .context import Context
 
 
-def owner_entries(ctx: Context, ids: list[str]) -> dict[str, bytes]:
-    return dict.fromkeys(map(_key, ids), ctx.scope.encode())
+def owner_entries(ctx: Context, ids: list[str], in_background: bool) -> dict[str, bytes]:
+    entries = dict.fromkeys(map(_key, ids), ctx.scope.encode())
+    return entries | dict.fromkeys(map(_background_key, ids if in_background else []), b"")
+
+
+async def is_of_background(ctx: Context, ids: list[str]) -> bool:
+    """Whether a reply was written after its request had ended, and so has not been paid for."""
+    return bool(await ctx.app.store.get([*map(_background_key, ids)]))
 
 
 async def first_foreign(
@@ -29,3 +35,7 @@ async def first_foreign(
 
 def _key(name: str) -> str:
     return f"owner:{digest(name)}"
+
+
+def _background_key(name: str) -> str:
+    return f"background:{digest(name)}"

@@ -30,6 +30,7 @@ class Hooks(NamedTuple):
     """What one attempt has to do at its turning points."""
 
     heard: Callable[[], None] | None  # at the backend's first token, though that may be held
+    introduce: Callable[[], Awaitable[None]]  # as the client gets to see its opening
     accepted: Callable[[], None]  # at its first content
     conclude: Callable[[], Awaitable[None]]  # just before its terminal event is sent
     hold: Callable[[int], None]  # for bytes that stay in memory
@@ -174,6 +175,8 @@ class Pump:
         self.last_write = self.now()
         if is_first:
             self._note_first_token()
+            if self._hooks:
+                await self._hooks.introduce()
 
     async def end(self, cut: Failure | None) -> None:
         """The backend has no more to say. Raises Failure if its reply is not whole."""
@@ -203,6 +206,8 @@ class Pump:
             if self._awaits_token and reply.progress is not HELD:
                 self._note_token_heard()
             await self.downstream.send(data)
+            if self._hooks and self.log.first_token is None:
+                await self._hooks.introduce()
 
     async def fail(self, failure: Failure) -> None:
         """End a stream that has begun with its error event."""

@@ -43,6 +43,8 @@ async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, mod
         work = partial(_hidden_weight, request, weighed, ctx.dialect.echoed_fields)
         ctx.hold.take(await ctx.computed(request.size, work))
     text_bytes = 4 * request.estimated_tokens
+    if ctx.rights.settings.tokens_per_day:
+        text_bytes += sum(len(m.data) for m in request.attachments() if m.media_type[:5] == "text/")
     ctx.prompt_tokens = estimated_prompt(text_bytes, max(request.size - text_bytes, 0))
     return request
 

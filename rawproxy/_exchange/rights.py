@@ -46,6 +46,7 @@ class Rights:
     def model_refusal(self, model: str, field: str = "model") -> Failure:
         where = "" if field == "model" else f" in {field[:100]!r}"
         message = f"the client {self.name} may not use the model {model[:100]!r}{where}"
+        message = message if model else f"the client {self.name} must name one of its models"
         return Failure(403, message, code="model_not_allowed", param=field[:100])
 
     def lists_path(self, path: str) -> bool:

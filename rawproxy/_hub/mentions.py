@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 from .._model import Doc
 
 _NAMES_A_MODEL = re.compile(
-    r"(?!excluded).*(models?|model(name|id)s?|fallbacks|fallbackdict)"
+    r"(?!excluded).*(models?|model(name|id|override)s?|fallbacks|fallbackdict)"
     r"|deployment(id|name)?|lorapath|preset"
 ).fullmatch
 _NAMES_ONE_AT_THE_TOP = ("engine", "agent")
 _HOLDS_DATA = re.compile(
-    r".*(metadata|schema|kwargs|usage)|labels|variables|arguments|args"
+    r".*(metadata|schema|kwargs|usage|examples)"
+    r"|labels|variables|arguments|args|properties|documents"
 ).fullmatch
-_HOLDS_DATA_IF_OBJECT = ("input", "output", "response", "format", "parameters")
+_HOLDS_DATA_IF_OBJECT = ("input", "output", "response", "format")
 _HISTORIES = ("messages", "input", "contents")
 _TOOLS = ("tool", "tools", "addedtools")  # a history can declare these too
 _SPEAKERS = ("user", "assistant", "model", "tool")
@@ -60,7 +61,7 @@ def as_fields(parameters: Iterable[tuple[str, str]]) -> Doc:
 
 
 def _names(value: Any) -> Iterator[str]:
-    """The texts under a key for models, except in objects with such a key of their own."""
+    """The texts under a key for models."""
     pending = [value]
     while pending:
         if type(value := pending.pop()) is str:
@@ -69,6 +70,9 @@ def _names(value: Any) -> Iterator[str]:
             pending += value
         elif type(value) is dict and not any(_is_naming(_bare(key)) for key in value):
             pending += value.values()
+        elif type(value) is dict:  # it holds settings too, but a list in it may be of models
+            lists = (inner for inner in value.values() if type(inner) is list)
+            pending += [each for inner in lists for each in inner if type(each) is str]
 
 
 def _objects(value: Any) -> list[Doc]:
@@ -82,8 +86,9 @@ def _objects(value: Any) -> list[Doc]:
 
 
 def _is_data(holder: Doc, name: str, value: Any) -> bool:
-    if name == "parameters" and ":" in str(holder.get("type")):
-        return False  # the settings of a gateway's own tool, such as `openrouter:advisor`
+    if name == "parameters":
+        # Those of a function are a schema. A gateway's own tool has a colon in its type.
+        return "name" in holder and ":" not in str(holder.get("type"))
     return bool(_HOLDS_DATA(name)) or (type(value) is dict and name in _HOLDS_DATA_IF_OBJECT)
 
 

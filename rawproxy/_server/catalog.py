@@ -97,7 +97,7 @@ async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
         ctx.rights.check_model(name)
         target = ctx.snapshot.routes.find(name)[0]
         ctx.check_other_models(doc, {name})
-        body = dumps(doc | {"model": target.model})
+        body = dumps(doc | dict.fromkeys({"model", "name"} & {"model", *doc}, target.model))
     if target.backend.dialect is ctx.dialect:
         with trio.move_on_after(_PATIENCE_SECONDS):
             response = await fetch(ctx, target, endpoint.path, body)

@@ -9,9 +9,10 @@ from .._config.address import ROOTED
 from .._dialects import CLIENT_DIALECTS
 from .._dialects.record import Embed
 from .._exchange.context import Context
+from .._exchange.downstream import JSON
 from .._exchange.embedding import Embedding
 from .._exchange.meter import estimated_prompt
-from .._exchange.ownership import first_foreign
+from .._exchange.ownership import first_foreign, is_of_background
 from .._exchange.passthrough import Passthrough
 from .._hub.mentions import as_fields
 from .._model import Doc, Failure
@@ -34,7 +35,8 @@ _LISTS_OF_TOKENS = ("input", "prompt")  # long lists of numbers, which need no p
 async def relay(ctx: Context, connection: HttpConnection, method: bytes, path: str) -> None:
     if not is_relayable(path) or method in (b"CONNECT", b"TRACE"):
         raise Failure(400, "this request target cannot be relayed")
-    needs_model = await _check_path(ctx, path)
+    ids = [name for s in _STORES for each in readings(path) for name in s.ids_in_path(each)]
+    needs_model = await _check_path(ctx, path, ids)
     await ctx.admit()
     fields, is_upload = ctx.caller.fields, all(map(_IS_UPLOAD, readings(path)))
     size = int(fields.get(b"content-length", 0))
@@ -53,10 +55,13 @@ async def relay(ctx: Context, connection: HttpConnection, method: bytes, path: s
     for prefix, name in ROOTED.items():
         if path.startswith(prefix) and exchange.plan.trials[0].target.backend.dialect.name != name:
             raise Failure(404, f"this path exists only on a backend of the {name} dialect")
-    is_media = not is_object(data) and b"json" not in fields.get(b"content-type", b"")
+    is_media = b"multipart" in fields.get(b"content-type", b"") and data[:2] in (b"", b"--")
     size = len(data) or size
     ctx.prompt_tokens = estimated_prompt(0, size) if is_media else estimated_prompt(size, 0)
-    exchange.is_metered = not is_upload
+    if method == b"POST":
+        exchange.is_metered = not is_upload
+    else:
+        exchange.is_metered = bool(ids) and await is_of_background(ctx, ids)
     await exchange.run()
 
 
@@ -71,11 +76,9 @@ async def embed(ctx: Context, endpoint: Embed, data: bytes) -> None:
     await Embedding(ctx, endpoint, body).run()
 
 
-async def _check_path(ctx: Context, path: str) -> bool:
+async def _check_path(ctx: Context, path: str, ids: list[str]) -> bool:
     """Raises Failure. Returns whether the path is open only because it names a model."""
-    spellings = readings(path)
-    ids = [name for turns in _STORES for each in spellings for name in turns.ids_in_path(each)]
-    is_turns = any(all(map(turns.is_turns_path, spellings)) for turns in _STORES)
+    is_turns = any(all(map(turns.is_turns_path, readings(path))) for turns in _STORES)
     if not is_turns:
         ctx.rights.check_path(path)
     if name := await first_foreign(ctx, ids):
@@ -103,7 +106,9 @@ async def _checked(ctx: Context, data: bytes, in_url: list[str], needs_model: bo
     await ctx.computed(len(data), partial(ctx.check_other_models, doc, models))
     if not body.fields:
         return body
-    # Encoded afresh, since a backend could read the other one of a key that stands twice.
+    # Encoded and labelled afresh, since a backend could read the other one of a key that stands
+    # twice, or take the JSON for a form.
+    ctx.caller.headers = [*(each for each in ctx.caller.headers if each[0] != JSON[0]), JSON]
     return await ctx.computed(len(data), lambda: NamedBody(dumps(doc)))
 
 

@@ -7,7 +7,7 @@ from urllib.parse import unquote, unquote_plus
 _MOST_DECODINGS = 3  # one for each server that the request may pass
 _ENDS_A_PATH = re.compile("[?#\0]")
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\?#\0])\s*\.\.[.\s]*(?:$|[/\\?#\0;])").search
-_ESCAPE = re.compile("%[0-9a-f]{2}", re.IGNORECASE).search
+_ESCAPE = re.compile("%[0-9a-f]{2}|%u", re.IGNORECASE).search
 _SPECIAL = re.compile(r"[?#%;\\\x00-\x1f]").search
 
 
@@ -34,7 +34,7 @@ def fits_in_path(name: str) -> bool:
 def _decoded(path: str) -> str:
     for _ in range(_MOST_DECODINGS):
         path = unicodedata.normalize("NFKC", unquote(path))
-    return path
+    return re.sub("[\t\r\n]", "", path)  # as a WHATWG URL parser does
 
 
 def _tidied(path: str) -> str:

@@ -135,3 +135,13 @@ def test_the_meter_reads_the_same_at_any_split(dialect):
             meter.feed(piece)
         charges.add(meter.charge(0, Usage(), is_whole=False))
     assert [120 < charge < 180 for charge in charges] == [True]
+
+
+@pytest.mark.parametrize("background", [True, False])
+async def test_only_a_background_response_is_charged_when_fetched(limited, charged, background):
+    url = await limited(
+        error(200, json.loads(wire.whole("responses", Answer(WORDS)))), dialect="responses"
+    )
+    made = (await post(url, "responses", headers=CI, stream=False, background=background)).json
+    await request(url, "GET", f"/v1/responses/{made['id']}", b"", CI)
+    assert charged[1] == (pytest.approx(1000, abs=20) if background else 0)

@@ -6,8 +6,8 @@ import json
 import pytest
 
 from ..support import wire
-from ..support.backend import error
-from ..support.client import post, request
+from ..support.backend import Reply, error
+from ..support.client import Client, encode, post, request
 from ..support.wire import Answer
 from .test_websocket import connect, create
 
@@ -45,6 +45,8 @@ def team(lab):
         "%3F/..;/files",
         "%3F\\..\\files",
         "/..%3F",
+        "/.%09./files",
+        "/%u002e%u002e/files",
         "/..%20/files",
         "/%c0%ae%c0%ae/files",
         "/%ef%bc%8e%ef%bc%8e/files",
@@ -110,6 +112,8 @@ async def test_a_clients_own_id_opens_only_that_responses_paths(team, path, stat
         ("", '"prompt_cache_options": {"comparison_response_id": "RESPONSE"}'),
         ("", '"input": [{"id": "ITEM"}], "input": "Hi"'),
         ("", '"Input": [{"id": "ITEM"}]'),
+        ("", '"input": [{"id": "ITEM", "content": "a"}]'),
+        ("", '"extra_body": {"previous_response_id": "RESPONSE"}'),
         ("", '"input": [{"type": "item_reference", "ID": "ITEM"}]'),
         ("", '"input": [{"role": "user", "content": "a", "TYPE": "item_reference", "id": "ITEM"}]'),
         ("", '"input": [{"type": "item_reference", "id": "ITEM", "encrypted_content": "x"}]'),
@@ -138,6 +142,35 @@ async def test_a_history_may_hold_ids_that_the_backend_need_not_look_up(team):
     assert (await post(url, "responses", headers=CI, input=history)).status == 200
 
 
+async def test_an_id_that_a_backend_only_repeats_keeps_its_owner(team):
+    backend, url = await team(dialect="responses")
+    theirs = (await post(url, "responses", headers=OTHER, stream=False)).json
+    item = {"type": "message", "role": "user", "id": theirs["id"], "content": "a"}
+    backend.play(error(200, theirs | {"id": "resp_new", "output": [item, *theirs["output"]]}))
+    assert (await post(url, "responses", headers=CI, stream=False, input=[item])).status == 200
+    path = f"/v1/responses/{theirs['id']}"
+    assert [(await request(url, "GET", path, b"", k)).status for k in (CI, OTHER)] == [404, 200]
+
+
+@pytest.mark.parametrize("has_content", [True, False])
+async def test_a_background_response_can_be_cancelled_while_it_streams(
+    virtual_clock, team, has_content
+):
+    backend, url = await team(dialect="responses")
+    frames = wire.frames("responses", Answer("Hello there"))
+    backend.play(Reply(frames[: 5 if has_content else 1], ending="hang"), error(200, {}))
+    path = f"/v1/responses/{wire.events_in(frames[0])[0]['response']['id']}/cancel"
+    async with await Client.connect(url) as client:
+        await client.send(
+            encode("POST", "/v1/responses", wire.ask("responses", background=True), CI)
+        )
+        await client.stream.receive_some()
+        assert [(await request(url, "POST", path, b"", k)).status for k in (OTHER, CI)] == [
+            404,
+            200,
+        ]
+
+
 def advisor(model):
     return {"type": "advisor_20260301", "name": "advisor", "model": model}
 
@@ -162,6 +195,8 @@ SECOND_MODELS = [
     ("chat", lambda m: {"moderation": {"model": m}}),
     ("chat", lambda m: {"deployment_id": m}),
     ("chat", lambda m: {"engine": m}),
+    ("chat", lambda m: {"parameters": {"model": m}}),
+    ("chat", lambda m: {"fallbacks": [{"a": [m], "models": []}]}),
     ("chat", lambda m: {"tools": [{"type": "openrouter:advisor", "parameters": {"model": m}}]}),
     ("messages", lambda m: {"tools": [advisor(m)]}),
     ("messages", added_tool),
@@ -240,6 +275,8 @@ FALLBACK = {"type": "fallback", "from": {"model": "a"}, "to": {"model": "b"}}
         ("responses", {"text": {"format": {"type": "json_schema", "schema": SCHEMA}}}),
         ("gemini", {"labels": CAR}),
         ("ollama", {"format": SCHEMA}),
+        ("chat", {"guided_json": {"properties": SCHEMA["properties"]}, "documents": [CAR]}),
+        ("messages", {"tools": [wire.tool("messages", "f") | {"input_examples": [CAR]}]}),
     ],
 )
 async def test_data_that_only_speaks_of_a_model_passes(team, dialect, fields):

@@ -309,3 +309,18 @@ def test_a_client_that_keeps_the_loop_busy_loses_its_turn_on_it(monkeypatch):
     assert (turns, loop.has_time("b")) == (7, True)
     now.append(now[-1] + 0.1)
     assert loop.has_time("a")
+
+
+async def test_no_single_body_takes_the_room_of_another_clients_small_one(
+    virtual_clock, team, opened
+):
+    _, url = await team(Reply([], ending="hang"), limits=f"memory_bytes = {2 * MB}")
+    statuses = []
+    for size in (2 * MB - 2000, 1_700_000):
+        client = await opened(url, encode("POST", CHAT, wire.ask("chat", "x" * size), A))
+        with trio.move_on_after(1):
+            statuses.append((await client.receive()).status)
+    assert (statuses, (await request(url, "POST", COUNT, wire.ask("messages"), B)).status) == (
+        [413],
+        200,
+    )

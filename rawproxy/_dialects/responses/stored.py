@@ -98,14 +98,23 @@ class StoredResponses(StoredTurns):
     @staticmethod
     def ids_made(writer: Writer) -> list[str]:
         assert isinstance(writer, ResponsesWriter)
-        response = writer.final if writer.request.as_sent.get("store") is not False else None
-        made = [response, *as_objects(response.get("output"))] if response else []
-        return [name for each in made if (name := as_text(each.get("id")))]
+        sent, response = writer.request.as_sent, writer.final or writer.response
+        if response is None or sent.get("store") is False:
+            return []
+        # A compaction repeats the client's items, whose ids the client chose.
+        given = {as_text(item.get("id")) for item in as_objects(writer.request.source.get("input"))}
+        made = (as_text(each.get("id")) for each in (response, *as_objects(response.get("output"))))
+        return [name for name in made if name and name not in given]
+
+    @staticmethod
+    def runs_in_background(request: Request) -> bool:
+        return bool(request.source.get("background"))
 
     @staticmethod
     def ids_in(*docs: Doc) -> StoredIds:
         ids = StoredIds([], [])
-        for doc in docs:
+        extra_bodies = [body for doc in docs for body in as_objects(_under(doc, "extrabody"))]
+        for doc in (*docs, *extra_bodies):
             ids.needed.extend(_texts_under(doc, "previousresponseid"))
             for options in _under(doc, "promptcacheoptions"):
                 ids.mentioned.extend(_texts_under(as_object(options), "comparisonresponseid"))
@@ -210,6 +219,8 @@ def _is_self_contained(item: Doc) -> bool:
     if keys != keys.casefold():
         return False  # it could have a second type or id
     kind = as_text(item.get("type")) or "message"
+    if kind == "message" and not item.get("role"):
+        return False
     return bool(item.get(_SUBSTANCE[kind])) if kind in _SUBSTANCE else kind.endswith("_output")
 
 

@@ -49,7 +49,7 @@ class ResponsesWriter(Writer):
         super().__init__(request, edits)
         self.relays_as_is = not self.request.previous_id  # which the reply has to echo
         self.final: Doc | None = None  # the response, once it has ended well
-        self._response: Doc | None = None
+        self.response: Doc | None = None  # as the stream opened with it
         self._opening: tuple[Doc, int, bytes] | None = None  # with its number of events
         self._streams = request.stream
         self._sequence = -1
@@ -66,7 +66,7 @@ class ResponsesWriter(Writer):
     def write(self, event: Event) -> bytes:
         if type(event) is Text and self._channel is TEXT:
             return self._delta(event.text)
-        if self._response is None:
+        if self.response is None:
             return self._open() + self.write(event)
         match event:
             case Text(summary) if self.request.compacts:
@@ -113,7 +113,7 @@ class ResponsesWriter(Writer):
                 self._sequence = number
                 return sse.encode_frame(frame)
         doc = frame.doc = frame.doc or as_object(load_object(frame.data))
-        if doc.get("type") == "response.created" and self._response is not None:
+        if doc.get("type") == "response.created" and self.response is not None:
             return b""  # a keepalive opened the stream already
         if response := as_object(doc.get("response")):
             self._adopt(frame, doc["type"], response)
@@ -125,20 +125,20 @@ class ResponsesWriter(Writer):
 
     def keepalive(self) -> bytes:
         # Codex's idle timer ignores comments.
-        if self._response is None:
+        if self.response is None:
             return self._open()
-        return self._event({"type": "response.in_progress", "response": self._response})
+        return self._event({"type": "response.in_progress", "response": self.response})
 
     def fail(self, failure: Failure) -> bytes:
-        opening = self._open() if self._response is None else b""
+        opening = self._open() if self.response is None else b""
         ending = {"status": "failed", "error": error_object(failure), "output": self._output}
-        response = new_response(self.request) | as_object(self._response) | ending
+        response = new_response(self.request) | as_object(self.response) | ending
         return opening + self._event({"type": "response.failed", "response": response})
 
     def _adopt(self, frame: Frame, kind: str, response: Doc) -> None:
-        self._response = self._response or response | {"status": "in_progress"}
+        self.response = self.response or response | {"status": "in_progress"}
         self.is_open = True
-        identity = {"id": self._response["id"]}
+        identity = {"id": self.response["id"]}
         if self.request.previous_id:
             identity["previous_response_id"] = self.request.previous_id
         if not identity.items() <= response.items():
@@ -157,7 +157,7 @@ class ResponsesWriter(Writer):
         return sse.encode_typed({"type": doc["type"], "sequence_number": self._sequence, **doc})
 
     def anticipate(self) -> None:
-        if self._response is None and self._opening is None:
+        if self.response is None and self._opening is None:
             response, before = new_response(self.request), self._sequence
             held = {"response": msgspec.Raw(dumps(response))}
             kinds = ("response.created", "response.in_progress")
@@ -167,7 +167,7 @@ class ResponsesWriter(Writer):
     def _open(self) -> bytes:
         self.anticipate()
         assert self._opening
-        (self._response, events, data), self._opening = self._opening, None
+        (self.response, events, data), self._opening = self._opening, None
         self._sequence, self.is_open = self._sequence + events, True
         return data
 
@@ -177,7 +177,7 @@ class ResponsesWriter(Writer):
         return self._template % (self._sequence, dumps(text)) if self._streams else b""
 
     def _new_item(self, kind: str, **fields: object) -> Doc:
-        item_id = items.own_item_id(kind, as_object(self._response)["id"], len(self._output))
+        item_id = items.own_item_id(kind, as_object(self.response)["id"], len(self._output))
         return {"type": kind, "id": item_id, "status": "in_progress", **fields}
 
     def _enter(self, channel: Channel) -> bytes:
@@ -291,7 +291,7 @@ class ResponsesWriter(Writer):
         reason = items.INCOMPLETE.get(finish.stop)
         status = "incomplete" if reason else "completed"
         closing = self._close(status)
-        self.final = as_object(self._response) | {
+        self.final = as_object(self.response) | {
             "status": status,
             "completed_at": None if reason else int(time.time()),
             "incomplete_details": {"reason": reason} if reason else None,
