@@ -94,12 +94,14 @@ class Hold:
 
     async def take_part(self, size: int, rest: int) -> None:
         """Charge a piece of an upload, once there is room for the `rest` too. Raises Failure."""
+        if not (rest or self.size) and self._budget.fits(self.client, 0, size, self._limit):
+            return self._add(size)  # the usual body, which arrives with its head
         if not self._has_room(size, rest):
             await self._wait_for_room(size, rest)
         if self._gets_going(size, rest):
             self._budget.give_head_start(self)
         self.rest = rest
-        self._add(size)
+        return self._add(size)
 
     def release(self, size: int | None = None) -> None:
         self.rest = 0

@@ -27,7 +27,6 @@ from .rights import ALL_RIGHTS, Rights
 T = TypeVar("T")
 LARGE_BODY = 1024 * 1024
 _BYTES_OF_WORK_PER_VALUE = 40  # a JSON value takes as long to translate as so many bytes of text
-_ALWAYS_WEIGHED = 256 * 1024
 _random = random.Random().randbytes  # an id is no secret, and this needs no system call
 _SAFE_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}").fullmatch
 
@@ -96,7 +95,7 @@ class Context:
         Returns None for a body that is too small to matter, which spares it the count.
         """
         limit = self.limits.json_values
-        if len(body) <= min(_ALWAYS_WEIGHED, limit) and self.hold.is_budget_idle:
+        if len(body) <= min(LARGE_BODY, limit) and self.hold.is_budget_idle:
             return None
         census = await self.computed(len(body), partial(take_census, body))
         if only_fields:

@@ -27,8 +27,9 @@ async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, mod
     reading = partial(read_request, read, body, ctx.log.edits, model, known)
     request = await ctx.computed(len(body), reading)
     ctx.log.model = request.model
-    ctx.rights.check_model(request.model)
-    ctx.check_other_models(request.extras, {request.model})
+    if not ctx.rights.has_all_models:
+        ctx.rights.check_model(request.model)
+        ctx.check_other_models(request.extras, {request.model})
     censuses = [census]
     if turns := ctx.dialect.stored_turns:
         stored = turns(ctx.app.store, ctx.scope, ctx.socket)
@@ -42,10 +43,9 @@ async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, mod
     if weighed := [*filter(None, censuses)]:
         work = partial(_hidden_weight, request, weighed, ctx.dialect.echoed_fields)
         ctx.hold.take(await ctx.computed(request.size, work))
-    text_bytes = 4 * request.estimated_tokens
     if ctx.rights.settings.tokens_per_day:
-        text_bytes += sum(len(m.data) for m in request.attachments() if m.media_type[:5] == "text/")
-    ctx.prompt_tokens = estimated_prompt(text_bytes, max(request.size - text_bytes, 0))
+        media = sum(len(m.data) for m in request.attachments() if m.media_type[:5] != "text/")
+        ctx.prompt_tokens = estimated_prompt(request.size - media, media)
     return request
 
 
