@@ -56,7 +56,7 @@ def either_http(request, monkeypatch):
         for name in ("read_plain_request", "response_head"):
             monkeypatch.setattr(f"rawproxy._server.http.{name}", None)
         for name in ("read_plain_response", "request_head"):
-            monkeypatch.setattr(f"rawproxy._upstream.trip.{name}", None)
+            monkeypatch.setattr(f"rawproxy._upstream.call.{name}", None)
 
 
 @pytest.fixture(scope="session")

@@ -70,7 +70,7 @@ class Probe(Capture):
 
 @contextlib.contextmanager
 def probing(settings: Settings) -> Iterator[Probe]:
-    """With an app of its own, so that one refusal does not bench the key for the next."""
+    """With an app of its own, so that one refusal does not set the key aside for the next."""
     app = App(settings)
     try:
         yield Probe(app)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from msgspec import Struct
 
-from .._model import Doc, Edits, Failure, Headers, Listing, Upstream
+from .._model import Doc, Edits, Failure, Headers, Listing, Upstream, UpstreamSettings
 from .._model.request import Message, Request
 from .._wire import sse
 from .._wire.frame import Frame, Framer
@@ -59,7 +59,7 @@ class Describe(Endpoint, frozen=True):
     """A question about the server, which only a backend of this dialect is asked."""
 
     # Completes what the backend said, if anything.
-    write: Callable[[Doc | None, Upstream, Listing], Doc]
+    write: Callable[[Doc | None, UpstreamSettings, Listing], Doc]
 
 
 class DescribeModel(Describe, frozen=True):
@@ -96,7 +96,7 @@ class Fields(Struct, frozen=True, kw_only=True):
     search_tools: tuple[str, ...] = ("web_search",)  # those of them that search the web
     beta_header: bytes = b""
     needed_betas: tuple[str, ...] = ()  # how those begin that are more than hints
-    hottest: float = 2  # temperature
+    max_temperature: float = 2
 
 
 class Login(Struct, frozen=True, kw_only=True):

@@ -4,27 +4,27 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import trio
-from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
-from .._filters.reasoning import HAS_THOUGHTS, SIGNS_TEXT, wanted_keys
+from .._filters.reasoning import wanted_keys
 from .._hub.incoming import conversation_of
 from .._hub.opening import empty_reply, open_reply
 from .._hub.outgoing import Outgoing, is_relayed, prepare
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
 from .._hub.settled import settle
-from .._model import Doc, Edits, Failure, Headers, Origin, Repair
+from .._model import Adjustments, Doc, Edits, Failure, Headers, Origin, Repair, store_keys
 from .._model.request import Request
+from .._model.store_keys import HAS_REASONING, SIGNS_TEXT
 from .._observe.log import logger
 from .._refusals.evidence import Sent
+from .._upstream.call import BackendCall, HttpRequest, json_request
 from .._upstream.client import Client
 from .._upstream.headers import request_headers, without_body_headers
 from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
-from .._upstream.trip import HttpRequest, Trip, json_request
 from .._wire.known import KnownItems
 from . import last_turns
 from .context import LARGE_BODY, Context
@@ -50,7 +50,7 @@ class Completion(Exchange):
         plan = Plan(
             ctx.snapshot.routes.find(request.model, request),
             ctx.app.store,
-            Client.of(ctx.scope, ctx.caller.fields),
+            Client.of(ctx.scope, ctx.caller.by_name),
             request,
         )
         super().__init__(ctx, plan)
@@ -71,7 +71,9 @@ class Completion(Exchange):
 
     async def run(self) -> None:
         ctx, request, first = self._ctx, self._request, self.plan.trials[0].target.backend
-        if request.idle and not (first.dialect.serves_idle and is_relayed(request, first.settings)):
+        if request.idle and not (
+            first.dialect.serves_idle and is_relayed(request, first.unadjusted)
+        ):
             self._writer = ctx.dialect.writer(request, ctx.log.edits)
             body = empty_reply(self._writer)
             await self._store({})
@@ -97,7 +99,7 @@ class Completion(Exchange):
     @cached_property
     def _prefix(self) -> str:
         """Of this conversation's keys in the store."""
-        return f"{self._ctx.scope}:{conversation_of(self._request)}:"
+        return store_keys.conversation_prefix(self._ctx.scope, conversation_of(self._request))
 
     async def _recall(self) -> None:
         """Fetch what earlier turns of this conversation left."""
@@ -105,14 +107,14 @@ class Completion(Exchange):
         if not (request.cache_key or any(m.role == "assistant" for m in request.messages)):
             return
         pools = {
-            t: f"key-of:{t.target.backend.name}"
+            t: store_keys.preferred_key(t.target.backend.name)
             for t in self.plan.trials
             if t.target.backend.keys.all[1:]
         }
-        found = await self._fetch([HAS_THOUGHTS, SIGNS_TEXT, *pools.values()])
+        found = await self._fetch([HAS_REASONING, SIGNS_TEXT, *pools.values()])
         for trial, name in pools.items():
             trial.preferred_id = found.get(name, b"").decode()
-        if HAS_THOUGHTS in found:
+        if HAS_REASONING in found:
             self._stored = found | await self._fetch(wanted_keys(request, SIGNS_TEXT in found))
 
     async def _fetch(self, keys: list[str]) -> dict[str, bytes]:
@@ -124,13 +126,19 @@ class Completion(Exchange):
         return [(b"content-type", kind), *UNBUFFERED] if self._request.stream else None
 
     def _patience(self, attempt: Attempt) -> float | None:
-        return None if attempt.is_last else attempt.upstream.first_token_seconds
+        return None if attempt.is_last else attempt.upstream.settings.first_token_seconds
 
     async def _write(self, attempt: Attempt, edits: Edits) -> tuple[Outgoing, Headers]:
         request, upstream, (backend, model) = self._request, attempt.upstream, attempt.target
-        is_timed = self._hedging or (upstream.first_token_seconds and self.plan.trials[1:])
-        if is_timed and upstream.stream is None and not (request.essential or request.own_path):
-            upstream = replace(upstream, stream=True)  # only a stream shows its first token
+        is_timed = self._hedging or (upstream.settings.first_token_seconds and self.plan.trials[1:])
+        if (
+            is_timed
+            and upstream.adjustments.stream is None
+            and not (request.essential or request.own_path)
+        ):
+            upstream = upstream.adjusted(
+                Adjustments(stream=True)
+            )  # only a stream shows its first token
         issuer = backend.issuer(attempt.key)
         settled = self._last_turn.settled if self._last_turn else None
         work = partial(
@@ -171,14 +179,14 @@ class Completion(Exchange):
         ctx.log.model_label = model if model in ctx.snapshot.routes.named_models else "other"
         self._outgoing.has_fallback = not attempt.is_last
         betas = backend.dialect.fields.beta_header
-        if attempt.upstream.without_betas and betas in ctx.caller.fields:
+        if attempt.upstream.adjustments.without_betas and betas in ctx.caller.by_name:
             edits.change(betas.decode())
         self._own_headers = ctx.log.headers()
         if self._pump.state.client is ClientState.SILENT:
             self._writer = ctx.dialect.writer(self._request, edits)
         return open_reply(self._writer, self._outgoing, ctx.limits, edits, backend.secrets)
 
-    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply, Sent]:
+    async def _launch_hedge(self, attempt: Attempt) -> tuple[BackendCall, Reply, Sent]:
         ctx, edits = self._ctx, Edits()
         outgoing, headers = await self._write(attempt, edits)
         await trio.lowlevel.checkpoint_if_cancelled()  # a thread's work outlasts the hedge's end
@@ -186,18 +194,18 @@ class Completion(Exchange):
             ctx.dialect.writer(self._request, edits), outgoing, ctx.limits, edits, []
         )
         request = self._addressed(attempt, outgoing, headers)
-        trip = Trip(ctx.app.pool, attempt.target.backend, request, ctx.snapshot.settings)
+        trip = BackendCall(ctx.app.pool, attempt.target.backend, request, ctx.snapshot.settings)
         return trip, reply, Sent(outgoing.doc, headers, attempt.target.model)
 
     def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
         if response.status >= 300:
-            moved = response.fields.get(b"location", b"").partition(b"?")[0].decode("latin-1")
+            moved = response.by_name.get(b"location", b"").partition(b"?")[0].decode("latin-1")
             message = f"{url} answered {response.status}, a redirect to {moved!r}; use that URL"
             raise Failure(502, message, origin=Origin.UNUSABLE)
         if response.coding:
             message = f"{url} used the content encoding {response.coding!r}, which was not offered"
             raise Failure(502, message, origin=Origin.UNUSABLE)
-        own, given = self._pump.stream_headers or [JSON], response.fields.get(b"content-type", b"")
+        own, given = self._pump.stream_headers or [JSON], response.by_name.get(b"content-type", b"")
         if isinstance(reply, Verbatim):
             own = [(b"content-type", given), *own[1:]] if given else own[1:]
         elif self._outgoing.relayed and not given.lower().startswith(own[0][1]):
@@ -208,7 +216,7 @@ class Completion(Exchange):
     async def _conclude(self, attempt: Attempt, reply: Reply) -> None:
         backend, entries = attempt.target.backend, reply.memories()
         if attempt.key and len(backend.keys.all) > 1:
-            entries[f"key-of:{backend.name}"] = attempt.key.id.encode()
+            entries[store_keys.preferred_key(backend.name)] = attempt.key.id.encode()
         entries = {self._prefix + key: value for key, value in entries.items()}
         await self._store(entries | self._owner_entries(reply))
         read, estimate = reply.usage.input, self._request.estimated_tokens

@@ -8,10 +8,10 @@ from .._dialects.writing import naming_model
 from .._hub.incoming import parse_body
 from .._hub.reply import Reply
 from .._hub.vectors import Embedded
+from .._upstream.call import HttpRequest, json_request
 from .._upstream.headers import request_headers, without_body_headers
 from .._upstream.response import HttpResponse
 from .._upstream.trial import Attempt
-from .._upstream.trip import HttpRequest, json_request
 from .._wire.json import dumps
 from .._wire.named_body import NamedBody
 from .context import Context

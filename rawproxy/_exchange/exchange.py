@@ -18,12 +18,12 @@ from .._refusals.evidence import Evidence, Sent
 from .._refusals.sizes import overflow_tokens
 from .._refusals.table import Verdict
 from .._refusals.waits import stated_wait
+from .._upstream.call import BackendCall, HttpRequest
 from .._upstream.headers import BODY_HEADERS, response_headers
 from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.routes import Hedging
 from .._upstream.trial import Attempt
-from .._upstream.trip import HttpRequest, Trip
 from .._wire.masking import masked_headers, scrub
 from .context import Context
 from .downstream import ClientGoneError
@@ -46,7 +46,7 @@ _STATUSES = {
 
 class _Leg(Struct):
     attempt: Attempt
-    trip: Trip | Hedge | Failure  # the last if its request could not be made
+    trip: BackendCall | Hedge | Failure  # the last if its request could not be made
 
 
 class Exchange(ABC):
@@ -83,7 +83,7 @@ class Exchange(ABC):
         """For a client that waits for a stream, and so can be kept alive."""
         return None
 
-    async def _launch_hedge(self, attempt: Attempt) -> tuple[Trip, Reply, Sent]:
+    async def _launch_hedge(self, attempt: Attempt) -> tuple[BackendCall, Reply, Sent]:
         """Send `attempt`, and give a reply for it that shares nothing with the client's."""
         raise NotImplementedError
 
@@ -130,7 +130,7 @@ class Exchange(ABC):
         finally:
             app.pumps.discard(pump)
             self._hedge = None
-            log.attempts, log.mishaps = self.plan.attempts, self.plan.mishaps
+            log.attempts, log.failed_attempts = self.plan.attempts, self.plan.failed_attempts
             if not pump.state.is_served:
                 log.status = CLIENT_LEFT
 
@@ -154,7 +154,7 @@ class Exchange(ABC):
             plan.end_attempt()
             raise
         settings = ctx.snapshot.settings
-        trip = hedge or Trip(ctx.app.pool, backend, self._http, settings, plan.affords_two)
+        trip = hedge or BackendCall(ctx.app.pool, backend, self._http, settings, plan.affords_two)
         return _Leg(attempt, trip)
 
     async def _serve(self, leg: _Leg | None, nursery: trio.Nursery) -> None:
@@ -231,7 +231,7 @@ class Exchange(ABC):
             if self._hedge and not self._hedge.is_out:
                 self._drop_hedge()
 
-    async def _receive(self, attempt: Attempt, trip: Trip | Hedge) -> None:
+    async def _receive(self, attempt: Attempt, trip: BackendCall | Hedge) -> None:
         assert self._http
         ctx, pump, reply = self._ctx, self._pump, self._open_reply(attempt)
         self._secrets = attempt.target.backend.secrets
@@ -275,7 +275,7 @@ class Exchange(ABC):
             if attempt.key:
                 attempt.key.spent += reply.usage.total
 
-    def _note_content(self, attempt: Attempt, trip: Trip | Hedge) -> None:
+    def _note_content(self, attempt: Attempt, trip: BackendCall | Hedge) -> None:
         self.plan.accepted(attempt)
         if isinstance(trip, Hedge):
             self._ctx.log.hedge = "won"
@@ -283,7 +283,7 @@ class Exchange(ABC):
     def _returned_headers(self, response: HttpResponse) -> Headers:
         cookies = self._ctx.caller.passes_credentials
         return masked_headers(
-            response_headers(response.headers, response.fields, cookies), self._secrets
+            response_headers(response.headers, response.by_name, cookies), self._secrets
         )
 
     def _with_head(self, failure: Failure, response: HttpResponse, url: str) -> Failure:

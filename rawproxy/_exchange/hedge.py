@@ -15,27 +15,27 @@ from .._dialects.errors import read_error_body
 from .._hub.reply import Reply
 from .._model import Failure
 from .._refusals.evidence import Sent
+from .._upstream.call import BackendCall
 from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.routes import Hedging
 from .._upstream.trial import Attempt, Trial
-from .._upstream.trip import Trip
 from .context import Context
 from .intake import Intake
 from .pump import Pump
 
-Launch: TypeAlias = Callable[[Attempt], Awaitable[tuple[Trip, Reply, Sent]]]
+Launch: TypeAlias = Callable[[Attempt], Awaitable[tuple[BackendCall, Reply, Sent]]]
 
 
 class Hedge:
-    """Once it is out, it stands in for its Trip."""
+    """Once it is out, it stands in for its BackendCall."""
 
     trial: Trial
     attempt: Attempt
     sent: Sent
     failure: Failure | None = None
     was_sent = True
-    _trip: Trip
+    _trip: BackendCall
 
     def __init__(self, hedging: Hedging, plan: Plan, ctx: Context) -> None:
         self.is_out = False

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 
-from .._model import digest
+from .._model import store_keys
 from .context import Context
 
 
 def owner_entries(ctx: Context, ids: list[str], in_background: bool) -> dict[str, bytes]:
-    entries = dict.fromkeys(map(_key, ids), ctx.scope.encode())
-    return entries | dict.fromkeys(map(_background_key, ids if in_background else []), b"")
+    entries = dict.fromkeys(map(store_keys.owner, ids), ctx.scope.encode())
+    return entries | dict.fromkeys(
+        map(store_keys.made_in_background, ids if in_background else []), b""
+    )
 
 
 async def is_of_background(ctx: Context, ids: list[str]) -> bool:
     """Whether a reply was written after its request had ended, and so has not been paid for."""
-    return bool(await ctx.app.store.get([*map(_background_key, ids)]))
+    return bool(await ctx.app.store.get([*map(store_keys.made_in_background, ids)]))
 
 
 async def first_foreign(
@@ -26,16 +28,8 @@ async def first_foreign(
     """
     if not ((needed or mentioned) and ctx.snapshot.shares_backends):
         return None
-    keys = {_key(name): name for name in (*needed, *mentioned)}
+    keys = {store_keys.owner(name): name for name in (*needed, *mentioned)}
     owners, own = await ctx.app.store.get([*keys], needed=True), ctx.scope.encode()
     if ctx.rights.name:
-        owners = dict.fromkeys(map(_key, needed), b"") | owners
+        owners = dict.fromkeys(map(store_keys.owner, needed), b"") | owners
     return next((keys[key] for key, owner in owners.items() if owner != own), None)
-
-
-def _key(name: str) -> str:
-    return f"owner:{digest(name)}"
-
-
-def _background_key(name: str) -> str:
-    return f"background:{digest(name)}"

@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable
 
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
+from .._upstream.call import HttpRequest
 from .._upstream.client import Client
 from .._upstream.headers import request_headers
 from .._upstream.plan import Plan
 from .._upstream.response import HttpResponse
 from .._upstream.routes import Target
 from .._upstream.trial import Attempt
-from .._upstream.trip import HttpRequest
 from .._wire.named_body import NamedBody
 from .context import Context
 from .downstream import JSON, UNBUFFERED, Capture
@@ -37,7 +37,9 @@ class Passthrough(Exchange):
         routes = ctx.snapshot.routes
         targets = [target] if target else routes.find_specific(model) if model else None
         targets = targets or [Target(routes.default, "")]
-        super().__init__(ctx, Plan(targets, ctx.app.store, Client.of(ctx.scope, ctx.caller.fields)))
+        super().__init__(
+            ctx, Plan(targets, ctx.app.store, Client.of(ctx.scope, ctx.caller.by_name))
+        )
         if not isinstance(body, NamedBody):
             self.plan.most_attempts = 1  # it cannot be sent twice
 
@@ -52,7 +54,7 @@ class Passthrough(Exchange):
         if isinstance(body, bytes):
             if body or self._method not in (b"GET", b"HEAD"):
                 headers.append((b"content-length", b"%d" % len(body)))
-        elif length := ctx.caller.fields.get(b"content-length"):
+        elif length := ctx.caller.by_name.get(b"content-length"):
             headers.append((b"content-length", length))
         else:
             headers.append((b"transfer-encoding", b"chunked"))
@@ -71,7 +73,7 @@ class Passthrough(Exchange):
         headers = self._returned_headers(response)
         if response.coding:
             headers.append((b"content-encoding", response.coding))
-        if response.fields.get(b"content-type", b"").startswith(_STREAM_TYPES):
+        if response.by_name.get(b"content-type", b"").startswith(_STREAM_TYPES):
             headers = [each for each in headers if each[0] not in dict(UNBUFFERED)] + UNBUFFERED
         headers += self._ctx.log.headers()
         self._ctx.downstream.stage(response.status, headers, response.length)
@@ -81,7 +83,7 @@ async def fetch(ctx: Context, target: Target, path: str, body: bytes = b"") -> C
     """Ask a backend something on the client's behalf, and keep the response."""
     capture = Capture(ctx.limits.body_bytes)
     headers = [each for each in ctx.caller.headers if not each[0].startswith((b"content-", b"if-"))]
-    inner = Context(ctx.app, capture, [*headers, JSON], ctx.caller.fields)
+    inner = Context(ctx.app, capture, [*headers, JSON], ctx.caller.by_name)
     inner.dialect, (path, _, inner.query) = ctx.dialect, path.partition("?")
     inner.hold.client = ctx.hold.client
     named = await ctx.computed(len(body), lambda: NamedBody(body))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import trio
 
-from .._model import Failure, Store
+from .._model import Failure, Store, store_keys
 from .._model.store import CLAIM_SECONDS, Tally
 from .rights import Rights
 
@@ -30,7 +30,7 @@ class Ticket(NamedTuple):
 
     @property
     def places_key(self) -> str:
-        return f"{'counts-open' if self.only_counts else 'open'}:{self.rights.name}"
+        return store_keys.requests_under_way(self.rights.name, self.only_counts)
 
 
 class Quotas:
@@ -80,14 +80,14 @@ def _checks(ticket: Ticket) -> list[tuple[str, int, Tally]]:
     if most := rules.tokens_per_day:
         checks.append(("tokens_per_day", most, _today(name, 0)))
     if most := rules.requests_per_minute:
-        key = f"{'counts' if ticket.only_counts else 'requests'}:{name}"
+        key = store_keys.requests_this_minute(name, ticket.only_counts)
         checks.append(("requests_per_minute", most, Tally(key, 1, 60)))
     return checks
 
 
 def _today(name: str, tokens: int) -> Tally:
     day = int(time.time() // _DAY)
-    return Tally(f"tokens:{name}:{day}", tokens, 2 * _DAY, outlasts_outage=True)
+    return Tally(store_keys.tokens_on(name, day), tokens, 2 * _DAY, outlasts_outage=True)
 
 
 def _over(name: str, limit: str, value: int, wait: float) -> Failure:

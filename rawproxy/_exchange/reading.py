@@ -68,9 +68,9 @@ async def written(
     def checked() -> Outgoing:
         outgoing = write()
         configured = [
-            outgoing.upstream.set,
-            outgoing.upstream.search_tool,
-            outgoing.upstream.fields,
+            outgoing.upstream.settings.set,
+            outgoing.upstream.settings.search_tool,
+            outgoing.upstream.adjustments.values,
         ]
         expected = {model, *(each.model for doc in configured for each in models_in(doc))}
         ctx.check_other_models(outgoing.doc, expected)

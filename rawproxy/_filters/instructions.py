@@ -14,9 +14,9 @@ _GO_ON = "Continue your last message from exactly where it ends, without repeati
 def in_words(request: Request, upstream: Upstream, edits: Edits) -> Request:
     if request.messages and request.messages[-1].role == "assistant":
         request = _after_last_turn(request, upstream, edits)
-    if request.format and upstream.output_by:
+    if request.format and upstream.adjustments.output_by:
         request = _output(request, request.format, upstream, edits)
-    if request.tool_choice == "required" and upstream.forcing_by:
+    if request.tool_choice == "required" and upstream.adjustments.forcing_by:
         request = _forcing(request, upstream, edits)
     return request
 
@@ -24,7 +24,7 @@ def in_words(request: Request, upstream: Upstream, edits: Edits) -> Request:
 def _after_last_turn(request: Request, upstream: Upstream, edits: Edits) -> Request:
     meant = CLIENT_DIALECTS[request.dialect].history.has_prefills
     understood = DIALECTS[upstream.dialect].history.has_prefills
-    if meant == understood and upstream.prefill_by != "instruction":
+    if meant == understood and upstream.adjustments.prefill_by != "instruction":
         return request
     edits.change("prefill")
     turn = Message("user", [Prose(_GO_ON if meant else "Continue.")])
@@ -32,13 +32,13 @@ def _after_last_turn(request: Request, upstream: Upstream, edits: Edits) -> Requ
 
 
 def _output(request: Request, output: OutputFormat, upstream: Upstream, edits: Edits) -> Request:
-    if upstream.output_by == "schema" and output.schema:
+    if upstream.adjustments.output_by == "schema" and output.schema:
         return request
     edits.change("output-format")
-    if upstream.output_by == "schema":
+    if upstream.adjustments.output_by == "schema":
         return replace(request, format=OutputFormat({"type": "object"}))
     fits = f" It must fit this JSON Schema: {dump_text(output.schema)}" if output.schema else ""
-    in_json_mode = OutputFormat() if upstream.output_by == "json-mode" else None
+    in_json_mode = OutputFormat() if upstream.adjustments.output_by == "json-mode" else None
     is_object = (output.schema or {}).get("type", "object") == "object"
     order = JSON_ONLY if is_object else JSON_ONLY.replace("object", "value")
     return replace(instructed(request, order + fits), format=in_json_mode)
@@ -49,7 +49,7 @@ def _forcing(request: Request, upstream: Upstream, edits: Edits) -> Request:
     name = request.forced_tool
     tools = [tool for tool in request.tools if name in (None, tool.name)]
     request = replace(request, tools=tools, forced_tool=None)
-    if upstream.forcing_by == "word":
+    if upstream.adjustments.forcing_by == "word":
         return request
     order = f"Reply by calling {f'the tool {name}' if name else 'a tool'}."
     return replace(instructed(request, order), tool_choice="auto")

@@ -7,17 +7,14 @@ import msgspec
 from msgspec.structs import replace
 
 from .._dialects import CLIENT_DIALECTS
-from .._model import Edits, Repair, Upstream, digest
+from .._model import Adjustments, Edits, Repair, Upstream, digest, store_keys
 from .._model.events import CallStart, Event, Reasoning, ReasoningEnd, Text
 from .._model.request import Call, Message, Part, Request, Seal, Thought, text_of
+from .._model.store_keys import HABITS, HAS_REASONING, SIGNS_TEXT
 from .._wire.json import dumps, loads
 from .base import Filter
 from .seals import seal_key
 
-# Spares a conversation without any the search for them.
-HAS_THOUGHTS = "has-notes"
-SIGNS_TEXT = "signs-text"
-_HABITS = "habits"
 _OPENING = 32  # characters by which a turn's text is known again
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
@@ -59,11 +56,14 @@ class ThoughtKeeper(Filter):
         signed = [pair for pair in self._thoughts if pair[1] and "text" in pair[1].data]
         if signed and not (entries or unwrapped or self._request.private):
             turns = sum(role == "assistant" for role, _ in _turns(self._request))
-            entries = {f"text:{turns}": dumps([(self._opening, None), *signed]), SIGNS_TEXT: b""}
+            entries = {
+                store_keys.reasoning_of_text_turn(turns): dumps([(self._opening, None), *signed]),
+                SIGNS_TEXT: b"",
+            }
         for _, seal in self._thoughts if unwrapped else ():
             if seal:
                 entries[seal_key(seal)] = self._issuer.encode()
-        return entries and entries | {HAS_THOUGHTS: b""}
+        return entries and entries | {HAS_REASONING: b""}
 
     def _end_thought(self, seal: Seal | None) -> None:
         if self._pieces or seal:
@@ -73,19 +73,23 @@ class ThoughtKeeper(Filter):
 
 def habit_entries(habits: tuple[str, ...], upstream: Upstream) -> dict[str, bytes]:
     """What a reply has shown of its backend, for the later turns of its conversation."""
-    return {_HABITS: dumps({digest(upstream.url): habits}), HAS_THOUGHTS: b""} if habits else {}
+    return (
+        {HABITS: dumps({digest(upstream.settings.url): habits}), HAS_REASONING: b""}
+        if habits
+        else {}
+    )
 
 
 def with_habits(upstream: Upstream, stored: Mapping[str, bytes]) -> Upstream:
-    if _HABITS not in stored:
+    if HABITS not in stored:
         return upstream
-    shown = loads(stored[_HABITS]).get(digest(upstream.url), ())
-    return replace(upstream, **{name: True for name in shown if hasattr(upstream, name)})
+    shown = loads(stored[HABITS]).get(digest(upstream.settings.url), ())
+    return upstream.adjusted(Adjustments(phases=True)) if "phases" in shown else upstream
 
 
 def wanted_keys(request: Request, signs_text: bool) -> list[str]:
     """The stored entries that could matter to this request."""
-    keys = [_HABITS, *(key for key, _ in _unsealed_turns(request, signs_text))]
+    keys = [HABITS, *(key for key, _ in _unsealed_turns(request, signs_text))]
     for message in request.messages:
         if message.role == "assistant":
             seals = [part.seal for part in message.parts if type(part) is Thought and part.seal]
@@ -103,7 +107,9 @@ def restore(
             continue
         entries = _decode_thoughts(stored[key])
         said = (
-            "".join(text_of(message.parts) for message in turn) if key.startswith("text:") else None
+            "".join(text_of(message.parts) for message in turn)
+            if key.startswith(store_keys.TEXT_TURN_PREFIX)
+            else None
         )
         if said is not None and not said.lstrip().startswith(entries.pop(0)[0]):
             continue  # it is another answer to the same question
@@ -132,10 +138,11 @@ def _unsealed_turns(request: Request, signs_text: bool) -> Iterator[tuple[str, l
         calls = [part for part in parts if type(part) is Call]
         if (calls or signs_text) and not any(type(p) is Thought and p.seal for p in parts):
             first = calls and _turn_key(request, calls[0].id, calls[0].name, calls_before)
-            yield first or f"text:{number}", turn
+            yield first or store_keys.reasoning_of_text_turn(number), turn
         calls_before += len(calls)
 
 
 def _turn_key(request: Request, call_id: str, name: str, calls_before: int) -> str:
-    by_place = CLIENT_DIALECTS[request.dialect].history.clients_drop_call_ids
-    return f"turn:{calls_before}:{name}" if by_place else f"call:{call_id}"
+    if CLIENT_DIALECTS[request.dialect].history.clients_drop_call_ids:
+        return store_keys.reasoning_of_call_at(calls_before, name)
+    return store_keys.reasoning_of_call(call_id)

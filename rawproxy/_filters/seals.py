@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
-from .._model import Edits, Upstream, digest
+from .._model import Edits, Upstream, store_keys
 from .._model.request import Message, Seal, Thought
 from .._wire.json import dump_text
 
@@ -47,10 +47,12 @@ def admit(
 
 def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
     """Most backends that sign their thinking refuse any other. Some sign none, and want it back."""
-    if upstream.unsigned_thinking and upstream.thinking:
+    if upstream.adjustments.unsigned_thinking and upstream.thinking:
         return thought if thought.raw else Thought(thought.text, Seal(upstream.dialect, _NO_MARK))
-    wanted = upstream.thinking and upstream.signatures and upstream.unsigned_thinking is None
-    if thought.raw and wanted and not upstream.rebuilt:
+    wanted = (
+        upstream.thinking and upstream.signatures and upstream.adjustments.unsigned_thinking is None
+    )
+    if thought.raw and wanted and not upstream.adjustments.rebuilt:
         return thought
     edits.drop("thinking.unsigned")
     return Thought(thought.text)
@@ -59,4 +61,4 @@ def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
 def seal_key(seal: Seal) -> str:
     data = seal.data
     secret = data.get("signature") or data.get("encrypted_content") or data
-    return f"seal:{digest(secret if type(secret) is str else dump_text(secret))}"
+    return store_keys.seal_issuer(secret if type(secret) is str else dump_text(secret))

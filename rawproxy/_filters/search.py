@@ -24,10 +24,10 @@ _RULES = {
 
 
 def has_search(request: Request, upstream: Upstream) -> bool:
-    if upstream.web_search is not None:
-        return upstream.web_search
+    if upstream.settings.web_search is not None:
+        return upstream.settings.web_search
     own = request.dialect == upstream.dialect and not request.mixed
-    return own or bool(upstream.search_tool) or DIALECTS[upstream.dialect].searches
+    return own or bool(upstream.settings.search_tool) or DIALECTS[upstream.dialect].searches
 
 
 def with_search(request: Request, upstream: Upstream, edits: Edits) -> Request:
@@ -38,9 +38,9 @@ def with_search(request: Request, upstream: Upstream, edits: Edits) -> Request:
     if request.needs_search and not possible:
         raise no_search()
     # Where a search cannot be one tool among others, it would run on every turn.
-    as_tool = (dialect.searches and not dialect.searches_alone) or upstream.search_tool
-    plain = upstream.translate or upstream.tools == "emulate"
-    offered = possible and as_tool and (upstream.web_search or not plain) and search.live
+    as_tool = (dialect.searches and not dialect.searches_alone) or upstream.settings.search_tool
+    plain = upstream.settings.translate or upstream.settings.tools == "emulate"
+    offered = possible and as_tool and (upstream.settings.web_search or not plain) and search.live
     if not (request.needs_search or (offered and request.tool_choice != "none")):
         edits.drop("tools.web_search")
         return replace(request, search=None)

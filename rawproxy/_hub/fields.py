@@ -10,23 +10,32 @@ from .._wire.json import as_object, as_objects, as_text
 def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
     """What was learned comes first, so that what was configured has the last word."""
     if not any(
-        (upstream.without_tools, upstream.fields, upstream.drop, upstream.defaults, upstream.set)
+        (
+            upstream.adjustments.without_tools,
+            upstream.adjustments.values,
+            upstream.settings.drop,
+            upstream.adjustments.defaults,
+            upstream.settings.set,
+        )
     ):
         return doc
-    if upstream.without_tools and (tools := as_objects(doc.get("tools"))):
-        doc = doc | {"tools": _without_tools(tools, upstream.without_tools, edits)}
-    for path, value in (*upstream.fields.items(), *dict.fromkeys(upstream.drop).items()):
+    if upstream.adjustments.without_tools and (tools := as_objects(doc.get("tools"))):
+        doc = doc | {"tools": _without_tools(tools, upstream.adjustments.without_tools, edits)}
+    for path, value in (
+        *upstream.adjustments.values.items(),
+        *dict.fromkeys(upstream.settings.drop).items(),
+    ):
         steps = path.split(".")
         changed = _without(doc, steps) if value is None else _with(doc, steps, value)
         if changed != doc:
             (edits.drop if value is None else edits.change)(path)
         doc = changed
-    for name, value in upstream.defaults.items():
+    for name, value in upstream.adjustments.defaults.items():
         if not doc.get(name):
             doc = doc | {name: value}
             edits.change(name)
-    changed = _overlaid(doc, upstream.set) if upstream.set else doc
-    for name in upstream.set:
+    changed = _overlaid(doc, upstream.settings.set) if upstream.settings.set else doc
+    for name in upstream.settings.set:
         if name in doc and doc[name] != changed[name]:
             edits.change(name)
     return changed

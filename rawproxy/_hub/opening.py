@@ -13,7 +13,7 @@ from .whole import Whole, fold
 def open_reply(
     writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits, secrets: list[bytes]
 ) -> Reply:
-    is_untouched = outgoing.relayed and not outgoing.upstream.repair
+    is_untouched = outgoing.relayed and not outgoing.upstream.settings.repair
     # Once a keepalive has opened the client's stream, the backend's own opening must be taken out.
     if is_untouched and outgoing.streamed == writer.request.stream and not writer.is_open:
         unseen = Edits()

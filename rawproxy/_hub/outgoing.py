@@ -19,7 +19,7 @@ from .._filters.past_parts import mend_parts
 from .._filters.seals import admit
 from .._filters.search import has_search, no_search, with_search
 from .._filters.summary import asking_for_summary
-from .._model import Doc, Edits, Upstream, invalid
+from .._model import Adjustments, Doc, Edits, Upstream, invalid
 from .._model.request import Media, Message, Request, Tool, text_of
 from .._wire.json import as_objects, dumps
 from .fields import adjusted, is_vendor_run, with_plain_schemas
@@ -61,20 +61,24 @@ def prepare(
     settled: Settled | None = None,
 ) -> Outgoing:
     relayed, turns = is_relayed(request, upstream), CLIENT_DIALECTS[request.dialect].stored_turns
-    if turns and request.continues and not (relayed and upstream.stores_responses):
+    if turns and request.continues and not (relayed and upstream.settings.stores_responses):
         raise turns.not_found(request.continues)
     upstream = reasoning.with_habits(upstream, stored)
     if request.search and not has_search(request, upstream):
         if request.needs_search:
             raise no_search()
         kinds = DIALECTS[upstream.dialect].fields.search_tools
-        upstream = replace(upstream, without_tools=upstream.without_tools + kinds)
-    streamed = request.stream if upstream.stream is None else upstream.stream
+        upstream = upstream.adjusted(Adjustments(without_tools=kinds))
+    streamed = (
+        request.stream if upstream.adjustments.stream is None else upstream.adjustments.stream
+    )
     if streamed != request.stream:
         edits.change("stream")
     outgoing = Outgoing(upstream=upstream, relayed=relayed, issuer=issuer, streamed=streamed)
     history = request.messages
-    if not relayed or (upstream.repair and outgoing.dialect.history.clients_drop_reasoning):
+    if not relayed or (
+        upstream.settings.repair and outgoing.dialect.history.clients_drop_reasoning
+    ):
         sealed_only = relayed and not upstream.reasoning_content
         history = reasoning.restore(request, stored, sealed_only, edits)
     history = admit(history, upstream, issuer, stored, edits)
@@ -83,7 +87,7 @@ def prepare(
         request.stream_type, request.own_path = b"", ""
     if request.stop and not relayed:
         stops = [stop for stop in request.stop if stop]
-        request.stop = [] if upstream.watch_stops else outgoing.dialect.stops(stops)
+        request.stop = [] if upstream.adjustments.watch_stops else outgoing.dialect.stops(stops)
         outgoing.watched_stops = [stop for stop in stops if stop not in request.stop]
     try:
         quick = None
@@ -99,7 +103,7 @@ def prepare(
         written, doc = doc, adjusted(doc, upstream, edits)
         outgoing.doc, path = doc, request.own_path or outgoing.dialect.path(request)
         for mark, adapt in outgoing.dialect.hosts.items():
-            if mark in upstream.url:
+            if mark in upstream.settings.url:
                 outgoing.hosted, (path, doc) = True, adapt(request, doc)
         unchanged = relayed and doc == request.source and request.original
         outgoing.path, outgoing.body = (
@@ -116,15 +120,27 @@ def is_relayed(request: Request, upstream: Upstream) -> bool:
         return False
     if request.mixed or (request.compacts and not upstream.compacts):
         return False
-    uses_tools = upstream.tools != "native" and bool(request.tools or request.calls())
-    strict = upstream.strict_roles or upstream.strict_ids or upstream.strict_schema
-    reworded = upstream.output_by or upstream.forcing_by or upstream.placeholder_signatures
-    filtered = uses_tools or strict or reworded or upstream.translate or not upstream.images
-    prefilled = (
-        upstream.prefill_by and request.messages[-1:] and request.messages[-1].role == "assistant"
+    uses_tools = upstream.settings.tools != "native" and bool(request.tools or request.calls())
+    strict = upstream.strict_roles or upstream.strict_ids or upstream.settings.strict_schema
+    reworded = (
+        upstream.adjustments.output_by
+        or upstream.adjustments.forcing_by
+        or upstream.adjustments.placeholder_signatures
     )
-    mendable = upstream.rebuilt or prefilled or (upstream.watch_stops and request.stop)
-    mendable = mendable and survives_rebuilding(request, upstream.opaque_in_words)
+    filtered = (
+        uses_tools or strict or reworded or upstream.settings.translate or not upstream.images
+    )
+    prefilled = (
+        upstream.adjustments.prefill_by
+        and request.messages[-1:]
+        and request.messages[-1].role == "assistant"
+    )
+    mendable = (
+        upstream.adjustments.rebuilt
+        or prefilled
+        or (upstream.adjustments.watch_stops and request.stop)
+    )
+    mendable = mendable and survives_rebuilding(request, bool(upstream.adjustments.opaque_in_words))
     return not (request.rebuildable and (filtered or mendable))
 
 
@@ -146,11 +162,11 @@ def _patch(request: Request, history: list[Message], upstream: Upstream, edits: 
     dialect = DIALECTS[upstream.dialect]
     # Where the backend holds the earlier turns, a result without its call is no defect.
     whole = not (request.continues or request.essential)
-    if upstream.repair and dialect.history.pairs_results and whole:
+    if upstream.settings.repair and dialect.history.pairs_results and whole:
         history = paired(mend_parts(history, dialect.history, edits), edits)
     changed = history is not request.messages
     doc = dialect.patch_request(replace(request, messages=history), upstream, edits, changed)
-    if upstream.plain_schemas and "tools" in doc:
+    if upstream.adjustments.plain_schemas and "tools" in doc:
         doc["tools"] = with_plain_schemas(doc["tools"], dialect.fields.schema_key, edits)
     return doc
 
@@ -168,7 +184,9 @@ def _translate(
     _refuse_what_cannot_cross(request, dialect)
     same_dialect = request.dialect == dialect.name and not (request.mixed or request.compacts)
     # Within a dialect, the client's own settings stay unless the config asks for a translation.
-    keeps_settings = same_dialect and upstream.tools == "native" and not upstream.translate
+    keeps_settings = (
+        same_dialect and upstream.settings.tools == "native" and not upstream.settings.translate
+    )
     foreign = () if same_dialect else (*request.nested_extras, *request.extras)
     for name in (*request.unread, *foreign):
         if not (keeps_settings and name.startswith(_kept_unread(dialect))):
@@ -192,7 +210,7 @@ def _translate(
         edits.drop("prompt_cache_key")
     if dialect.history.wants_cache_key and not request.cache_key:
         request.cache_key = conversation_of(request)  # what cache marks are to other dialects
-    if upstream.tools == "emulate":
+    if upstream.settings.tools == "emulate":
         from .._filters.emulate import emulate
 
         request = emulate(request)
@@ -211,7 +229,7 @@ def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits
         written |= (
             {"tool_choice": own["tool_choice"]} if request.search and request.search.forced else {}
         )
-    rewritten = (*fields.content, *([fields.format] if upstream.output_by else ()))
+    rewritten = (*fields.content, *([fields.format] if upstream.adjustments.output_by else ()))
     for name in rewritten:
         if written.get(name) != own.get(name):
             edits.change(name)
@@ -246,8 +264,11 @@ def _only_repeats(field: object, request: Request) -> bool:
 
 def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
     schema, strict = as_parameters(tool.schema, edits), tool.strict
-    if upstream.strict_schema or upstream.plain_schemas:
-        schema, strict = fit(schema, PLAIN if upstream.plain_schemas else STRICT, edits), None
+    if upstream.settings.strict_schema or upstream.adjustments.plain_schemas:
+        schema, strict = (
+            fit(schema, PLAIN if upstream.adjustments.plain_schemas else STRICT, edits),
+            None,
+        )
         if tool.strict:
             edits.drop("tools.strict")
     cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None

@@ -176,7 +176,7 @@ class FramedReply(Reply):
         return self.progress is HELD and self._reader.stop is Stop.END and not said
 
     def _accept_cut(self, cut: Failure | None) -> None:
-        wanted = self._outgoing.upstream.on_cut == "finish" and self._mender.has_content
+        wanted = self._outgoing.upstream.settings.on_cut == "finish" and self._mender.has_content
         if wanted and self._can_finish_cut():
             self._edits.repair(Repair.CUT_FINISHED)
             return

@@ -53,7 +53,7 @@ class Settled(Struct):
 def settle(history: list[Message], upstream: Upstream, earlier: Settled | None) -> Settled | None:
     """All of `history` that the next request is likely to repeat."""
     write = DIALECTS[upstream.dialect].write_history
-    if write is None or upstream.tools == "emulate":
+    if write is None or upstream.settings.tools == "emulate":
         return None
     if not (earlier and earlier.rest_of(history, upstream)):
         earlier = Settled(upstream)

@@ -28,7 +28,7 @@ class Translation(FramedReply):
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         super().__init__(writer, outgoing, limits, edits)
         request = writer.request
-        recovers = outgoing.upstream.tools != "native"
+        recovers = outgoing.upstream.settings.tools != "native"
         self._filters: list[Filter] = [ThinkTags()]
         if recovers and request.tools and request.tool_choice != "none":
             from .._filters.markup.recover import RecoverCalls

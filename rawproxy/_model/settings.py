@@ -1,4 +1,4 @@
-"""Everything that can be configured, and what an attempt may learn beside it.
+"""Everything that a user can configure. The proxy never changes these; see `adjustments.py`.
 
 Flags, the file and `Config.for_upstream` all end here. docs/configuration.md explains the keys.
 """
@@ -75,31 +75,6 @@ class UpstreamSettings(_Section, frozen=True):
     reasoning_content: bool | None = None
     stores_responses: bool = True
     prices: dict[str, Price] = {}
-
-
-class Upstream(UpstreamSettings, frozen=True):
-    """The settings for one attempt. These further ones are only ever learned, never configured."""
-
-    fields: dict[str, Any] = {}  # values by dotted path; None removes one
-    defaults: dict[str, Any] = {}  # for fields that the request lacks
-    without_betas: tuple[str, ...] = ()
-    without_tools: tuple[str, ...] = ()  # types of tool that the vendor runs
-    stream: bool | None = None  # what to ask for, whatever the client did
-    rebuilt: bool = False  # the history is written afresh, if nothing is lost by that
-    opaque_in_words: bool = False  # even if blocks of the vendor's own then go as their words
-    plain_schemas: bool = False
-    usual_limit: int = 32000  # where the API requires one and the client gives none
-    system_role: bool = True
-    watch_stops: bool = False
-    # How structured output, a forced tool and a last assistant turn are put, if not as usual.
-    output_by: Literal["schema", "json-mode", "instruction"] | None = None
-    forcing_by: Literal["word", "instruction"] | None = None
-    prefill_by: Literal["flag", "instruction"] | None = None
-    budget_thinking: bool = False
-    unsigned_thinking: bool | None = None  # by default, sent back only within a dialect
-    placeholder_signatures: bool = False
-    compacts: bool = True  # it can do so itself, where its dialect has a way to ask
-    phases: bool = False  # it tells commentary from answers, and wants that back
 
 
 class Destination(_Section, frozen=True):

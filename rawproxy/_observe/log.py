@@ -10,7 +10,7 @@ import trio
 from .._model import Doc, Edits, Failure, Headers, Origin
 from .._model.events import Usage
 from .._model.repairs import OF_REQUESTS
-from .._upstream.health import Mishap
+from .._upstream.health import FailedAttempt
 
 logger = logging.getLogger("rawproxy")
 logger.addHandler(logging.NullHandler())
@@ -43,7 +43,7 @@ class RequestLog:
     is_quiet = False  # the page's own requests would crowd out all others
     attempts = 0
     hedge = ""  # "won" or "lost", if one was sent
-    mishaps: Sequence[Mishap] = ()
+    failed_attempts: Sequence[FailedAttempt] = ()
 
     def __init__(self, request_id: str) -> None:
         self.request_id = request_id
@@ -52,7 +52,7 @@ class RequestLog:
 
     @property
     def refusals(self) -> list[str]:
-        return [mishap.reason for mishap in self.mishaps]
+        return [failed.reason for failed in self.failed_attempts]
 
     def headers(self) -> Headers:
         """Who is answering, and how its request differs from the client's."""
@@ -93,9 +93,9 @@ class RequestLog:
         }
         if self.attempts > 1:
             fields["attempts"], fields["hedge"] = self.attempts, self.hedge
-        if self.mishaps:
+        if self.failed_attempts:
             fields["refusals"] = self.refusals
-            fields["failed"] = list(map(str, self.mishaps))
+            fields["failed"] = list(map(str, self.failed_attempts))
         if edits.repairs or edits.dropped or edits.changed:
             dropped = list(edits.dropped.items())[:_MOST_NAMES]
             fields["repairs"] = {name.value: count for name, count in edits.repairs.items()}

@@ -84,10 +84,10 @@ class Metrics:
             counters["replies_total"][log.upstream, log.model_label] += 1
         if log.hedge:
             counters["hedges_total"][log.hedge,] += 1
-        for position, mishap in enumerate(log.mishaps, 1):
-            counters["upstream_failures_total"][mishap.upstream, mishap.reason] += 1
+        for position, failed in enumerate(log.failed_attempts, 1):
+            counters["upstream_failures_total"][failed.upstream, failed.reason] += 1
             if position < log.attempts:
-                counters["retries_total"][mishap.reason,] += 1
+                counters["retries_total"][failed.reason,] += 1
 
     def render(self, gauges: dict[str, int]) -> bytes:
         lines = []

@@ -9,8 +9,8 @@ import trio
 
 from .._config import ConfigError
 from .._model import Doc, Headers
+from .._upstream.call import HttpRequest
 from .._upstream.response import HttpResponse
-from .._upstream.trip import HttpRequest
 from .._wire.masking import mask
 from .log import logger
 from .recording import VERSION, Ending, Piece, RecordedRequest, RecordedResponse, Recording

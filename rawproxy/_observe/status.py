@@ -7,7 +7,7 @@ import trio
 from .._model import Doc, Store
 from .._upstream.backend import Backend
 from .._upstream.health import ModelHealth
-from .._upstream.keys import Bench, Key, hear_from_replicas
+from .._upstream.keys import Cooldown, Key, hear_from_replicas
 from .._wire.json import as_date
 
 
@@ -41,19 +41,19 @@ def _model(health: ModelHealth) -> Doc:
 
 
 def _key(key: Key) -> Doc:
-    """Its state is that of its longest bench. `models` says which it is out for, if not for all."""
+    """A key's state is that of its longest cooldown. `models` lists those that have their own."""
     doc: Doc = {"name": key.label, "state": "ready", "tokens_used": key.spent}
     if key.balance:
         doc["balance"] = key.balance - key.spent
-    if key.mint and key.mint.trouble:
-        doc |= {"state": "failing", "refusal": f"its command {key.mint.trouble}"}
-    elif benches := key.benches():
-        doc |= _bench(*benches.get(None) or max(benches.values(), key=lambda pair: pair[1]))
-        if None not in benches:
-            doc["models"] = {model: _bench(*pair) for model, pair in benches.items()}
+    if key.command and key.command.trouble:
+        doc |= {"state": "failing", "refusal": f"its command {key.command.trouble}"}
+    elif cooldowns := key.cooldowns():
+        doc |= _cooldown(*cooldowns.get(None) or max(cooldowns.values(), key=lambda pair: pair[1]))
+        if None not in cooldowns:
+            doc["models"] = {model: _cooldown(*pair) for model, pair in cooldowns.items()}
     return doc
 
 
-def _bench(bench: Bench, seconds: float) -> Doc:
-    returns = {"returns_in_seconds": round(seconds, 1), "returns_at": as_date(bench.until)}
-    return {"state": bench.state, "refusal": bench.refusal, **returns}
+def _cooldown(cooldown: Cooldown, seconds: float) -> Doc:
+    returns = {"returns_in_seconds": round(seconds, 1), "returns_at": as_date(cooldown.until)}
+    return {"state": cooldown.state, "refusal": cooldown.refusal, **returns}

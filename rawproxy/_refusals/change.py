@@ -1,50 +1,44 @@
 """One way to put a request differently."""
 
 from collections.abc import Iterable
-from typing import Any
+from functools import reduce
+from operator import or_
 
+import msgspec
 from msgspec import Struct
-from msgspec.structs import replace
 
-from .._model import Upstream
+from .._model import Adjustments, Upstream
 
 
 class Change(Struct, frozen=True):
-    name: str  # for the log
-    settings: dict[str, Any]  # of an Upstream; tuples and tables add to what is there
+    name: str  # for the log; a lesson replaces an earlier one of the same name
+    adjustments: Adjustments
     blind: bool = False  # nothing in the refusal asked for it
-    of_conversation: bool = False  # it was this history that needed it, not the model
+    of_conversation: bool = False  # this conversation's history needed it, and others may not
 
 
 OPAQUE_IN_WORDS = Change(
-    "history-in-words", {"rebuilt": True, "opaque_in_words": True}, of_conversation=True
+    "history-in-words", Adjustments(rebuilt=True, opaque_in_words=True), of_conversation=True
 )
 
 
-def setting(name: str, value: object = True, of_conversation: bool = False) -> Change:
-    return Change(name, {name: value}, of_conversation=of_conversation)
+def adjusting(adjustments: Adjustments, of_conversation: bool = False) -> Change:
+    """A change that is named after the one adjustment that it makes."""
+    name = ",".join(msgspec.to_builtins(adjustments))
+    return Change(name, adjustments, of_conversation=of_conversation)
 
 
-def field(path: str, value: object) -> Change:
-    return Change(path, {"fields": {path: value}})
+def setting(path: str, value: object) -> Change:
+    return Change(path, Adjustments(values={path: value}))
 
 
-def removal(*paths: str) -> Change:
-    return Change(",".join(paths), {"fields": dict.fromkeys(paths)})
+def removing(*paths: str) -> Change:
+    return Change(",".join(paths), Adjustments(values=dict.fromkeys(paths)))
 
 
-def merged(changes: Iterable[Change]) -> dict[str, Any]:
-    total: dict[str, Any] = {}
-    for change in changes:
-        for name, value in change.settings.items():
-            if name in total and type(value) is dict:
-                # In order, since a later path may lie inside an earlier one.
-                value = {k: v for k, v in total[name].items() if k not in value} | value
-            elif name in total and type(value) is tuple:
-                value = tuple(dict.fromkeys(total[name] + value))
-            total[name] = value
-    return total
+def merged(changes: Iterable[Change]) -> Adjustments:
+    return reduce(or_, (change.adjustments for change in changes))
 
 
 def applied(upstream: Upstream, changes: list[Change]) -> Upstream:
-    return replace(upstream, **merged(changes)) if changes else upstream
+    return upstream.adjusted(merged(changes)) if changes else upstream

@@ -4,8 +4,9 @@ import re
 
 from .._dialects.record import Fields
 from .._hub.fields import value_at
+from .._model import Adjustments
 from .._wire.json import as_count
-from .change import Change, setting
+from .change import Change, adjusting
 from .evidence import Evidence
 from .table import Verdict
 
@@ -51,7 +52,11 @@ def lower_limit(evidence: Evidence, fields: Fields) -> Change | None:
         lower, of_conversation = _room(evidence, limit), True
     else:
         lower, of_conversation = _ceiling(evidence, limit), False
-    return setting("max_output_tokens", lower, of_conversation) if 0 < lower < limit else None
+    return (
+        adjusting(Adjustments(max_output_tokens=lower), of_conversation)
+        if 0 < lower < limit
+        else None
+    )
 
 
 def _room(evidence: Evidence, limit: int) -> int:

@@ -40,7 +40,7 @@ async def _serve_request(app: App, guards: Guards, connection: HttpConnection) -
     try:
         if (head := await connection.read_head(app.snapshot.settings)) is None:
             return False
-        ctx = Context(app, connection, head.headers, head.fields)
+        ctx = Context(app, connection, head.headers, head.by_name)
         connection.extra_headers.append((b"x-request-id", ctx.log.request_id.encode()))
         await dispatch(ctx, guards, connection, head)
     except Failure as failure:

@@ -19,11 +19,13 @@ _SECONDS_WITHOUT = 1800  # after a backend has said that it cannot
 async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) -> Doc:
     request = await resumed(ctx, endpoint.read, body, model)
     backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
-    if backend.counts_tokens_from <= trio.current_time() and is_relayed(request, backend.settings):
+    if backend.counts_tokens_from <= trio.current_time() and is_relayed(
+        request, backend.unadjusted
+    ):
         distrust_original(ctx, request)
         request.own_path = endpoint.path
         work = partial(
-            prepare, request, backend.settings, model, ctx.log.edits, issuer=backend.issuer(None)
+            prepare, request, backend.unadjusted, model, ctx.log.edits, issuer=backend.issuer(None)
         )
         sent = await written(ctx, request, model, work)
         response = await fetch(

@@ -32,14 +32,14 @@ async def dispatch(
     ctx: Context, guards: Guards, connection: HttpConnection, head: RequestHead
 ) -> None:
     """Raises Failure."""
-    method, fields, place = head.method, head.fields, _place(ctx, head)
+    method, by_name, place = head.method, head.by_name, _place(ctx, head)
     path, reads = place.path, method in _READS
     connection.check_framing(head)
     if reads and path == "/healthz":
         return await ctx.respond(b'{"status":"ok"}')
-    connection.extra_headers += guards.check_place(fields)
+    connection.extra_headers += guards.check_place(by_name)
     if method == b"OPTIONS":
-        return await ctx.respond(b"", preflight_headers(fields))
+        return await ctx.respond(b"", preflight_headers(by_name))
     if reads and path == "/":
         return await ctx.respond(b"rawproxy is running\n", _TEXT)
     if reads and path in dashboard.FILES:
@@ -62,13 +62,18 @@ async def dispatch(
 async def _dispatch_to_api(
     ctx: Context, guards: Guards, connection: HttpConnection, method: bytes, place: Place
 ) -> None:
-    path, endpoint, reads, fields = place.path, place.endpoint, method in _READS, ctx.caller.fields
+    path, endpoint, reads, by_name = (
+        place.path,
+        place.endpoint,
+        method in _READS,
+        ctx.caller.by_name,
+    )
     posts = endpoint and endpoint.takes_body
     if endpoint and (method == b"POST" if posts else reads):
         if type(endpoint) in (Generate, Embed, CountTokens):
             await ctx.admit(only_counts=type(endpoint) is CountTokens)
         return await _serve(ctx, place, await _read_body(ctx, connection) if posts else b"")
-    upgrades = fields.get(b"upgrade", b"").lower() == b"websocket"
+    upgrades = by_name.get(b"upgrade", b"").lower() == b"websocket"
     if type(endpoint) is Generate and endpoint.socket and upgrades:
         from .websocket import serve_websocket
 
@@ -85,7 +90,7 @@ def _place(ctx: Context, head: RequestHead) -> Place:
     if not target.startswith("/") and (origin := _ABSOLUTE_FORM.match(target)):
         target = target[origin.end() :]  # a request never chooses the backend's host
     log.method, (log.path, _, ctx.query) = head.method.decode(), target.partition("?")
-    place = locate(log.path, head.fields, ctx.query)
+    place = locate(log.path, head.by_name, ctx.query)
     ctx.dialect, log.route = place.dialect, place.path if place.path in OWN_PATHS else "other"
     if type(place.endpoint) in (Generate, CountTokens) and place.endpoint:
         log.route = place.endpoint.path
@@ -102,8 +107,8 @@ def _take_from_query(ctx: Context, head: RequestHead, place: Place) -> None:
         if dialect is place.dialect or not ctx.caller.passes_credentials:
             ctx.query, key = without_parameters(ctx.query, (dialect.key_parameter,))
             if _IS_HEADER_VALUE(key):
-                head.fields.setdefault(dialect.key_header, key.encode())
-                ctx.caller.keys = client_keys(head.fields)
+                head.by_name.setdefault(dialect.key_header, key.encode())
+                ctx.caller.keys = client_keys(head.by_name)
 
 
 async def _serve(ctx: Context, place: Place, body: bytes) -> None:
@@ -124,7 +129,7 @@ async def _serve(ctx: Context, place: Place, body: bytes) -> None:
 
 async def _read_body(ctx: Context, connection: HttpConnection) -> bytes:
     body = await connection.read_body(ctx.hold)
-    if coding := ctx.caller.fields.get(b"content-encoding", b"").lower():
+    if coding := ctx.caller.by_name.get(b"content-encoding", b"").lower():
         packed, limit = body, ctx.limits.body_bytes
         body = await ctx.computed(100 * len(body), lambda: decode_request(packed, coding, limit))
         ctx.hold.take(max(len(body) - len(packed), 0))

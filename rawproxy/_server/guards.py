@@ -32,16 +32,16 @@ class Guards:
         exempt = server.unix_socket or "*" in self._hosts
         self._checks_host = is_loopback(server.host) and not exempt
 
-    def check_place(self, fields: Fields) -> Headers:
+    def check_place(self, by_name: Fields) -> Headers:
         """Refuse a foreign web page, and return the CORS headers for anyone else."""
         exposed = (b"access-control-expose-headers", _EXPOSED_HEADERS)
         if self._keys:
             return [(b"access-control-allow-origin", b"*"), exposed]
         # A page can reach loopback under its own name, by rebinding that name.
-        host = _host_name(fields.get(b"host", b"localhost").decode("latin-1"))
+        host = _host_name(by_name.get(b"host", b"localhost").decode("latin-1"))
         if self._checks_host and not (host in self._hosts or is_loopback(host)):
             raise Failure(403, "this Host is not allowed; list it in server.allowed_hosts")
-        if (origin := fields.get(b"origin")) is None:
+        if (origin := by_name.get(b"origin")) is None:
             return []
         if not self._is_welcome(origin.decode("latin-1").lower()):
             raise Failure(403, "this web origin is not allowed; list it in server.allowed_origins")
@@ -52,8 +52,8 @@ class Guards:
     def identify(self, caller: Caller) -> tuple[str, Rights]:
         """Refuse a missing or wrong client key. Returns a name for the key, and its rights."""
         if not self._keys:
-            fields = caller.fields
-            given = caller.keys or [fields.get(b"authorization") or fields.get(b"cookie", b"")]
+            by_name = caller.by_name
+            given = caller.keys or [by_name.get(b"authorization") or by_name.get(b"cookie", b"")]
             return _scope_of(b"\n".join(dict.fromkeys(given))), ALL_RIGHTS
         for presented in caller.keys:
             digest = hashlib.sha256(presented).digest()
@@ -74,8 +74,8 @@ class Guards:
         return bool(separator) and not scheme.endswith("extension")
 
 
-def preflight_headers(fields: Fields) -> Headers:
-    asked = fields.get(b"access-control-request-headers")
+def preflight_headers(by_name: Fields) -> Headers:
+    asked = by_name.get(b"access-control-request-headers")
     return [
         (b"access-control-allow-methods", b"GET, POST, PUT, PATCH, DELETE, OPTIONS"),
         (b"access-control-allow-headers", b", ".join(filter(None, (_USUAL_HEADERS, asked)))),

@@ -73,17 +73,17 @@ class HttpConnection:
         else:
             self._missing = None  # so a head that is refused closes the connection
             head = await self._parse_head(data)
-        fields = head.fields
+        by_name = head.by_name
         self._method, self._speaks_chunks = head.method, head.version != b"1.0"
-        self._expects_continue = fields.get(b"expect", b"").lower() == b"100-continue"
-        chunked = b"transfer-encoding" in fields
-        self._missing = None if chunked else int(fields.get(b"content-length", 0))
-        wants_close = b"close" in fields.get(b"connection", b"").lower()
+        self._expects_continue = by_name.get(b"expect", b"").lower() == b"100-continue"
+        chunked = b"transfer-encoding" in by_name
+        self._missing = None if chunked else int(by_name.get(b"content-length", 0))
+        wants_close = b"close" in by_name.get(b"connection", b"").lower()
         self.closing |= wants_close or not self._speaks_chunks
         return head
 
     def check_framing(self, head: RequestHead) -> None:
-        if self._missing is None and b"content-length" in head.fields:
+        if self._missing is None and b"content-length" in head.by_name:
             # Two parties could disagree on where such a request ends.
             raise Failure(400, "send Content-Length or Transfer-Encoding, not both")
         self._check_body_size(self._missing or 0)
@@ -184,10 +184,12 @@ class HttpConnection:
         if not event.http_version.startswith(b"1."):
             raise Failure(505, "only HTTP/1.1 is spoken here")
         headers = list(event.headers)
-        fields = dict(headers)
+        by_name = dict(headers)
         # The parser goes on to read a chunked body, and keeps what it has of it.
-        self.unread = b"" if b"transfer-encoding" in fields else parser.trailing_data[0]
-        return RequestHead(event.method, event.target.decode(), event.http_version, headers, fields)
+        self.unread = b"" if b"transfer-encoding" in by_name else parser.trailing_data[0]
+        return RequestHead(
+            event.method, event.target.decode(), event.http_version, headers, by_name
+        )
 
     async def _read_counted(self) -> bytes:
         assert self._missing

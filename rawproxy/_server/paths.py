@@ -43,7 +43,7 @@ _USUAL_PLACES = {
 }
 
 
-def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
+def locate(given: str, by_name: Mapping[bytes, bytes], query: str = "") -> Place:
     if place := _USUAL_PLACES.get(given):
         return place
     path, speaker, owner = given.removeprefix("/v1"), None, ""
@@ -60,7 +60,7 @@ def locate(given: str, fields: Mapping[bytes, bytes], query: str = "") -> Place:
     for template, candidates in _TEMPLATES.items():
         if not owners and (match := template.fullmatch(path)):
             owners, model = candidates, unquote(owner + match[1])
-    speakers = (each for each in CLIENT_DIALECTS.values() if _speaks(each, path, fields, query))
+    speakers = (each for each in CLIENT_DIALECTS.values() if _speaks(each, path, by_name, query))
     speaker = speaker or next(speakers, DEFAULT_DIALECT)
     if not owners:
         return Place(path, speaker)
@@ -97,11 +97,11 @@ def without_parameters(query: str, names: tuple[str, ...]) -> tuple[str, str]:
     return rest, taken[-1] if taken else ""
 
 
-def _speaks(dialect: ClientDialect, path: str, fields: Mapping[bytes, bytes], query: str) -> bool:
+def _speaks(dialect: ClientDialect, path: str, by_name: Mapping[bytes, bytes], query: str) -> bool:
     if any(key and f"&{key}=" in f"&{query}" for key in (dialect.query_key, dialect.key_parameter)):
         return True
     prefix, version = dialect.path_prefix, dialect.version_header
-    by_key = dialect.key_parameter and dialect.key_header in fields
+    by_key = dialect.key_parameter and dialect.key_header in by_name
     return bool(
-        by_key or (prefix and path.startswith(prefix)) or (version and version[0] in fields)
+        by_key or (prefix and path.startswith(prefix)) or (version and version[0] in by_name)
     )

@@ -38,7 +38,7 @@ async def relay(ctx: Context, connection: HttpConnection, method: bytes, path: s
     ids = [name for s in _STORES for each in readings(path) for name in s.ids_in_path(each)]
     needs_model = await _check_path(ctx, path, ids)
     await ctx.admit()
-    fields, is_upload = ctx.caller.fields, all(map(_IS_UPLOAD, readings(path)))
+    fields, is_upload = ctx.caller.by_name, all(map(_IS_UPLOAD, readings(path)))
     size = int(fields.get(b"content-length", 0))
     is_small = size <= _REPEATABLE_BODY and b"transfer-encoding" not in fields
     # A form may name its model only after the file.
@@ -89,7 +89,7 @@ async def _check_path(ctx: Context, path: str, ids: list[str]) -> bool:
 async def _named(ctx: Context, data: bytes) -> NamedBody:
     if is_object(data):
         await ctx.weigh(data, only_fields=True)
-    kind = ctx.caller.fields.get(b"content-type", b"")
+    kind = ctx.caller.by_name.get(b"content-type", b"")
     return await ctx.computed(len(data), partial(NamedBody, data, kind))
 
 

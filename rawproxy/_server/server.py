@@ -97,8 +97,8 @@ class Server:
             async with trio.open_nursery() as nursery:
                 self._chores = nursery.cancel_scope  # until the settings change
                 for backend in self.app.snapshot.routes.backends.values():
-                    for mint in backend.keys.mints:
-                        nursery.start_soon(mint.renew_forever)
+                    for command in backend.keys.commands:
+                        nursery.start_soon(command.renew_forever)
                 nursery.start_soon(self._close_idle_clients)
                 seconds = self.app.snapshot.settings.limits.connect_seconds
                 for backend in self.app.snapshot.routes.reachable:

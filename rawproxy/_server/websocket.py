@@ -151,9 +151,9 @@ async def serve_websocket(
     ctx: Context, guards: Guards, connection: HttpConnection, rules: Socket
 ) -> None:
     """Raises Failure for a bad handshake, on which the library would hang."""
-    fields = ctx.caller.fields
-    key = fields.get(b"sec-websocket-key", b"")
-    if fields.get(b"sec-websocket-version") != b"13":
+    by_name = ctx.caller.by_name
+    key = by_name.get(b"sec-websocket-key", b"")
+    if by_name.get(b"sec-websocket-version") != b"13":
         failure = Failure(426, "WebSocket version 13 is required")
         failure.headers = [(b"sec-websocket-version", b"13")]
         raise failure
@@ -246,7 +246,7 @@ class _Session:
         first = self._handshake
         headers = [header for header in first.caller.headers if b"websockets=" not in header[1]]
         messages = _Messages(self._socket, self._stream.link, self._rules)
-        ctx = Context(first.app, messages, headers, first.caller.fields)
+        ctx = Context(first.app, messages, headers, first.caller.by_name)
         ctx.log.method, ctx.log.path, ctx.socket = "WS", first.log.path, self._id
         ctx.log.route, ctx.dialect = first.log.route, first.dialect
         return ctx

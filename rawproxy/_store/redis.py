@@ -13,11 +13,10 @@ import trio
 
 from .._config.errors import ConfigError
 from .._model.store import CLAIM_SECONDS, Tally
+from .._model.store_keys import REDIS_PREFIX
 from .memory import MemoryStore
 
 _log = logging.getLogger("rawproxy")
-# The version of every entry's format. A later format must go on reading this one.
-_PREFIX = "rawproxy:1:"
 _TIMEOUT = 1.0
 _PATIENCE = 0.25  # for anything that a request can do without
 _PAUSE = 5.0  # after trouble
@@ -64,9 +63,9 @@ class RedisStore:
 
     async def get(self, keys: Sequence[str], needed: bool = False) -> dict[str, bytes]:
         def queue(batch: Any) -> None:
-            batch.mget([_PREFIX + key for key in keys])
+            batch.mget([REDIS_PREFIX + key for key in keys])
             for key in keys:  # apart from the read, which must work where writes do not
-                batch.pexpire(_PREFIX + key, self._milliseconds)
+                batch.pexpire(REDIS_PREFIX + key, self._milliseconds)
 
         found = await self._fallback.get(keys)
         if keys and (needed or not self._is(_SLOW)) and not (needed and len(found) == len(keys)):
@@ -78,7 +77,7 @@ class RedisStore:
     async def put(self, entries: Mapping[str, bytes], client: str = "") -> None:
         def queue(batch: Any) -> None:
             for key, value in entries.items():
-                batch.set(_PREFIX + key, value, px=self._milliseconds)
+                batch.set(REDIS_PREFIX + key, value, px=self._milliseconds)
 
         if await self._write(queue) is None:
             await self._fallback.put(entries, client)
@@ -95,7 +94,7 @@ class RedisStore:
 
     async def claim(self, key: str, holders: Sequence[str]) -> int:
         def queue(batch: Any) -> None:
-            name, now = _PREFIX + key, time.time()
+            name, now = REDIS_PREFIX + key, time.time()
             batch.zremrangebyscore(name, 0, now)  # those of a replica that died
             _queue_releases([*self._unreleased], batch)
             batch.zadd(name, dict.fromkeys(holders, now + CLAIM_SECONDS))
@@ -133,7 +132,9 @@ class RedisStore:
     def _refuse_cluster(self, errors: type[Exception]) -> None:
         """A server that is down may come up later, and must not keep the proxy from starting."""
         try:
-            self._client.mget([f"{_PREFIX}a", f"{_PREFIX}b"])  # these lie in different slots
+            self._client.mget(
+                [f"{REDIS_PREFIX}a", f"{REDIS_PREFIX}b"]
+            )  # these lie in different slots
         except errors as error:
             if _is_of_cluster(error):
                 self.close()
@@ -201,14 +202,14 @@ class RedisStore:
 
 def _queue_tallies(tallies: Sequence[Tally], batch: Any) -> None:
     for tally in tallies:
-        name = _PREFIX + tally.key
+        name = REDIS_PREFIX + tally.key
         batch.set(name, 0, px=math.ceil(tally.seconds * 1000), nx=True)
         batch.incrby(name, tally.amount).pttl(name)
 
 
 def _queue_releases(claims: Sequence[tuple[str, str]], batch: Any) -> None:
     for key, holder in claims:
-        batch.zrem(_PREFIX + key, holder)
+        batch.zrem(REDIS_PREFIX + key, holder)
 
 
 def _is_of_cluster(error: object) -> bool:

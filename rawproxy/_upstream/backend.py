@@ -4,7 +4,6 @@ import math
 import os
 
 import trio
-from msgspec.structs import asdict
 
 from .._config.address import parse_address
 from .._dialects import DIALECTS
@@ -18,10 +17,11 @@ from .lessons import Lessons
 
 class Backend:
     def __init__(
-        self, name: str, configured: UpstreamSettings, earlier: "Backend | None" = None
+        self, name: str, settings: UpstreamSettings, earlier: "Backend | None" = None
     ) -> None:
         self.name = name
-        self.settings = settings = Upstream(**asdict(configured))
+        self.settings = settings
+        self.unadjusted = Upstream.of(settings)
         self.dialect = DIALECTS[settings.dialect]
         self.address = parse_address(settings.url, settings.dialect)
         self.host_header = self.address.authority.encode()
@@ -42,10 +42,10 @@ class Backend:
 
     @property
     def secrets(self) -> list[bytes]:
-        if not self.keys.mints:
+        if not self.keys.commands:
             return self._secrets
         return [
-            secret.encode() for mint in self.keys.mints for secret in mint.secrets
+            secret.encode() for command in self.keys.commands for secret in command.secrets
         ] + self._secrets
 
     def issuer(self, key: Key | None) -> str:

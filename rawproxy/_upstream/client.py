@@ -13,7 +13,7 @@ class Client(NamedTuple):
     program: str  # tells apart those that share one
 
     @classmethod
-    def of(cls, scope: str, fields: Mapping[bytes, bytes]) -> "Client":
+    def of(cls, scope: str, by_name: Mapping[bytes, bytes]) -> "Client":
         return cls(
-            scope, b" ".join([fields.get(name, b"") for name in _TELLING])[:999].decode("latin-1")
+            scope, b" ".join([by_name.get(name, b"") for name in _TELLING])[:999].decode("latin-1")
         )

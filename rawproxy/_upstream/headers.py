@@ -44,17 +44,17 @@ class Caller(Struct):
     """The client's side of a request, as far as a backend may learn of it."""
 
     headers: Headers
-    fields: Mapping[bytes, bytes]
+    by_name: Mapping[bytes, bytes]
     request_id: str
     passes_credentials: bool
     keys: list[bytes]  # every one that it presents
 
 
-def client_keys(fields: Mapping[bytes, bytes]) -> list[bytes]:
+def client_keys(by_name: Mapping[bytes, bytes]) -> list[bytes]:
     """Every key that the request presents. Some clients send a placeholder beside the real one."""
-    bearer = fields.get(b"authorization", b"")
+    bearer = by_name.get(b"authorization", b"")
     keys = [bearer[7:].strip()] if bearer[:7].lower() == b"bearer " else []
-    return [*filter(None, (*keys, *map(fields.get, _PLAIN_KEY_HEADERS)))]
+    return [*filter(None, (*keys, *map(by_name.get, _PLAIN_KEY_HEADERS)))]
 
 
 def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Headers:
@@ -73,26 +73,26 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     elif passes:
         own = _passed_credentials(caller, upstream, same_dialect) | own
     version = DIALECTS[upstream.dialect].version_header
-    if version and not (same_dialect and version[0] in caller.fields):
+    if version and not (same_dialect and version[0] in caller.by_name):
         own[version[0]] = version[1]
-    for name, value in upstream.headers.items():
+    for name, value in upstream.settings.headers.items():
         own[name.lower().encode()] = value.encode()
     own[b"via"] = _via(caller, attempt.target.backend, own.get(b"via"))
     always = _NOT_FORWARDED_TO[upstream.dialect] if passes else _NOT_FORWARDED_WITH_OWN_KEY
-    left_out = _with_connection_options(always, caller.fields)
+    left_out = _with_connection_options(always, caller.by_name)
     prefixes = b"sec-" if same_dialect else _VENDOR_PREFIXES
     passed = [
         (name, value)
         for name, value in caller.headers
         if not (name in left_out or name in own or name.startswith(prefixes))
     ]
-    if upstream.without_betas:
+    if upstream.adjustments.without_betas:
         passed = _without_betas(passed, upstream)
     return [*own.items(), *passed]
 
 
 def _via(caller: Caller, backend: Backend, configured: bytes | None) -> bytes:
-    if not (configured or b"via" in caller.fields):
+    if not (configured or b"via" in caller.by_name):
         return backend.via
     earlier = [value for name, value in caller.headers if name == b"via"]
     if any(backend.via in value for value in earlier):
@@ -107,7 +107,7 @@ def without_body_headers(headers: Headers) -> Headers:
 
 def _is_foreign_login(caller: Caller, attempt: Attempt) -> bool:
     for dialect, login in _LOGINS:
-        is_login = login.header in caller.fields
+        is_login = login.header in caller.by_name
         for key in caller.keys if login.prefix else ():
             is_login |= key.startswith(login.prefix)
         if is_login:
@@ -122,12 +122,14 @@ def _without_betas(headers: Headers, upstream: Upstream) -> Headers:
     given = (
         b",".join(value for each, value in headers if each == name).replace(b" ", b"").split(b",")
     )
-    kept = b",".join(beta for beta in given if beta.decode("latin-1") not in upstream.without_betas)
+    kept = b",".join(
+        beta for beta in given if beta.decode("latin-1") not in upstream.adjustments.without_betas
+    )
     return [header for header in headers if header[0] != name] + [(name, kept)] * bool(kept)
 
 
-def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: bool) -> Headers:
-    left_out = _with_connection_options(_NOT_RETURNED, fields)
+def response_headers(headers: Headers, by_name: Mapping[bytes, bytes], cookies: bool) -> Headers:
+    left_out = _with_connection_options(_NOT_RETURNED, by_name)
     returned = [
         (name, value)
         for name, value in headers
@@ -135,16 +137,16 @@ def response_headers(headers: Headers, fields: Mapping[bytes, bytes], cookies: b
         and not name.startswith((b"access-control-", b"x-rawproxy-"))
         and (cookies or name != b"set-cookie")
     ]
-    if b"x-request-id" in fields:
-        returned.append((b"x-upstream-request-id", fields[b"x-request-id"]))
+    if b"x-request-id" in by_name:
+        returned.append((b"x-upstream-request-id", by_name[b"x-request-id"]))
     return returned
 
 
 def _with_connection_options(
-    names: frozenset[bytes], fields: Mapping[bytes, bytes]
+    names: frozenset[bytes], by_name: Mapping[bytes, bytes]
 ) -> frozenset[bytes]:
     """`Connection` can name further fields as hop-by-hop."""
-    options = fields.get(b"connection", b"keep-alive").lower()
+    options = by_name.get(b"connection", b"keep-alive").lower()
     return names if options == b"keep-alive" else names.union(options.replace(b",", b" ").split())
 
 
@@ -152,21 +154,23 @@ def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:
     dialect = DIALECTS[upstream.dialect]
     is_token = dialect.token_prefix and key.startswith(dialect.token_prefix)
     usual = b"authorization" if is_token else dialect.key_header
-    name = (upstream.auth_header or "").lower().encode() or usual
+    name = (upstream.settings.auth_header or "").lower().encode() or usual
     return {name: b"Bearer " + key if name == b"authorization" else key}
 
 
 def _passed_credentials(
     caller: Caller, upstream: Upstream, same_dialect: bool
 ) -> dict[bytes, bytes]:
-    fields = caller.fields
+    by_name = caller.by_name
     # A client of the backend's own dialect knows how to present its key, be it an OAuth token.
-    is_native = same_dialect and not upstream.auth_header
-    if is_native and b"x-api-key" in fields:
+    is_native = same_dialect and not upstream.settings.auth_header
+    if is_native and b"x-api-key" in by_name:
         is_native = DIALECTS[upstream.dialect].key_header == b"x-api-key" or (
-            len(fields.keys() & KEY_HEADERS) > 1
+            len(by_name.keys() & KEY_HEADERS) > 1
         )
-    is_oauth = b"authorization" in fields and "/projects/" in upstream.url  # for Google Cloud
+    is_oauth = (
+        b"authorization" in by_name and "/projects/" in upstream.settings.url
+    )  # for Google Cloud
     if caller.keys and not (is_native or is_oauth):
         return _key_header(caller.keys[0], upstream)
-    return {name: fields[name] for name in KEY_HEADERS if name in fields}
+    return {name: by_name[name] for name in KEY_HEADERS if name in by_name}

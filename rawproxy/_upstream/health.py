@@ -16,7 +16,7 @@ _MOST_WITNESSES = 32
 _MOST_MODELS = 256  # clients choose the names
 
 
-class Mishap(NamedTuple):
+class FailedAttempt(NamedTuple):
     """One failed attempt, in the proxy's own words."""
 
     upstream: str
@@ -54,7 +54,7 @@ class Health:
     def __init__(self) -> None:
         self.models: dict[str, ModelHealth] = {}
         self.reasons: Counter[str] = Counter()
-        self.latest: tuple[Mishap, float] | None = None
+        self.latest: tuple[FailedAttempt, float] | None = None
 
     def rests(self, model: str, client: Client) -> bool:
         return model in self.models and self.models[model].rests_for(client)
@@ -72,9 +72,9 @@ class Health:
             return health
         return None
 
-    def note(self, mishap: Mishap) -> None:
-        self.reasons[mishap.reason] += 1
-        self.latest = mishap, time.time()
+    def note(self, failed: FailedAttempt) -> None:
+        self.reasons[failed.reason] += 1
+        self.latest = failed, time.time()
 
     def replied(self, model: str) -> None:
         health = self._of(model)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import trio
 
 from .._hub.incoming import conversation_of
-from .._model import Doc
+from .._model import Adjustments
 from .._model.request import Request
 from .._refusals.change import Change, merged
 from .client import Client
@@ -50,7 +50,7 @@ class Lessons:
         for scope in _scopes(model, client, request) if self._known else ():
             self._known.pop(scope, None)
 
-    def by_model(self) -> dict[str, Doc]:
+    def by_model(self) -> dict[str, Adjustments]:
         changes: dict[str, list[Change]] = {}
         for scope in self._known:
             changes.setdefault(scope.model, []).extend(self._current(scope))

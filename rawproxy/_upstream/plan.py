@@ -11,7 +11,7 @@ from .._model.request import Request
 from .._refusals.evidence import ABOUT_THE_KEY, UNREACHABLE, Evidence
 from .._refusals.table import Verdict
 from .client import Client
-from .health import Mishap, ModelHealth
+from .health import FailedAttempt, ModelHealth
 from .keys import COOLING, Key, hear_from_replicas
 from .routes import RoomyTarget, Target
 from .trial import Attempt, Rehearsal, Trial
@@ -39,7 +39,7 @@ class Plan:
         self.trials = [Trial(target, client, request) for target in targets]
         self.most_attempts = _MOST_ATTEMPTS
         self.attempts = 0
-        self.mishaps: list[Mishap] = []
+        self.failed_attempts: list[FailedAttempt] = []
         self._store = store
         self._client = client
         self._request = request
@@ -65,7 +65,7 @@ class Plan:
             elif attempt := trial.attempt(self._is_at_last()):
                 if (
                     attempt.key
-                    and attempt.key.mint
+                    and attempt.key.command
                     and not await self._has_secret(trial, attempt.key)
                 ):
                     continue
@@ -112,7 +112,7 @@ class Plan:
 
     def failed_aside(self, trial: Trial, attempt: Attempt, evidence: Evidence) -> None:
         """One of two attempts. The other goes on, but this still tells of a key or a backend."""
-        if evidence.verdict in ABOUT_THE_KEY and attempt.key and not attempt.key.mint:
+        if evidence.verdict in ABOUT_THE_KEY and attempt.key and not attempt.key.command:
             trial.refused_keys.add(attempt.key)
             trial.refuse_key(attempt.key, evidence)
         elif evidence.verdict in _UNHEALTHY:
@@ -120,8 +120,8 @@ class Plan:
 
     def accepted(self, attempt: Attempt) -> None:
         """The attempt has brought content."""
-        if attempt.key and attempt.key.mint:
-            attempt.key.mint.note_accepted()
+        if attempt.key and attempt.key.command:
+            attempt.key.command.note_accepted()
         if self._request:
             self._queue[0].accepted(attempt)
 
@@ -138,33 +138,33 @@ class Plan:
     def note(self, attempt: Attempt, evidence: Evidence, resent: bool) -> None:
         self._billable += evidence.may_have_cost * (1 + resent)
         backend, model = attempt.target
-        mishap = Mishap(backend.name, model, evidence.failure.status, evidence.verdict.value)
-        self.mishaps.append(mishap)
-        backend.health.note(mishap)
+        failed = FailedAttempt(backend.name, model, evidence.failure.status, evidence.verdict.value)
+        self.failed_attempts.append(failed)
+        backend.health.note(failed)
 
     async def failed(self, attempt: Attempt, evidence: Evidence, rehearse: Rehearsal) -> None:
         trial, failure, verdict = self._queue[0], evidence.failure, evidence.verdict
-        if verdict is Verdict.BAD_KEY and attempt.key and (mint := attempt.key.mint):
+        if verdict is Verdict.BAD_KEY and attempt.key and (command := attempt.key.command):
             self._failure = failure
             if attempt.key not in self._renewed:
                 self._renewed.add(attempt.key)
-                if await mint.replace(self._minted):
+                if await command.replace(self._minted):
                     trial.preferred_id = attempt.key.id
                     return
             # It is not set aside, since its command may print a good one at any moment.
             trial.refused_keys.add(attempt.key)
-            mint.note_rejected()
+            command.note_rejected()
             rejected = Failure(
                 503,
-                f"the key from {mint.label} was rejected: {failure.message}",
+                f"the key from {command.label} was rejected: {failure.message}",
                 code="keys_rejected",
             )
-            self._failure = mint.failure() if mint.has_failed else rejected
+            self._failure = command.failure() if command.has_failed else rejected
             return
         if verdict in ABOUT_THE_KEY and attempt.key:
             trial.refused_keys.add(attempt.key)
-            benched = self._request is not None and trial.refuse_key(attempt.key, evidence)
-            self._failure, self._key_failure = None if benched else failure, failure
+            is_set_aside = self._request is not None and trial.refuse_key(attempt.key, evidence)
+            self._failure, self._key_failure = None if is_set_aside else failure, failure
             await self.share()
             return
         if verdict in _UNHEALTHY:
@@ -173,7 +173,7 @@ class Plan:
             attempt, evidence, rehearse
         )
         if retries and verdict is Verdict.OTHER and trial.search and trial.search.pending:
-            self.mishaps[-1] = self.mishaps[-1]._replace(reason=Verdict.FORM.value)
+            self.failed_attempts[-1] = self.failed_attempts[-1]._replace(reason=Verdict.FORM.value)
         self._keep_for_client(trial, evidence)
         if not retries:
             await self._move_on(evidence)
@@ -184,9 +184,9 @@ class Plan:
         return self._overflow or self._failure or self._no_usable_key()
 
     async def _has_secret(self, trial: Trial, key: Key) -> bool:
-        assert key.mint
+        assert key.command
         try:
-            await key.mint.ensure()
+            await key.command.ensure()
         except Failure as failure:
             failure.forget_frames()
             trial.refused_keys.add(key)
@@ -267,25 +267,25 @@ class Plan:
             max(found, key=lambda pair: pair[1])
             for trial in self.trials
             for key in trial.target.backend.keys.all
-            if (found := key.benches_for(trial.target.model))
+            if (found := key.cooldowns_for(trial.target.model))
         ]
-        benches = [bench for bench, _ in longest]
+        cooldowns = [cooldown for cooldown, _ in longest]
         if last := self._key_failure:
             if not longest:
                 return last  # the backend asked for no wait at all
             cause = f"{last.status} {last.message}"
         else:
-            latest = max(benches, key=lambda bench: bench.until, default=None)
+            latest = max(cooldowns, key=lambda cooldown: cooldown.until, default=None)
             cause = latest.refusal if latest else "none"
             if latest and latest.client == digest(*self._client):
                 cause += f": {latest.message}"
-        waits = [seconds for bench, seconds in longest if bench.state == COOLING]
-        if len(waits) == len(benches):
+        waits = [seconds for cooldown, seconds in longest if cooldown.state == COOLING]
+        if len(waits) == len(cooldowns):
             message = f"every key is rate limited; the last refusal was {cause}"
             return Failure(
                 429, message, code="rate_limit_exceeded", retry_after=min(waits, default=0)
             )
-        rejected = all(bench.refusal.endswith(Verdict.BAD_KEY) for bench in benches)
+        rejected = all(cooldown.refusal.endswith(Verdict.BAD_KEY) for cooldown in cooldowns)
         return Failure(
             503,
             f"no usable key; the last refusal was {cause}",

@@ -40,25 +40,25 @@ class HttpResponse:
         release: Callable[[AnyLink], None] | None,
     ) -> None:
         self.status, self.headers = head.status, head.headers
-        self.fields = fields = head.fields
+        self.by_name = by_name = head.by_name
         self.cut: Failure | None = None  # why the body ended early, if it did
         self._link = link
         self._early = early
         self._put_back: tuple[bytes, bool] | None = None  # with what `exhausted` was
-        self.length = int(fields[b"content-length"]) if b"content-length" in fields else None
+        self.length = int(by_name[b"content-length"]) if b"content-length" in by_name else None
         self._framing: ChunkDecoder | _Counted
         bodiless = method == b"HEAD" or self.status in (204, 304)
-        if b"transfer-encoding" in fields and not bodiless:
+        if b"transfer-encoding" in by_name and not bodiless:
             self._framing, self.length = ChunkDecoder(), None
         else:
             self._framing = _Counted(0 if bodiless else self.length)
         self._ends_with_close = type(self._framing) is _Counted and self.length is None
-        self.coding = fields.get(b"content-encoding", b"").lower().replace(b"identity", b"")
+        self.coding = by_name.get(b"content-encoding", b"").lower().replace(b"identity", b"")
         self._inflater = None
         if self.coding in ZLIB_CODINGS and not self._framing.done:
             self._inflater, self.coding, self.length = Inflater(), b"", None
         self.exhausted = self._framing.done  # `read` has nothing more to give
-        closes = head.version != b"1.1" or b"close" in fields.get(b"connection", b"").lower()
+        closes = head.version != b"1.1" or b"close" in by_name.get(b"connection", b"").lower()
         self._release = None if closes else release
 
     async def read(self) -> bytes:

@@ -12,10 +12,10 @@ from .._model import Upstream, digest
 from .._model.request import Request
 from .._refusals.change import Change, applied
 from .._refusals.evidence import Evidence, Sent
-from .._refusals.search import Retry, Search
+from .._refusals.remedies import Remedies, Retry
 from .._refusals.table import Verdict
 from .client import Client
-from .keys import COOLING, DISABLED, LONGEST_BENCH, Bench, Key
+from .keys import COOLING, DISABLED, LONGEST_COOLDOWN, Cooldown, Key
 from .routes import Target
 
 _log = logging.getLogger("rawproxy")
@@ -36,7 +36,7 @@ Rehearsal: TypeAlias = Callable[[Attempt], Awaitable[Sent | None]]
 class Trial:
     def __init__(self, target: Target, client: Client, request: Request | None) -> None:
         self.target = target
-        self.search: Search | None = None
+        self.search: Remedies | None = None
         self.preferred_id: str | None = None
         self.refused_keys: set[Key] = set()
         self.unshared: set[Key] = set()  # replicas have yet to hear of their new state
@@ -48,7 +48,7 @@ class Trial:
             target.backend.lessons.recall(target.model, client, request) if request else []
         )
         # Keys that were refused without a reason. Another's success with the same form tells.
-        self._suspects: dict[Key, Bench] = {}
+        self._suspects: dict[Key, Cooldown] = {}
         self._faults = 0
 
     def attempt(self, is_last: bool) -> Attempt | None:
@@ -68,9 +68,9 @@ class Trial:
         backend.health.replied(model)
         if key and key.served(model, attempt.began):
             self.unshared.add(key)
-        for suspect, bench in self._suspects.items():
+        for suspect, cooldown in self._suspects.items():
             if suspect is not key:
-                self._bench(suspect, model, bench, None)
+                self._cooldown(suspect, model, cooldown, None)
         if self.search and self._request and (changes := self.search.changes):
             backend.lessons.learn(model, self._client, self._request, changes)
             names = ",".join(change.name for change in changes)
@@ -84,19 +84,21 @@ class Trial:
     def refuse_key(self, key: Key, evidence: Evidence) -> bool:
         """Set it aside for as much as the evidence shows. False if that is nothing yet."""
         verdict, wait = evidence.verdict, evidence.failure.retry_after
-        passes_soon = verdict is Verdict.SPENT and 0 < (wait or 0) <= LONGEST_BENCH
+        passes_soon = verdict is Verdict.SPENT and 0 < (wait or 0) <= LONGEST_COOLDOWN
         if verdict is Verdict.RATE_LIMIT or passes_soon:
-            bench = self._bench_for(evidence, COOLING, [self._witness] if wait is None else None)
-            self._bench(key, self.target.model, bench, wait)
+            cooldown = self._cooldown_for(
+                evidence, COOLING, [self._witness] if wait is None else None
+            )
+            self._cooldown(key, self.target.model, cooldown, wait)
             return True
         # A bare 402 may mean only that this one request costs too much.
         certain = verdict is Verdict.BAD_KEY or evidence.row is not None
-        bench = self._bench_for(evidence, DISABLED, [self._witness] if certain else [])
-        self._bench(
+        cooldown = self._cooldown_for(evidence, DISABLED, [self._witness] if certain else [])
+        self._cooldown(
             key,
             None if verdict is Verdict.BAD_KEY else self.target.model,
-            bench,
-            wait or LONGEST_BENCH,
+            cooldown,
+            wait or LONGEST_COOLDOWN,
         )
         return certain
 
@@ -105,12 +107,14 @@ class Trial:
     ) -> bool:
         """Set up the next attempt at this target. False if nothing is worth trying."""
         assert self._request
-        search = self.search or Search(self._request, self.target.backend.dialect, evidence.failure)
+        search = self.search or Remedies(
+            self._request, self.target.backend.dialect, evidence.failure
+        )
         self.search = search
         search.note(evidence)
         self._faults += evidence.is_unexplained_fault
         self.preferred_id = attempt.key.id if attempt.key else None
-        for step in search.steps(evidence, attempt.upstream.repair, attempt.is_last):
+        for step in search.steps(evidence, attempt.upstream.settings.repair, attempt.is_last):
             if isinstance(step, Retry):
                 if not self._take_other_key(attempt.key, evidence):
                     continue
@@ -133,7 +137,7 @@ class Trial:
         return digest(*self._client, self.target.model)[:16]
 
     def _settings(self, changes: list[Change]) -> Upstream:
-        return applied(self.target.backend.settings, self._known + changes)
+        return applied(self.target.backend.unadjusted, self._known + changes)
 
     def _take_other_key(self, key: Key | None, evidence: Evidence) -> bool:
         if key is None:
@@ -144,12 +148,12 @@ class Trial:
         if evidence.verdict is Verdict.TOO_LARGE:
             self.refused_keys.add(key)
         else:
-            self._suspects[key] = self._bench_for(evidence, COOLING, [])
+            self._suspects[key] = self._cooldown_for(evidence, COOLING, [])
         # The one that worked last is the best control.
         self.preferred_id = max(others, key=lambda other: other.last_served).id
         return True
 
-    def _return_to_first_key(self, latest: Key | None, search: Search) -> None:
+    def _return_to_first_key(self, latest: Key | None, search: Remedies) -> None:
         """The key was not the cause, and the first one has the conversation's prompt cache."""
         first = next(iter(self._suspects), None)
         if (
@@ -161,14 +165,18 @@ class Trial:
             self.preferred_id = first.id
         self._suspects.clear()
 
-    def _bench(self, key: Key, model: str | None, bench: Bench, seconds: float | None) -> None:
-        seconds = key.set_aside(model, bench, seconds)
+    def _cooldown(
+        self, key: Key, model: str | None, cooldown: Cooldown, seconds: float | None
+    ) -> None:
+        seconds = key.set_aside(model, cooldown, seconds)
         self.unshared.add(key)
         scope = "" if model is None else f" on {model[:100]!r}"
         _log.warning(
-            "%s is %s for %.0f s%s: %s", key.label, bench.state, seconds, scope, bench.refusal
+            "%s is %s for %.0f s%s: %s", key.label, cooldown.state, seconds, scope, cooldown.refusal
         )
 
-    def _bench_for(self, evidence: Evidence, state: str, witnesses: list[str] | None) -> Bench:
+    def _cooldown_for(
+        self, evidence: Evidence, state: str, witnesses: list[str] | None
+    ) -> Cooldown:
         refusal, message = f"{evidence.failure.status} {evidence.verdict}", evidence.failure.message
-        return Bench(state, 0, refusal, message[:500], witnesses, client=digest(*self._client))
+        return Cooldown(state, 0, refusal, message[:500], witnesses, client=digest(*self._client))

@@ -22,30 +22,30 @@ class RequestHead(Struct):
     target: str
     version: bytes
     headers: Headers
-    fields: dict[bytes, bytes]
+    by_name: dict[bytes, bytes]
 
 
 class ResponseHead(Struct):
     status: int
     version: bytes
     headers: Headers
-    fields: dict[bytes, bytes]
+    by_name: dict[bytes, bytes]
 
 
 def read_plain_request(data: bytes) -> tuple[RequestHead, int] | None:
     """The head and its size, if `data` starts with a whole one that needs no judgement."""
     if (match := _PLAIN_REQUEST(data)) and (found := _read_fields(match[3])):
-        headers, fields = found
-        if b"host" in fields and b"transfer-encoding" not in fields:
-            return RequestHead(match[1], match[2].decode(), b"1.1", headers, fields), match.end()
+        headers, by_name = found
+        if b"host" in by_name and b"transfer-encoding" not in by_name:
+            return RequestHead(match[1], match[2].decode(), b"1.1", headers, by_name), match.end()
     return None
 
 
 def read_plain_response(data: bytes) -> tuple[ResponseHead, int] | None:
     if (match := _PLAIN_RESPONSE(data)) and (found := _read_fields(match[2])):
-        headers, fields = found
-        if fields.get(b"transfer-encoding", b"chunked") == b"chunked":
-            return ResponseHead(int(match[1]), b"1.1", headers, fields), match.end()
+        headers, by_name = found
+        if by_name.get(b"transfer-encoding", b"chunked") == b"chunked":
+            return ResponseHead(int(match[1]), b"1.1", headers, by_name), match.end()
     return None
 
 
@@ -54,10 +54,10 @@ def _read_fields(block: bytes) -> tuple[Headers, dict[bytes, bytes]] | None:
     for line in block.splitlines():
         name, _, value = line.partition(b": ")
         headers.append((name.lower(), value))
-    fields = dict(headers)
-    length = fields.get(b"content-length", b"0")
-    unambiguous = len(fields) == len(headers) and length.isdigit() and len(length) < 16
-    return (headers, fields) if unambiguous else None
+    by_name = dict(headers)
+    length = by_name.get(b"content-length", b"0")
+    unambiguous = len(by_name) == len(headers) and length.isdigit() and len(length) < 16
+    return (headers, by_name) if unambiguous else None
 
 
 def request_head(method: bytes, target: str, headers: Headers) -> bytes:

@@ -10,7 +10,7 @@ from rawproxy._dialects import DIALECTS
 from rawproxy._hub.incoming import read_request
 from rawproxy._hub.outgoing import prepare
 from rawproxy._hub.settled import Settled, settle
-from rawproxy._model import Edits, Upstream
+from rawproxy._model import Edits
 from rawproxy._server.paths import locate
 from rawproxy._wire.known import KnownItems
 
@@ -87,7 +87,7 @@ def translated(client, body, upstream, known=None, settled=None):
 @pytest.mark.parametrize("settings", SETTINGS)
 def test_a_request_is_the_same_with_and_without_it(monkeypatch, client, settings):
     rng, key, uses = random.Random(f"{client}{settings}"), DIALECTS[client].fields.history, []
-    upstream, put_back = Upstream("http://backend", "chat", **settings), Settled.put_back
+    upstream, put_back = core.upstream_of("chat", **settings), Settled.put_back
     monkeypatch.setattr(Settled, "put_back", lambda *given: uses.append(1) or put_back(*given))
     for separators in [(",", ":"), (", ", ": ")] * 3:
         known = settled = None
@@ -109,7 +109,7 @@ def test_a_request_is_the_same_with_and_without_it(monkeypatch, client, settings
 def test_nothing_changes_the_documents_that_requests_share(client, backend):
     for messages in turns(random.Random(client + backend)):
         body = json.dumps(in_dialect(client, messages)).encode()
-        request, _, _ = translated(client, body, Upstream("http://backend", backend))
+        request, _, _ = translated(client, body, core.upstream_of(backend))
         assert request.source == json.loads(body)
 
 

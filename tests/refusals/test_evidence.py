@@ -270,5 +270,5 @@ WINDOW = "This model's maximum context length is 32768 tokens. However, "
 def test_figures_are_used_only_where_they_are_certain(error, figures, next_limit):
     found = evidence(error, max_tokens=32000)
     change = lower_limit(found, DIALECTS["chat"].fields)
-    assert (change and change.settings["max_output_tokens"]) == next_limit
+    assert (change and change.adjustments.max_output_tokens) == next_limit
     assert found.verdict != "overflow" or overflow_tokens(found) == figures

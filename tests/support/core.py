@@ -3,11 +3,13 @@
 import json
 from dataclasses import dataclass
 
+import msgspec
+
 from rawproxy._hub.incoming import read_request
 from rawproxy._hub.opening import open_reply
 from rawproxy._hub.outgoing import prepare
 from rawproxy._hub.reply import HELD
-from rawproxy._model import Edits, Failure, Limits, Upstream
+from rawproxy._model import Adjustments, Edits, Failure, Limits, Upstream, UpstreamSettings
 from rawproxy._server.paths import locate
 
 from . import wire
@@ -25,12 +27,21 @@ class Outcome:
         return wire.events_in(self.output)
 
 
+def upstream_of(dialect, **options):
+    """`options` are settings, and adjustments under any other name."""
+    settings = {name: options[name] for name in options.keys() & UpstreamSettings.__struct_fields__}
+    adjustments = msgspec.convert(
+        {n: v for n, v in options.items() if n not in settings}, Adjustments
+    )
+    return Upstream.of(UpstreamSettings("http://backend", dialect, **settings), adjustments)
+
+
 def _prepare(client, backend, doc, edits, settings):
     path, doc = wire.addressed(client, doc)
     place = locate(path.partition("?")[0], {}, path.partition("?")[2])
     body = doc if isinstance(doc, bytes) else json.dumps(doc).encode()
     request = read_request(place.endpoint.read, body, edits, place.model)
-    upstream = Upstream("http://backend", backend, **settings)
+    upstream = upstream_of(backend, **settings)
     return (
         place.dialect,
         request,

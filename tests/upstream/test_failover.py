@@ -153,7 +153,7 @@ async def test_idle_connections_do_not_add_a_fourth_sending(virtual_clock, lab):
     assert ((await post(url, "chat")).status, len(backend.seen)) == (502, 3)
 
 
-async def test_a_clients_own_key_is_never_benched(virtual_clock, lab):
+async def test_a_clients_own_key_is_never_is_set_aside(virtual_clock, lab):
     body = b'{"error": {"message": "Bad key sk-mine", "code": "invalid_api_key"}}'
     _, url = await lab.pair(error(401, body), refusal(429, "busy"), OK)
     responses = [
@@ -163,7 +163,7 @@ async def test_a_clients_own_key_is_never_benched(virtual_clock, lab):
     assert responses[0].body == body
 
 
-async def test_a_refusal_on_another_path_benches_no_key(lab):
+async def test_a_refusal_on_another_path_cooldowns_no_key(lab):
     backend, url = await lab.pair(refusal(401, "Missing scopes"), keys=KEYS)
     assert (await request(url, "GET", "/v1/files")).status == 401
     assert (keys_used(backend), await key_states(url)) == ("abc", [READY] * 3)

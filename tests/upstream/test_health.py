@@ -82,7 +82,7 @@ async def test_a_fault_that_one_client_may_cause_keeps_no_other_away(lab, fault,
 
 
 @pytest.mark.parametrize("status", [400, 401, 403, 404, 503])
-async def test_a_mistyped_model_benches_no_key_and_rests_nothing(lab, status):
+async def test_a_mistyped_model_cooldowns_no_key_and_rests_nothing(lab, status):
     code = "" if status in (401, 404) else "model_not_found"
     unknown = refusal(status, "The model `tpyo` does not exist", code=code)
     keys, models = 'keys = ["key-a", "key-b"]', ("{model}", "small")

@@ -6,7 +6,7 @@ import time
 import pytest
 import trio
 
-from rawproxy._upstream.keys import Bench, Key
+from rawproxy._upstream.keys import Cooldown, Key
 
 from ..support.backend import error, refusal
 from ..support.client import post, request
@@ -88,15 +88,15 @@ async def test_a_key_that_is_dead_without_a_word_is_found_out(lab, dead):
     assert "".join(seen.key[-1] for seen in backend.seen) == "abbbb"
 
 
-async def test_replicas_share_benches_by_model_and_their_end():
+async def test_replicas_share_cooldowns_by_model_and_their_end():
     here, there = Key("url", "secret"), Key("url", "secret")
-    here.set_aside("big", Bench("cooling", 0, "429 rate-limit", "No."), 30)
+    here.set_aside("big", Cooldown("cooling", 0, "429 rate-limit", "No."), 30)
     there.adopt(here.entries())
-    assert [round(wait) for _, wait in there.benches_for("big")] == [30]
-    assert there.benches_for("small") == []
+    assert [round(wait) for _, wait in there.cooldowns_for("big")] == [30]
+    assert there.cooldowns_for("small") == []
     assert there.served("big", began=time.time() + 1)
     here.adopt(there.entries())
-    assert here.benches() == {}
+    assert here.cooldowns() == {}
 
 
 async def test_an_entry_of_the_first_release_holds_for_all_models():
@@ -108,6 +108,6 @@ async def test_an_entry_of_the_first_release_holds_for_all_models():
         "message": "",
     }
     key.adopt({"key:064bc98ccc8e8a40c1fd3ae04f75e594": json.dumps(entry).encode()})
-    assert [(bench.state, round(wait)) for bench, wait in key.benches_for("m")] == [
+    assert [(cooldown.state, round(wait)) for cooldown, wait in key.cooldowns_for("m")] == [
         ("disabled", 200)
     ]

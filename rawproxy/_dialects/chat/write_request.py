@@ -64,8 +64,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     if upstream.thinking and (effort := effort_of(request)):
         doc["reasoning_effort"] = effort
     doc |= write_tools(request, _tool, {"function": {"name": request.forced_tool}})
-    if request.search and upstream.search_tool:
-        doc["tools"] = [*doc.get("tools", ()), upstream.search_tool]
+    if request.search and upstream.settings.search_tool:
+        doc["tools"] = [*doc.get("tools", ()), upstream.settings.search_tool]
     elif search := request.search:
         place = {"type": "approximate", "approximate": search.location} if search.location else None
         doc["web_search_options"] = present(search_context_size=search.depth, user_location=place)
@@ -119,7 +119,11 @@ def write_history(history: list[Message], upstream: Upstream, edits: Edits) -> l
             messages += map(_result, results)
             if rest:
                 messages.append({"role": message.role, "content": _content(rest, edits)})
-    if upstream.prefill_by == "flag" and messages and messages[-1]["role"] == "assistant":
+    if (
+        upstream.adjustments.prefill_by == "flag"
+        and messages
+        and messages[-1]["role"] == "assistant"
+    ):
         messages[-1] = messages[-1] | {"prefix": True}
         edits.change("prefill")
     return _alternating(messages) if upstream.strict_roles else messages
@@ -147,7 +151,7 @@ def _assistant(message: Message, upstream: Upstream) -> Doc:
         doc["tool_calls"] = calls
     if thoughts or upstream.reasoning_content is not None:
         _add_reasoning(doc, thoughts, upstream.reasoning_content)
-    if calls and upstream.placeholder_signatures:
+    if calls and upstream.adjustments.placeholder_signatures:
         calls[0].setdefault("extra_content", _PLACEHOLDER)
     return doc
 

@@ -47,8 +47,13 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
     elif new_history:
         doc["contents"] = write_contents(request, edits)
     limit = capped(request.max_tokens, upstream, edits)
-    thinks_otherwise = not upstream.thinking or upstream.budget_thinking
-    if upstream.fields or upstream.set or thinks_otherwise or limit != request.max_tokens:
+    thinks_otherwise = not upstream.thinking or upstream.adjustments.budget_thinking
+    if (
+        upstream.adjustments.values
+        or upstream.settings.set
+        or thinks_otherwise
+        or limit != request.max_tokens
+    ):
         doc, config = camel(doc), _own_config(request, upstream, edits)
         doc |= (
             {"generationConfig": config | present(maxOutputTokens=limit)}
@@ -64,7 +69,7 @@ def _own_config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     )
     if not upstream.thinking and config.pop("thinkingConfig", None):
         edits.drop("thinkingConfig")
-    elif upstream.budget_thinking and request.effort:
+    elif upstream.adjustments.budget_thinking and request.effort:
         shown = as_object(config.get("thinkingConfig")).get("includeThoughts")
         config["thinkingConfig"] = _thinking(request, upstream, edits) | present(
             includeThoughts=shown
@@ -91,7 +96,9 @@ def _config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 def _thinking(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     effort = effort_of(request) or "none"
     shown = {} if effort == "none" else {"includeThoughts": True}
-    if _TAKES_LEVELS(request.model) and not (upstream.budget_thinking or request.budget):
+    if _TAKES_LEVELS(request.model) and not (
+        upstream.adjustments.budget_thinking or request.budget
+    ):
         return shown | {"thinkingLevel": _LEVELS.get(effort, effort.upper())}
     if (request.budget or 0) > _LARGEST_BUDGET:
         edits.change("thinking.budget")

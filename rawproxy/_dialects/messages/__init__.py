@@ -73,7 +73,7 @@ DIALECT = Dialect(
         vendor_tools=("web_search", "web_fetch", "code_execution", "tool_search_tool", "advisor"),
         beta_header=b"anthropic-beta",
         needed_betas=("oauth-", "context-1m-"),
-        hottest=1,
+        max_temperature=1,
     ),
     stops=lambda stops: [stop for stop in stops if stop.strip()],
     write_request=write_request,

@@ -17,7 +17,7 @@ def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -
         doc["thinking"] = {"type": "disabled"}  # newer models think unless told not to
         return
     asked_adaptive = request.dialect == "messages" and _mode(request.source) == "adaptive"
-    if (upstream.adaptive_thinking or asked_adaptive) and not upstream.budget_thinking:
+    if (upstream.adaptive_thinking or asked_adaptive) and not upstream.adjustments.budget_thinking:
         _think_adaptively(doc, effort)
     elif not _think_on_budget(doc, request, edits):
         return
@@ -28,10 +28,14 @@ def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -
 
 def patch_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
     """Put the client's own settings in the mode that the backend takes."""
-    if _mode(doc) == "enabled" and upstream.adaptive_thinking and not upstream.budget_thinking:
+    if (
+        _mode(doc) == "enabled"
+        and upstream.adaptive_thinking
+        and not upstream.adjustments.budget_thinking
+    ):
         edits.change("thinking")
         _think_adaptively(doc, effort_of(request) or "high")
-    elif _mode(doc) == "adaptive" and upstream.budget_thinking:
+    elif _mode(doc) == "adaptive" and upstream.adjustments.budget_thinking:
         edits.change("thinking")
         if not request.max_tokens or not _think_on_budget(doc, request, edits):
             remove_thinking(doc, edits)

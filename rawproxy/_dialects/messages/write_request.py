@@ -75,7 +75,7 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
         doc["messages"] = _history(request, edits)["messages"]
         if as_object(doc.get("thinking")).get("type") == "enabled" and lacks_its_thinking(doc):
             remove_thinking(doc, edits)
-    if doc.get("system") and not upstream.billing_header:
+    if doc.get("system") and not upstream.settings.billing_header:
         parts = request.messages[0].parts
         is_billing = type(parts[0]) is Opaque and parts[0].kind == BILLING_HEADER
         doc["system"] = _blocks(parts[is_billing:], edits)
@@ -92,7 +92,7 @@ def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
         if (unmarked := without_cache_control(doc)) != doc:
             edits.drop("cache_control")
         return unmarked
-    return with_breakpoints(doc) if upstream.cache_breakpoints else doc
+    return with_breakpoints(doc) if upstream.settings.cache_breakpoints else doc
 
 
 def _may_have_marks(request: Request) -> bool:

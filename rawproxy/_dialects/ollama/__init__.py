@@ -37,7 +37,7 @@ DIALECT = Dialect(
         format="format",
         effort="think",
         tuning=("think", *(f"options.{name}" for name in SAMPLING)),
-        hottest=math.inf,
+        max_temperature=math.inf,
     ),
     write_request=write_request,
     patch_request=patch_request,

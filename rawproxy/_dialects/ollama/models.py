@@ -2,7 +2,7 @@
 
 import hashlib
 
-from ..._model import Doc, Listing, Upstream
+from ..._model import Doc, Listing, UpstreamSettings
 from ..._wire.json import as_date, as_object, dumps
 from ..requests import present
 
@@ -25,15 +25,15 @@ def _tag(listing: Listing) -> Doc:
     return {**blank, **own, "name": listing.name, "model": listing.name, "digest": digest}
 
 
-def version(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
+def version(own: Doc | None, upstream: UpstreamSettings, listing: Listing) -> Doc:
     return own or {"version": "0.17.0"}  # clients refuse one that is too old for what they need
 
 
-def loaded(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
+def loaded(own: Doc | None, upstream: UpstreamSettings, listing: Listing) -> Doc:
     return own or {"models": []}
 
 
-def show(own: Doc | None, upstream: Upstream, listing: Listing) -> Doc:
+def show(own: Doc | None, upstream: UpstreamSettings, listing: Listing) -> Doc:
     if own and upstream.tools == "emulate":
         own["capabilities"] = list(dict.fromkeys([*own.get("capabilities", ()), "tools"]))
     if (info := as_object(as_object(own).get("model_info"))) and listing.context_tokens:

@@ -20,7 +20,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         **write_sampling(request, SAMPLING, edits),
         num_predict=capped(request.max_tokens, upstream, edits),
         stop=request.stop or None,
-        num_ctx=upstream.num_ctx,
+        num_ctx=upstream.settings.num_ctx,
     )
     if any(tool.strict for tool in request.tools):
         edits.drop("tools.strict")
@@ -42,9 +42,11 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
     if new_history:
         doc["messages"] = _messages(request, edits)
     limit = capped(request.max_tokens, upstream, edits)
-    if upstream.num_ctx or limit != request.max_tokens:
+    if upstream.settings.num_ctx or limit != request.max_tokens:
         options = as_object(doc.get("options"))
-        doc["options"] = present(num_ctx=upstream.num_ctx) | options | present(num_predict=limit)
+        doc["options"] = (
+            present(num_ctx=upstream.settings.num_ctx) | options | present(num_predict=limit)
+        )
     if not upstream.thinking and doc.pop("think", None) is not None:
         edits.drop("think")
     return doc

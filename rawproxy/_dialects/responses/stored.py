@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from ..._model import Doc, Failure, Limits, over_limit
+from ..._model import Doc, Failure, Limits, over_limit, store_keys
 from ..._model.request import Request
 from ..._wire.json import as_object, as_objects, as_text, dumps, loads
 from ..base import Recalled, StoredIds, StoredTurns, Writer
@@ -87,8 +87,10 @@ class StoredResponses(StoredTurns):
         names = [hashlib.sha256(block).hexdigest()[:40] for block in blocks]
         socket = self.socket if request.as_sent.get("store") is False else ""
         turn = dumps(_Turn(previous, earlier + names, socket, len(names)))
-        keys = [self._key("items", name) for name in names]
-        return dict(zip(keys, blocks, strict=True)) | {self._key("response", response["id"]): turn}
+        keys = [store_keys.block_of_items(self.scope, name) for name in names]
+        return dict(zip(keys, blocks, strict=True)) | {
+            store_keys.turn(self.scope, response["id"]): turn
+        }
 
     @staticmethod
     def not_found(turn_id: str) -> Failure:
@@ -135,11 +137,8 @@ class StoredResponses(StoredTurns):
     def is_turns_path(path: str) -> bool:
         return bool(_OF_ONE_TURN(path))
 
-    def _key(self, kind: str, name: str) -> str:
-        return f"{kind}:{self.scope}:{name}"
-
     async def _turns(self, names: list[str]) -> dict[str, _Turn]:
-        keys = {self._key("response", name): name for name in names}
+        keys = {store_keys.turn(self.scope, name): name for name in names}
         found = await self.store.get([*keys], needed=True)
         return {keys[key]: _decode_turn(value) for key, value in found.items()}
 
@@ -156,14 +155,18 @@ class StoredResponses(StoredTurns):
         return [*chain.values()] if chain[latest].socket in ("", self.socket) else []
 
     async def _blocks(self, names: list[str]) -> list[bytes] | None:
-        keys = [self._key("items", name) for name in names]
+        keys = [store_keys.block_of_items(self.scope, name) for name in names]
         found = await self.store.get([*dict.fromkeys(keys)], needed=True)
         return [found[key] for key in keys] if len(found) == len({*keys}) else None
 
     async def _items(self, wanted: set[str]) -> dict[str, msgspec.Raw]:
         turns = await self._turns([*{response_of(name) or "" for name in wanted}])
         usable = (turn for turn in turns.values() if turn.socket in ("", self.socket))
-        keys = {self._key("items", name) for turn in usable for name in turn.blocks[-turn.own :]}
+        keys = {
+            store_keys.block_of_items(self.scope, name)
+            for turn in usable
+            for name in turn.blocks[-turn.own :]
+        }
         blocks = await self.store.get([*keys], needed=True)
         items = (item for block in blocks.values() for item in _decode_items(block))
         return {name: item for item in items if (name := as_text(_decode_name(item).id)) in wanted}

@@ -46,7 +46,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     doc = present(
         model=request.model or None,
         instructions=text_of(system) or None,
-        input=_with_phases(items) if upstream.phases else items,
+        input=_with_phases(items) if upstream.adjustments.phases else items,
         stream=request.stream,
         # The whole history goes with every request, so reasoning has to travel with it.
         store=False,

@@ -9,19 +9,27 @@ from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.requests import EFFORTS
 from .._hub.outgoing import survives_rebuilding
-from .._model import Doc, Failure
+from .._model import Adjustments, Doc, Failure
 from .._model.request import Request
-from .change import OPAQUE_IN_WORDS, Change, field, setting
+from .change import OPAQUE_IN_WORDS, Change, adjusting, setting
 from .evidence import Evidence, Sent
-from .named import Named, optional_betas
 from .sizes import lower_limit
+from .suggestions import Suggestions, optional_betas
 from .table import Verdict
 
 _MOST_EXPERIMENTS = 5
 _MODEST_LIMIT = 8192
 _RANGES = {"top_p": (0, 1), "presence_penalty": (-2, 2), "frequency_penalty": (-2, 2)}
 _REBUILT = Change(
-    "rebuilt", {"rebuilt": True, "plain_schemas": True}, blind=True, of_conversation=True
+    "rebuilt", Adjustments(rebuilt=True, plain_schemas=True), blind=True, of_conversation=True
+)
+_STRICT_HISTORY = Change(
+    "strict-history",
+    Adjustments(
+        strict_roles=True, strict_ids=True, signatures=False, max_tokens_field="max_tokens"
+    ),
+    blind=True,
+    of_conversation=True,
 )
 
 
@@ -30,7 +38,7 @@ class Retry(Enum):
     AS_IT_WAS = auto()
 
 
-class Search:
+class Remedies:
     def __init__(self, request: Request, dialect: Dialect, first: Failure) -> None:
         self.first = first
         self.kept: list[Change] = []  # each of these made a refusal go away
@@ -72,12 +80,12 @@ class Search:
         if evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
             yield from filter(None, [lower_limit(evidence, self._fields)])
             return
-        named, wrong = Named(evidence, self._request, self._fields), self._out_of_range()
+        named, wrong = Suggestions(evidence, self._request, self._fields), self._out_of_range()
         if any(map(named.names, wrong)):
             return
         yield from evidence.row.changes if evidence.row else ()
         if self._request.compacts:
-            yield setting("compacts", False)
+            yield adjusting(Adjustments(compacts=False))
         if evidence.is_unexplained_fault:
             yield from self._after_fault(is_last) if experiments else ()
             return
@@ -95,7 +103,7 @@ class Search:
         asked = self._request.model
         for tag in filter(None, (dialect.implied_tag for dialect in DIALECTS.values())):
             if asked.endswith(tag) and model in (asked, asked.removesuffix(tag)):
-                yield field("model", asked.removesuffix(tag) if model == asked else asked)
+                yield setting("model", asked.removesuffix(tag) if model == asked else asked)
 
     def _after_fault(self, is_last: bool) -> Iterator[Change | Retry]:
         """Each of these may be billed, and most such faults pass by themselves."""
@@ -106,37 +114,43 @@ class Search:
     def _blind(self, evidence: Evidence) -> Iterator[Change | Retry]:
         request, fields = self._request, self._fields
         yield from self._other_key()
-        # A stream that only the proxy wants still has to bring the usage.
-        hints = [path for path in fields.hints if request.stream or path != "stream_options"]
-        plain: Doc = {"rebuilt": True, "plain_schemas": True, "watch_stops": True}
-        plain |= {"without_betas": optional_betas(evidence, fields)}
-        plain |= {"without_tools": () if request.needs_search else fields.vendor_tools}
-        plain |= {"fields": dict.fromkeys(hints)}
-        if not (request.stream or request.essential):
-            plain["stream"] = True
-        if request.messages and request.messages[-1].role == "assistant":
-            plain["prefill_by"] = "instruction"
+        plain = self._plain_form(evidence)
+        no_tuning = Adjustments(values=dict.fromkeys(fields.tuning))
         yield Change("plain-form", plain, blind=True)
-        yield Change("no-tuning", {"fields": dict.fromkeys(fields.tuning)}, blind=True)
-        strict: Doc = {"strict_roles": True, "strict_ids": True, "signatures": False}
+        yield Change("no-tuning", no_tuning, blind=True)
         if request.dialect != self._dialect or survives_rebuilding(request):
-            strict["max_tokens_field"] = "max_tokens"
-            yield Change("strict-history", strict, blind=True, of_conversation=True)
-        elif not _as_asked(request).opaque_kinds():  # which could be attachments
+            yield _STRICT_HISTORY
+        elif not _as_asked(request).opaque_kinds():  # the user's own could be attachments
             yield replace(OPAQUE_IN_WORDS, blind=True)
-        # Cache marks go only now, since every later turn costs more without them.
-        both: Doc = {"fields": dict.fromkeys((*hints, *fields.tuning)), "cache_control": False}
-        if request.max_tokens is None:
-            both["usual_limit"] = _MODEST_LIMIT
-        yield Change("plain-form,no-tuning", plain | both, blind=True)
+        # Cache marks go last, since every later turn costs more without them.
+        limit = _MODEST_LIMIT if request.max_tokens is None else None
+        barest = plain | no_tuning | Adjustments(cache_control=False, usual_limit=limit)
+        yield Change("plain-form,no-tuning", barest, blind=True)
         if evidence.failure.status not in (400, 404, 422):
             yield Retry.OTHER_KEY
+
+    def _plain_form(self, evidence: Evidence) -> Adjustments:
+        """The same question, without anything that a simple backend might not know."""
+        request, fields = self._request, self._fields
+        # A whole reply is asked for as a stream, which brings its usage only with `stream_options`.
+        hints = [path for path in fields.hints if request.stream or path != "stream_options"]
+        is_prefilled = request.messages and request.messages[-1].role == "assistant"
+        return Adjustments(
+            rebuilt=True,
+            plain_schemas=True,
+            watch_stops=True,
+            without_betas=optional_betas(evidence, fields),
+            without_tools=() if request.needs_search else fields.vendor_tools,
+            values=dict.fromkeys(hints),
+            stream=None if request.stream or request.essential else True,
+            prefill_by="instruction" if is_prefilled else None,
+        )
 
     def _out_of_range(self) -> list[str]:
         """The client's own errors, which no change may hide."""
         request = self._request
         own = DIALECTS.get(request.dialect)
-        ranges = _RANGES | {"temperature": (0, own.fields.hottest if own else 2)}
+        ranges = _RANGES | {"temperature": (0, own.fields.max_temperature if own else 2)}
         wrong = [
             name
             for name, (least, most) in ranges.items()

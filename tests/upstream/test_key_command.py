@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from rawproxy import Config, ConfigError
-from rawproxy._upstream import minting
+from rawproxy._upstream import key_command
 
 from ..support.backend import refusal
 from ..support.client import post, request, until
@@ -85,7 +85,7 @@ async def test_a_key_outlives_a_command_that_has_started_to_fail(minted, caplog)
 async def test_a_command_that_fails_is_named_without_its_output(
     minted, caplog, capfd, monkeypatch, then, said
 ):
-    monkeypatch.setattr(minting, "_PATIENCE_SECONDS", 0.2 if "sleep" in then else 600)
+    monkeypatch.setattr(key_command, "_PATIENCE_SECONDS", 0.2 if "sleep" in then else 600)
     backend, url, _ = await minted(then=then)
     response = await post(url, "chat")
     assert (response.status, backend.seen) == (503, [])
@@ -129,7 +129,7 @@ def command(monkeypatch):
         return ("", "failed with status 1") if run.fails else (f"secret-{len(run.times)}", "")
 
     run.times, run.fails = [], False
-    monkeypatch.setattr(minting, "_run", run)
+    monkeypatch.setattr(key_command, "_run", run)
     return run
 
 

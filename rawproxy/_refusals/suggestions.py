@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from .._dialects.record import Fields
 from .._dialects.requests import EFFORTS
 from .._hub.fields import is_vendor_run, tool_type, value_at
-from .._model import Doc
+from .._model import Adjustments, Doc
 from .._model.request import Request
 from .._wire.arguments import Brackets
 from .._wire.json import as_objects, as_text, load_object
-from .change import OPAQUE_IN_WORDS, Change, field, removal, setting
+from .change import OPAQUE_IN_WORDS, Change, adjusting, removing, setting
 from .evidence import Evidence
 from .sizes import lower_limit
 
@@ -44,7 +44,7 @@ _SEES_NO_IMAGES = (
 _DEEPEST = 4
 
 
-class Named:
+class Suggestions:
     def __init__(self, evidence: Evidence, request: Request, fields: Fields) -> None:
         self._evidence = evidence
         self._request = request
@@ -65,11 +65,11 @@ class Named:
         yield from self._of_reply()
         yield from self._of_effort()
         if self._evidence.find(_SEES_NO_IMAGES):
-            yield setting("images", False, of_conversation=True)
+            yield adjusting(Adjustments(images=False), of_conversation=True)
         paths = self._removable()
         if paths[1:] and self._evidence.find(_UNKNOWN):
-            yield removal(*paths)
-        yield from map(removal, paths)
+            yield removing(*paths)
+        yield from map(removing, paths)
         if any(map(self.names, self._request.opaque_kinds())):
             yield OPAQUE_IN_WORDS
 
@@ -80,14 +80,14 @@ class Named:
             name, value = match[1], {"true": True, "false": False}.get(match[2], match[2])
             is_field = name in self._doc or "_" in name or name == "store"
             if name == "stream" and type(value) is bool:
-                yield setting("stream", value)
+                yield adjusting(Adjustments(stream=value))
             elif is_field and name not in kept and (name, value) != ("store", True):
-                yield field(name, value)
+                yield setting(name, value)
         if offer := self._evidence.find(r'"(\w+)": (?=\{)'):
             rest = self._evidence.words[offer.end() :]
             example = load_object(rest[: Brackets().feed(rest)])
             if example and offer[1] in self._fields.tuning:
-                yield field(offer[1], example)
+                yield setting(offer[1], example)
 
     def _of_limit(self) -> Iterator[Change]:
         limits = self._fields.limits
@@ -97,14 +97,15 @@ class Named:
             for name in filter(self.names, (name for name in limits if name in self._doc)):
                 others = [other for other in limits if other != name]
                 if others:
-                    yield setting("max_tokens_field", others[0])
+                    yield adjusting(Adjustments(max_tokens_field=others[0]))
                 elif self._evidence.find(_UNSUPPORTED):
-                    yield removal(name)
+                    yield removing(name)
 
     def _of_betas(self) -> Iterator[Change]:
         if "beta" in self._evidence.words:
             betas = optional_betas(self._evidence, self._fields)
-            yield setting("without_betas", tuple(filter(self.names, betas)) or betas)
+            named = tuple(filter(self.names, betas))
+            yield Change("without_betas", Adjustments(without_betas=named or betas))
 
     def _of_tools(self) -> Iterator[Change]:
         for tool in as_objects(self._doc.get("tools")):
@@ -113,26 +114,28 @@ class Named:
             if is_hosted and self._request.needs_search and "search" in kind.lower():
                 continue
             if is_hosted and self.names(re.sub(r"_\d+$", "", kind)) | self.names(kind):
-                yield setting("without_tools", (kind,))
+                yield adjusting(Adjustments(without_tools=(kind,)))
         if self._request.tool_choice == "required" and any(
             map(self.names, ("tool_choice", "toolConfig"))
         ):
-            yield from (setting("forcing_by", way) for way in ("word", "instruction"))
+            yield adjusting(Adjustments(forcing_by="word"))
+            yield adjusting(Adjustments(forcing_by="instruction"))
 
     def _of_reply(self) -> Iterator[Change]:
         """The proxy can do these itself, or ask for them in words."""
         if value_at(self._doc, stop := self._fields.stop) and self.names(stop.rpartition(".")[2]):
-            yield setting("watch_stops")
+            yield adjusting(Adjustments(watch_stops=True))
         if re.search(r"\b(non)?stream(ing)?\b", self._evidence.words):
-            yield setting("stream", not self._doc.get("stream"))
+            yield adjusting(Adjustments(stream=not self._doc.get("stream")))
         output = self._request.format
         # A schema that is merely wrong is the client's to mend.
         lacking = self._evidence.find(rf"{_UNSUPPORTED}|unavailable|must be ('|a json schema of)")
         if output and lacking and re.search(_FORMATS, self._evidence.words):
             # JSON mode gives only objects.
             is_object = (output.schema or {}).get("type", "object") == "object"
-            ways = ["json-mode" if output.schema else "schema"] * is_object + ["instruction"]
-            yield from (setting("output_by", way) for way in ways)
+            if is_object:
+                yield adjusting(Adjustments(output_by="json-mode" if output.schema else "schema"))
+            yield adjusting(Adjustments(output_by="instruction"))
 
     def _of_effort(self) -> Iterator[Change]:
         path, words = self._fields.effort, self._evidence.words
@@ -146,16 +149,16 @@ class Named:
         listed = re.findall(r"[a-z]+", re.split("supported|one of|must be|should be", words)[-1])
         offered = [n for n, name in enumerate(EFFORTS) if name in listed and n not in (0, at)]
         if offered:
-            yield field(path, spelled(EFFORTS[min(offered, key=lambda n: (abs(n - at), n))]))
+            yield setting(path, spelled(EFFORTS[min(offered, key=lambda n: (abs(n - at), n))]))
         elif level not in ("low", "medium", "high") and (quoted or level == "none"):
-            yield field(path, spelled("low" if at < EFFORTS.index("low") else "high"))
+            yield setting(path, spelled("low" if at < EFFORTS.index("low") else "high"))
         if "." not in path and "_" not in path and level != "none":
-            yield field(path, True)  # a plain switch, where the model knows no levels
+            yield setting(path, True)  # a plain switch, where the model knows no levels
         if quoted or "effort" in words:
-            yield removal(path)
+            yield removing(path)
 
     def _removable(self) -> list[str]:
-        """Named fields without which the question is the same, or which the backend lacks."""
+        """Suggestions fields without which the question is the same, or which the backend lacks."""
         fields, evidence = self._fields, self._evidence
         optional = (*fields.hints, *fields.tuning)
         kept = (*fields.content, *fields.limits, fields.format, "model", "stream")

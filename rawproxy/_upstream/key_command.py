@@ -20,7 +20,7 @@ _LONGEST_KEY = 16 * 1024
 _IS_KEY = re.compile(rb"[!-~]+").fullmatch
 
 
-class Mint:
+class KeyCommand:
     def __init__(self, command: tuple[str, ...]) -> None:
         self.seconds = 0.0
         self.label = ""

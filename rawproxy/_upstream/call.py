@@ -36,7 +36,7 @@ def json_request(target: str, headers: Headers, body: bytes) -> HttpRequest:
     return HttpRequest(b"POST", target, without_body_headers(headers) + own, body)
 
 
-class Trip:
+class BackendCall:
     """If a connection is idle, the request leaves as this is made. It must be closed."""
 
     resent = False  # after a pooled connection closed on it
