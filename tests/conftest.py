@@ -10,8 +10,8 @@ import trustme
 
 import rawproxy
 from rawproxy._config.address import is_loopback
+from rawproxy._exchange import app
 from rawproxy._net.poller import Poller
-from rawproxy._server import server
 
 from .support import clock
 from .support.backend import Backend
@@ -32,13 +32,13 @@ def no_internal_errors(caplog):
 @pytest.fixture(autouse=True)
 def only_loopback_is_warmed(monkeypatch):
     """Some configs name a real provider, to which a proxy would connect as it starts."""
-    keep_warm = server.keep_warm
+    keep_warm = app.keep_warm
 
     async def on_loopback(pool, backend, seconds):
         if is_loopback(backend.address.host):
             await keep_warm(pool, backend, seconds)
 
-    monkeypatch.setattr(server, "keep_warm", on_loopback)
+    monkeypatch.setattr(app, "keep_warm", on_loopback)
 
 
 @pytest.fixture(params=["poller", "tasks"])

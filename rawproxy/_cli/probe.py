@@ -42,9 +42,9 @@ class Probe(Capture):
         doc = {**doc, "stream": True, "stream_options": {"include_usage": True}}
         try:
             with trio.fail_after(_PATIENCE_SECONDS):
-                exchange = Completion(self.ctx, read_request(doc))
-                exchange.plan.most_attempts = 3
-                await exchange.run()
+                job = Completion(self.ctx, read_request(doc))
+                job.plan.most_attempts = 3
+                await job.run()
         except Failure as failure:
             self.status, self.error = failure.status, failure.message
         except trio.TooSlowError:
@@ -70,11 +70,6 @@ class Probe(Capture):
 
 @contextlib.contextmanager
 def probing(settings: Settings) -> Iterator[Probe]:
-    """With an app of its own, so that one refusal does not set the key aside for the next."""
-    app = App(settings)
-    try:
+    """Each probe has its own app, so that one refusal does not set the key aside for the next."""
+    with contextlib.closing(App(settings)) as app:
         yield Probe(app)
-    finally:
-        app.pool.close()
-        if app.recorder:
-            app.recorder.flush()

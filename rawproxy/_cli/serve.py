@@ -72,7 +72,7 @@ async def _serve(flags: argparse.Namespace, settings: Settings) -> UsageError | 
 
 
 async def _stop(server: Server, seconds: float, everything: trio.CancelScope) -> None:
-    if count := len(server.app.pumps):
+    if count := len(server.app.exchanges):
         logger.info("stopping; %d replies have %g s to finish", count, seconds)
     await server.drain(seconds)
     everything.cancel()

@@ -1,249 +1,226 @@
-"""A request for a model's reply, in any dialect, over HTTP or WebSocket."""
+"""A request for a model's reply, in any dialect and through any door."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
 
-import trio
-
-from .._dialects import DIALECTS
 from .._dialects.base import Writer
 from .._filters.reasoning import wanted_keys
 from .._hub.incoming import conversation_of
+from .._hub.modes import Mode, choose_mode
 from .._hub.opening import empty_reply, open_reply
-from .._hub.outgoing import Outgoing, is_relayed, prepare
+from .._hub.outgoing import Outgoing, prepare
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
-from .._hub.settled import settle
 from .._model import Adjustments, Doc, Edits, Failure, Headers, Origin, Repair, store_keys
 from .._model.request import Request
-from .._model.store_keys import HAS_REASONING, SIGNS_TEXT
 from .._observe.log import logger
-from .._refusals.evidence import Sent
-from .._upstream.call import BackendCall, HttpRequest, json_request
+from .._retry.candidate import Choice
+from .._retry.plan import Plan
+from .._upstream.call import json_request
 from .._upstream.client import Client
-from .._upstream.headers import request_headers, without_body_headers
-from .._upstream.plan import Plan
+from .._upstream.headers import without_body_headers
 from .._upstream.response import HttpResponse
-from .._upstream.trial import Attempt
-from .._wire.known import KnownItems
-from . import last_turns
-from .context import LARGE_BODY, Context
+from .attempt import Attempt
+from .context import Context
 from .downstream import JSON, UNBUFFERED
-from .exchange import Exchange
-from .last_turns import LastTurn
+from .exchange import Exchange, Job
 from .ownership import owner_entries
-from .reading import distrust_original, resumed, written
-from .state import ClientState
+from .reading import checked_outgoing, distrust_original, read_with_history
 
-_LIVE_ITEMS = 4  # at a history's end, which the next request may say otherwise
+_STREAMED = Adjustments(stream=True)
 
 
 async def complete(
     ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str = ""
 ) -> None:
     """Raises Failure if the request is refused before any backend is tried."""
-    await Completion(ctx, await resumed(ctx, read, body, model)).run()
+    await Completion(ctx, await read_with_history(ctx, read, body, model)).run()
 
 
-class Completion(Exchange):
+class Completion(Job):
+    """What a completion's attempts share: the request, what earlier turns left, and the writer.
+
+    The writer is the client's side of the reply. It is replaced for each attempt until a keepalive
+    has opened the stream. From then on it stays, so that the client never sees two openings.
+    """
+
+    writer: Writer
+
     def __init__(self, ctx: Context, request: Request) -> None:
-        plan = Plan(
-            ctx.snapshot.routes.find(request.model, request),
-            ctx.app.store,
-            Client.of(ctx.scope, ctx.caller.by_name),
-            request,
-        )
-        super().__init__(ctx, plan)
-        # What runs on the backend's side, or lives there, must not be asked for twice.
-        hedging = ctx.snapshot.routes.hedging(request.model, request)
-        if hedging and not (request.essential or request.continues or request.own_path):
-            self._hedging = hedging
-            hedging.count_request()
-        may_keep = last_turns.SMALLEST <= request.size < LARGE_BODY and not request.private
-        self._body = request.original if may_keep and ctx.limits.reuse_bytes else None
+        routes, client = ctx.snapshot.routes, Client.of(ctx.scope, ctx.caller.by_name)
+        self.ctx = ctx
+        self.request = request
+        self.plan = Plan(routes.find(request.model, request), ctx.app.store, client, request)
+        self.stored: dict[str, bytes] = {}  # by earlier turns of this conversation
+        if request.stream:
+            kind = request.stream_type or ctx.dialect.stream_type
+            self.stream_headers = [(b"content-type", kind), *UNBUFFERED]
+        # What runs on the backend's side, or is stored there, must not be asked for twice.
+        if routes.has_hedges and not (request.essential or request.continues or request.own_path):
+            route = routes.route_for(request)
+            self.hedged_route = route if route and route.hedge_seconds else None
+        self.reuse = ctx.app.last_turns.reuse_for(ctx.scope, request, ctx.limits)
         distrust_original(ctx, request)
-        self._request = request
-        self._last_turn = ctx.app.last_turns.get(self._prefix) if self._body else None
-        self._writer: Writer
-        self._outgoing: Outgoing
-        self._own_headers: Headers
-        self._stored: dict[str, bytes] = {}
+
+    def attempt(self, choice: Choice) -> "CompletionAttempt":
+        return CompletionAttempt(self, choice)
 
     async def run(self) -> None:
-        ctx, request, first = self._ctx, self._request, self.plan.trials[0].target.backend
-        if request.idle and not (
-            first.dialect.serves_idle and is_relayed(request, first.unadjusted)
-        ):
-            self._writer = ctx.dialect.writer(request, ctx.log.edits)
-            body = empty_reply(self._writer)
-            await self._store({})
-            await ctx.settle()
-            await ctx.respond(body, self._stream_headers())
-        else:
+        if self.request.idle and not self._backend_serves_idle():
+            return await self._answer_idle()
+        if self.request.cache_key or any(m.role == "assistant" for m in self.request.messages):
             await self._recall()
-            await super().run()
-            if self._pump.state.is_served and self._body and not ctx.log.error:
-                self._keep_for_next_turn(self._body)
-
-    def _keep_for_next_turn(self, body: bytes) -> None:
-        """Only once a conversation has come back, since many never do."""
-        ctx, source, outgoing = self._ctx, self._request.source, self._outgoing
-        turn, dialect = LastTurn(ctx.scope), DIALECTS.get(self._request.dialect)
-        key = dialect.fields.history if dialect else ""
-        if self._last_turn and type(source.get(key)) is list:
-            turn.known = KnownItems.of(body, source, key, len(source[key]) - _LIVE_ITEMS)
-            turn.settled = settle(outgoing.history, outgoing.upstream, self._last_turn.settled)
-            turn.weigh(body, self._last_turn)
-        ctx.app.last_turns.put(ctx.hold.client, self._prefix, turn, ctx.limits.reuse_bytes)
+        served = await Exchange(self.ctx, self).run()
+        if self.reuse and isinstance(served, CompletionAttempt):
+            self.reuse.keep(served.outgoing, self.ctx.hold.client)
+        return None
 
     @cached_property
-    def _prefix(self) -> str:
-        """Of this conversation's keys in the store."""
-        return store_keys.conversation_prefix(self._ctx.scope, conversation_of(self._request))
+    def prefix(self) -> str:
+        """Stands before this conversation's keys in the store."""
+        return store_keys.conversation_prefix(self.ctx.scope, conversation_of(self.request))
+
+    async def store_turn(self, other_entries: dict[str, bytes]) -> None:
+        ctx, entries = self.ctx, other_entries
+        if turns := ctx.dialect.stored_turns:
+            entries |= turns(ctx.app.store, ctx.scope, ctx.socket).entries(self.writer)
+        if entries:
+            await ctx.app.store.put(entries, ctx.hold.client)
+
+    def _backend_serves_idle(self) -> bool:
+        backend = self.plan.candidates[0].target.backend
+        is_relayed = choose_mode(self.request, backend.unadjusted) is Mode.RELAY
+        return backend.dialect.serves_idle and is_relayed
+
+    async def _answer_idle(self) -> None:
+        """A request for no generation, such as a warm-up, needs no backend."""
+        self.writer = self.ctx.dialect.writer(self.request, self.ctx.edits)
+        body = empty_reply(self.writer)
+        await self.store_turn({})
+        await self.ctx.settle()
+        await self.ctx.respond(body, self.stream_headers)
 
     async def _recall(self) -> None:
-        """Fetch what earlier turns of this conversation left."""
-        request = self._request
-        if not (request.cache_key or any(m.role == "assistant" for m in request.messages)):
-            return
-        pools = {
-            t: store_keys.preferred_key(t.target.backend.name)
-            for t in self.plan.trials
-            if t.target.backend.keys.all[1:]
+        """Fetch the reasoning of earlier turns, and the ids of the keys that have their cache."""
+        with_keys = {
+            candidate: store_keys.preferred_key(candidate.target.backend.name)
+            for candidate in self.plan.candidates
+            if len(candidate.target.backend.keys.all) > 1
         }
-        found = await self._fetch([HAS_REASONING, SIGNS_TEXT, *pools.values()])
-        for trial, name in pools.items():
-            trial.preferred_id = found.get(name, b"").decode()
-        if HAS_REASONING in found:
-            self._stored = found | await self._fetch(wanted_keys(request, SIGNS_TEXT in found))
+        marks = [store_keys.HAS_REASONING, store_keys.SIGNS_TEXT]
+        found = await self._fetch([*marks, *with_keys.values()])
+        for candidate, name in with_keys.items():
+            candidate.preferred_key_id = found.get(name, b"").decode()
+        if store_keys.HAS_REASONING in found:
+            wanted = wanted_keys(self.request, store_keys.SIGNS_TEXT in found)
+            self.stored = found | await self._fetch(wanted)
 
     async def _fetch(self, keys: list[str]) -> dict[str, bytes]:
-        found = await self._ctx.app.store.get([self._prefix + key for key in keys])
-        return {key.removeprefix(self._prefix): value for key, value in found.items()}
+        found = await self.ctx.app.store.get([self.prefix + key for key in keys])
+        return {key.removeprefix(self.prefix): value for key, value in found.items()}
 
-    def _stream_headers(self) -> Headers | None:
-        kind = self._request.stream_type or self._ctx.dialect.stream_type
-        return [(b"content-type", kind), *UNBUFFERED] if self._request.stream else None
 
-    def _patience(self, attempt: Attempt) -> float | None:
-        return None if attempt.is_last else attempt.upstream.settings.first_token_seconds
+class CompletionAttempt(Attempt):
+    """Has the hub write the request for one backend, and stores what its reply leaves behind."""
 
-    async def _write(self, attempt: Attempt, edits: Edits) -> tuple[Outgoing, Headers]:
-        request, upstream, (backend, model) = self._request, attempt.upstream, attempt.target
-        is_timed = self._hedging or (upstream.settings.first_token_seconds and self.plan.trials[1:])
-        if (
-            is_timed
-            and upstream.adjustments.stream is None
-            and not (request.essential or request.own_path)
-        ):
-            upstream = upstream.adjusted(
-                Adjustments(stream=True)
-            )  # only a stream shows its first token
-        issuer = backend.issuer(attempt.key)
-        settled = self._last_turn.settled if self._last_turn else None
+    outgoing: Outgoing  # once it is written
+    _own_headers: Headers  # once its reply is opened
+
+    def __init__(self, job: Completion, choice: Choice) -> None:
+        super().__init__(job.ctx, choice)
+        self._job = job
+
+    @property
+    def first_token_seconds(self) -> float | None:
+        return None if self.choice.is_last else self.backend.settings.first_token_seconds
+
+    async def write(self) -> None:
+        job, upstream, model = self._job, self.choice.upstream, self.choice.target.model
+        request, is_same_dialect = job.request, job.request.dialect == upstream.dialect
+        is_timed = job.hedged_route or (
+            upstream.settings.first_token_seconds and len(job.plan.candidates) > 1
+        )
+        may_stream = not (request.essential or request.own_path)
+        if is_timed and may_stream and upstream.adjustments.stream is None:
+            upstream = upstream.adjusted(_STREAMED)  # only a stream shows its first token
+        headers = self._request_headers(is_same_dialect)
         work = partial(
             prepare,
             request,
             upstream,
             model,
-            edits,
-            issuer=issuer,
-            stored=self._stored,
-            settled=settled,
+            self.edits,
+            issuer=self.backend.issuer(self.choice.key),
+            stored=job.stored,
+            shortcut=job.reuse.write if job.reuse else None,
         )
-        headers = request_headers(self._ctx.caller, attempt, request.dialect == upstream.dialect)
-        return await written(self._ctx, request, model, work), headers
+        outgoing = self.outgoing = await checked_outgoing(self.ctx, request, model, work)
+        query = self.ctx.query if is_same_dialect and not outgoing.hosted else ""
+        target = self.backend.address.target(outgoing.path, query)
+        self.doc, self.request = outgoing.doc, json_request(target, headers, outgoing.body)
 
-    async def _rehearse(self, attempt: Attempt) -> Sent | None:
-        try:
-            outgoing, headers = await self._write(attempt, Edits())
-        except Failure as failure:
-            failure.forget_frames()
-            return None
-        return Sent(outgoing.doc, headers, attempt.target.model)
-
-    async def _prepare(self, attempt: Attempt) -> HttpRequest:
-        if self.plan.attempts > 1:
-            self._ctx.log.edits.forget_attempt()
-        self._outgoing, headers = await self._write(attempt, self._ctx.log.edits)
-        self._sent = self._outgoing.doc
-        return self._addressed(attempt, self._outgoing, headers)
-
-    def _addressed(self, attempt: Attempt, outgoing: Outgoing, headers: Headers) -> HttpRequest:
-        keeps_query = self._request.dialect == attempt.upstream.dialect and not outgoing.hosted
-        target = attempt.target.backend.address.target(outgoing.path, self._ctx.query * keeps_query)
-        return json_request(target, headers, outgoing.body)
-
-    def _open_reply(self, attempt: Attempt) -> Reply:
-        ctx, edits, (backend, model) = self._ctx, self._ctx.log.edits, attempt.target
+    def open_reply(self, is_stream_open: bool) -> None:
+        ctx, job, edits, model = self.ctx, self._job, self.edits, self.choice.target.model
         ctx.log.model_label = model if model in ctx.snapshot.routes.named_models else "other"
-        self._outgoing.has_fallback = not attempt.is_last
-        betas = backend.dialect.fields.beta_header
-        if attempt.upstream.adjustments.without_betas and betas in ctx.caller.by_name:
+        self.outgoing.has_fallback = not self.choice.is_last
+        betas = self.backend.dialect.fields.beta_header
+        if self.choice.upstream.adjustments.without_betas and betas in ctx.caller.by_name:
             edits.change(betas.decode())
-        self._own_headers = ctx.log.headers()
-        if self._pump.state.client is ClientState.SILENT:
-            self._writer = ctx.dialect.writer(self._request, edits)
-        return open_reply(self._writer, self._outgoing, ctx.limits, edits, backend.secrets)
+        self._own_headers = self.own_headers()
+        if is_stream_open:
+            job.writer.edits = edits
+        else:
+            job.writer = ctx.dialect.writer(job.request, edits)
+        self.reply = open_reply(job.writer, self.outgoing, ctx.limits, edits, self.backend.secrets)
 
-    async def _launch_hedge(self, attempt: Attempt) -> tuple[BackendCall, Reply, Sent]:
-        ctx, edits = self._ctx, Edits()
-        outgoing, headers = await self._write(attempt, edits)
-        await trio.lowlevel.checkpoint_if_cancelled()  # a thread's work outlasts the hedge's end
-        reply = open_reply(
-            ctx.dialect.writer(self._request, edits), outgoing, ctx.limits, edits, []
-        )
-        request = self._addressed(attempt, outgoing, headers)
-        trip = BackendCall(ctx.app.pool, attempt.target.backend, request, ctx.snapshot.settings)
-        return trip, reply, Sent(outgoing.doc, headers, attempt.target.model)
+    def scouting_reply(self) -> Reply:
+        unseen = Edits()
+        writer = self.ctx.dialect.writer(self._job.request, unseen)
+        return open_reply(writer, self.outgoing, self.ctx.limits, unseen, [])
 
-    def _accept(self, response: HttpResponse, reply: Reply, url: str) -> None:
+    def stage_head(self, response: HttpResponse) -> None:
+        if response.status >= 300 or response.coding:
+            raise self._unusable(response)
+        own, given = self._job.stream_headers or [JSON], response.by_name.get(b"content-type", b"")
+        if isinstance(self.reply, Verbatim):
+            own = [(b"content-type", given), *own[1:]] if given else own[1:]
+        elif self.outgoing.relayed and not given.lower().startswith(own[0][1]):
+            self.edits.repair(Repair.CONTENT_TYPE)
+        headers = own + without_body_headers(self._returned_headers(response)) + self._own_headers
+        self.ctx.downstream.stage(200, headers, streamed=self._job.request.stream)
+
+    async def introduce(self) -> None:
+        turns = self.ctx.dialect.stored_turns
+        # The client may cancel or resume such a reply by its id, as soon as it has seen that id.
+        if turns and turns.runs_in_background(self._job.request):
+            await self.ctx.app.store.put(self._owner_entries(), self.ctx.hold.client)
+
+    async def conclude(self) -> None:
+        entries, key = self.reply.memories(), self.choice.key
+        if key and len(self.backend.keys.all) > 1:
+            entries[store_keys.preferred_key(self.backend.name)] = key.id.encode()
+        entries = {self._job.prefix + name: value for name, value in entries.items()}
+        await self._job.store_turn(entries | self._owner_entries())
+        self._warn_of_cut_prompt()
+
+    def _unusable(self, response: HttpResponse) -> Failure:
         if response.status >= 300:
             moved = response.by_name.get(b"location", b"").partition(b"?")[0].decode("latin-1")
-            message = f"{url} answered {response.status}, a redirect to {moved!r}; use that URL"
-            raise Failure(502, message, origin=Origin.UNUSABLE)
-        if response.coding:
-            message = f"{url} used the content encoding {response.coding!r}, which was not offered"
-            raise Failure(502, message, origin=Origin.UNUSABLE)
-        own, given = self._pump.stream_headers or [JSON], response.by_name.get(b"content-type", b"")
-        if isinstance(reply, Verbatim):
-            own = [(b"content-type", given), *own[1:]] if given else own[1:]
-        elif self._outgoing.relayed and not given.lower().startswith(own[0][1]):
-            self._ctx.log.edits.repair(Repair.CONTENT_TYPE)
-        headers = own + without_body_headers(self._returned_headers(response))
-        self._ctx.downstream.stage(200, headers + self._own_headers, streamed=self._request.stream)
+            problem = f"answered {response.status}, a redirect to {moved!r}; use that URL"
+        else:
+            problem = f"used the content encoding {response.coding!r}, which was not offered"
+        return Failure(502, f"{self.url} {problem}", origin=Origin.UNUSABLE)
 
-    async def _conclude(self, attempt: Attempt, reply: Reply) -> None:
-        backend, entries = attempt.target.backend, reply.memories()
-        if attempt.key and len(backend.keys.all) > 1:
-            entries[store_keys.preferred_key(backend.name)] = attempt.key.id.encode()
-        entries = {self._prefix + key: value for key, value in entries.items()}
-        await self._store(entries | self._owner_entries(reply))
-        read, estimate = reply.usage.input, self._request.estimated_tokens
-        if (
-            (advice := backend.dialect.cut_prompt_advice)
-            and read
-            and estimate > max(2 * read, 4096)
-        ):
-            message = "%s read %d tokens of about %d, so it may have cut the prompt; %s"
-            logger.warning(message, backend.dialect.name.title(), read, estimate, advice)
-
-    async def _introduce(self, reply: Reply) -> None:
-        turns = self._ctx.dialect.stored_turns
-        # The client may cancel or resume such a reply by its id, as soon as it has seen that.
-        if turns and turns.runs_in_background(self._request):
-            await self._ctx.app.store.put(self._owner_entries(reply), self._ctx.hold.client)
-
-    def _owner_entries(self, reply: Reply) -> dict[str, bytes]:
-        ctx, turns = self._ctx, self._ctx.dialect.stored_turns
-        if not (turns and self._outgoing.relayed and ctx.snapshot.shares_backends):
+    def _owner_entries(self) -> dict[str, bytes]:
+        ctx, job, turns = self.ctx, self._job, self.ctx.dialect.stored_turns
+        if not (turns and self.outgoing.relayed and ctx.snapshot.shares_backends):
             return {}
-        writer = (reply.shadow if isinstance(reply, Verbatim) else None) or self._writer
-        return owner_entries(ctx, turns.ids_made(writer), turns.runs_in_background(self._request))
+        writer = (self.reply.shadow if isinstance(self.reply, Verbatim) else None) or job.writer
+        return owner_entries(ctx, turns.ids_made(writer), turns.runs_in_background(job.request))
 
-    async def _store(self, entries: dict[str, bytes]) -> None:
-        ctx = self._ctx
-        if turns := ctx.dialect.stored_turns:
-            entries |= turns(ctx.app.store, ctx.scope, ctx.socket).entries(self._writer)
-        if entries:
-            await ctx.app.store.put(entries, ctx.hold.client)
+    def _warn_of_cut_prompt(self) -> None:
+        dialect, estimate = self.backend.dialect, self._job.request.estimated_tokens
+        read = self.reply.usage.input
+        if dialect.cut_prompt_advice and read and estimate > max(2 * read, 4096):
+            message = "%s read %d tokens of about %d, so it may have cut the prompt; %s"
+            logger.warning(message, dialect.name.title(), read, estimate, dialect.cut_prompt_advice)

@@ -1,8 +1,9 @@
 """What one request carries with it."""
 
+import math
 import random
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from itertools import chain
 from typing import TypeVar
@@ -12,7 +13,7 @@ import trio
 from .._dialects import DEFAULT_DIALECT
 from .._dialects.record import ClientDialect
 from .._hub.mentions import as_fields, models_in
-from .._model import Doc, Failure, Headers
+from .._model import Doc, Edits, Failure, Headers
 from .._observe.log import RequestLog
 from .._upstream.headers import Caller, client_keys
 from .._wire.census import Census, take_census
@@ -32,29 +33,35 @@ _SAFE_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}").fullmatch
 
 
 class Context:
-    """One request."""
+    """One request: who sent it, what it may use, what it holds, and how to answer it.
+
+    The front door makes a context for every request, and calls `account` when that has ended. The
+    `log` is only ever written to: no decision depends on it.
+    """
 
     def __init__(
-        self, app: App, downstream: Downstream, headers: Headers, fields: Mapping[bytes, bytes]
+        self, app: App, downstream: Downstream, headers: Headers, by_name: Mapping[bytes, bytes]
     ) -> None:
         self.app = app
         self.snapshot = app.snapshot
         self.limits = app.snapshot.settings.limits
         self.downstream = downstream
-        given = fields.get(b"x-request-id")
+        given = by_name.get(b"x-request-id")
         request_id = given.decode() if given and _SAFE_REQUEST_ID(given) else _random(8).hex()
         passes = self.snapshot.passes_credentials
-        self.caller = Caller(headers, fields, request_id, passes, client_keys(fields))
-        self.log = RequestLog(request_id)
+        self.caller = Caller(headers, by_name, request_id, passes, client_keys(by_name))
+        self.edits = Edits()  # made in reading the body; each attempt has its own besides
+        self.log = RequestLog(request_id, self.edits)
         self.dialect: ClientDialect = DEFAULT_DIALECT
-        self.query = ""
+        self.method = b""
+        self.path = self.query = ""
         self.scope = ""  # names the client's key; stored state is visible only within it
-        self.socket = ""  # names the WebSocket that it came on
+        self.socket = ""  # names the WebSocket that the request came on, if any
         self.rights = ALL_RIGHTS
         self.hold = Hold(app.budget, self.limits)
-        self.prompt_tokens = 0  # an estimate
-        self.charge = 0  # against its client's tokens
-        self._values = 0  # in its JSON, if that has been weighed
+        self.prompt_tokens = 0  # an estimate, if the client's tokens are limited
+        self.charge = 0  # the tokens that `settle` will count against the client
+        self._values = 0  # how many the body's JSON holds, if it has been weighed
         self._ticket: Ticket | None = None  # while it counts against its client's limits
 
     def identify(self, scope: str, rights: Rights) -> None:
@@ -109,13 +116,17 @@ class Context:
         return census
 
     async def admit(self, only_counts: bool = False) -> None:
-        """Count it against its client's limits, before its body is read. Raises Failure."""
+        """Count the request against its client's limits. Raises Failure if it is over one."""
         if self.rights.is_limited:
             self._ticket = Ticket.new(self.rights, only_counts)
             await self.app.quotas.admit(self._ticket)
 
     async def settle(self) -> None:
-        """Before the client hears of the end, since its next request may follow at once."""
+        """Charge the client and free the request's place. Any later call does nothing.
+
+        This must come before the client hears of the end, since its next request may follow at
+        once.
+        """
         if ticket := self._ticket:
             self._ticket = None
             with trio.CancelScope(shield=True):
@@ -126,32 +137,27 @@ class Context:
         self.downstream.stage(status, [JSON] if headers is None else headers)
         await self.downstream.send(body, last=True)
 
-    async def refuse(self, failure: Failure) -> None:
+    async def refuse(
+        self, failure: Failure, own_headers: Iterable[tuple[bytes, bytes]] = ()
+    ) -> None:
         """Respond with an error status, in the client's own shape."""
         failure.forget_frames()
-        self.log.note(failure)
+        self.log.note_failure(failure)
         await self.settle()
         shaped = self.dialect.error_body(failure)
         as_is = failure.verbatim is not None and (failure.untouchable or shaped is failure.body)
         headers = [header for header in failure.headers if as_is or header[0] != JSON[0]]
-        headers += self.log.headers()
+        headers += own_headers
         names = {name for name, _ in headers}
         if JSON[0] not in names:
             headers.append(JSON)
         if failure.retry_after is not None and b"retry-after" not in names:
-            headers.append((b"retry-after", b"%d" % max(-(-failure.retry_after // 1), 1)))
+            headers.append((b"retry-after", b"%d" % max(math.ceil(failure.retry_after), 1)))
         body = failure.verbatim if as_is and failure.verbatim is not None else dumps(shaped)
         await self.respond(body, headers, failure.status)
 
     async def account(self) -> None:
         """The last step of every request, however it ended."""
-        log, app = self.log, self.app
         self.hold.release()
-        if not (log.is_quiet and log.status < 400):
-            seconds = trio.current_time() - log.began
-            log.cost = self.snapshot.prices.cost_of(log)
-            fields = log.fields(seconds)
-            app.metrics.count(log, seconds)
-            app.ledger.add(log, fields)
-            log.write(fields)
+        self.app.record(self.log, self.snapshot.prices)
         await self.settle()

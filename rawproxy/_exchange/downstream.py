@@ -11,7 +11,7 @@ UNBUFFERED = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
 
 
 class ClientGoneError(Exception):
-    """The client has left, or has stopped reading. Only the latter has a message."""
+    """The client has left, or has stopped reading. The error has a message only if it stopped."""
 
     @classmethod
     def after(cls, error: Exception) -> "ClientGoneError":
@@ -23,13 +23,13 @@ class Downstream(Protocol):
     def stage(
         self, status: int, headers: Headers, length: int | None = None, streamed: bool = False
     ) -> None:
-        """Set the head that will go out with the first bytes. Ignored once they have."""
+        """Set the head that will go out with the first bytes. It is ignored once they are out."""
 
     async def send(self, data: bytes, last: bool = False) -> None:
         """Raises ClientGoneError. Unless `streamed`, a single send gives the body its length."""
 
     def send_nowait(self, data: bytes) -> bool:
-        """For the poller, once a send has gone out. False if the rest waits for the next send."""
+        """For the poller, after the first `send`. False if some data waits for the next `send`."""
 
     async def wait_until_gone(self) -> None: ...
 

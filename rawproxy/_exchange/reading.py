@@ -12,7 +12,6 @@ from .._model.request import Request
 from .._wire.census import Census, weight_of_quoted
 from .._wire.json import dumps
 from .._wire.paths import parameters
-from . import last_turns
 from .context import Context
 from .meter import estimated_prompt
 from .ownership import first_foreign
@@ -20,11 +19,13 @@ from .ownership import first_foreign
 _USUAL_GROWTH = 64 * 1024  # of a request when it is written, beyond twice its size
 
 
-async def resumed(ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str) -> Request:
+async def read_with_history(
+    ctx: Context, read: Callable[[Doc], Request], body: bytes, model: str
+) -> Request:
     """The request, with any earlier turns that it refers to."""
     census = await ctx.weigh(body)
-    known = ctx.app.last_turns.known_to(ctx.scope) if len(body) >= last_turns.SMALLEST else ()
-    reading = partial(read_request, read, body, ctx.log.edits, model, known)
+    shortcut = ctx.app.last_turns.parser_for(ctx.scope, body)
+    reading = partial(read_request, read, body, ctx.edits, model, shortcut)
     request = await ctx.computed(len(body), reading)
     ctx.log.model = request.model
     if not ctx.rights.has_all_models:
@@ -60,7 +61,7 @@ def distrust_original(ctx: Context, request: Request) -> None:
         request.original = None
 
 
-async def written(
+async def checked_outgoing(
     ctx: Context, request: Request, model: str, write: Callable[[], Outgoing]
 ) -> Outgoing:
     """What `write` makes of the request for a backend's `model`, if the client may send that."""

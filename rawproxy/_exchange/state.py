@@ -4,7 +4,10 @@ Each side has a machine of its own, as in h11. The client's only moves forward, 
 backend's goes round once for each attempt.
 """
 
+import math
 from enum import StrEnum, auto
+
+import trio
 
 
 class ClientState(StrEnum):
@@ -42,7 +45,7 @@ _DONE = (_C.SERVED, _C.CLOSED)
 _CLIENT = {
     Step.KEEPALIVE: {_C.SILENT: _C.OPENED, _C.OPENED: _C.OPENED, _C.COMMITTED: _C.COMMITTED},
     Step.CONTENT: dict.fromkeys(UNFINISHED, _C.COMMITTED),
-    # An interruption that was already under way can make it start over.
+    # ENDING may repeat, since an interruption can land while the terminal event is held back.
     Step.TERMINAL: dict.fromkeys((*UNFINISHED, _C.ENDING), _C.ENDING),
     Step.DELIVERED: {_C.ENDING: _C.SERVED},
     Step.CLOSE: dict.fromkeys(_C, _C.CLOSED),
@@ -78,3 +81,12 @@ class State:
     @property
     def is_served(self) -> bool:
         return self.client in _DONE
+
+
+class Times:
+    """When each side was last heard from. The pump notes these, and the watch reads them."""
+
+    def __init__(self) -> None:
+        self.now = trio.lowlevel.current_clock().current_time  # the poller's thread can call this
+        self.began = self.last_read = self.last_write = self.now()
+        self.status_at = math.inf  # when the latest attempt's good status line came

@@ -1,12 +1,15 @@
 """Reads a client's request body."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from typing import TypeAlias
 
 from .._model import Doc, Edits, Failure, Repair, digest, invalid
 from .._model.request import Request, text_of
 from .._wire.json import UTF16_MARKS, dumps, loads, parse
-from .._wire.known import KnownItems
+
+# A quicker way to parse a body, which may decline with None.
+ParsingShortcut: TypeAlias = Callable[[bytes], Doc | None]
 
 _HALF_A_CHARACTER = re.compile(
     rb"\xed[\xa0-\xbf][\x80-\xbf]|(?:\xf0[\x80-\xbf]{0,2}|[\xe0-\xef][\x80-\xbf])(?![\x80-\xbf])"
@@ -14,11 +17,12 @@ _HALF_A_CHARACTER = re.compile(
 _SMALL_BODY = 16 * 1024
 
 
-def parse_body(body: bytes, edits: Edits, known: Iterable[KnownItems] = ()) -> tuple[Doc, bytes]:
+def parse_body(
+    body: bytes, edits: Edits, shortcut: ParsingShortcut | None = None
+) -> tuple[Doc, bytes]:
     """The request's JSON, and its bytes in a form that any backend can read."""
-    for items in known:
-        if doc := items.parse(body):
-            return doc, body
+    if shortcut and (doc := shortcut(body)):
+        return doc, body
     try:
         doc, strict = parse(body)
         if not strict:
@@ -37,7 +41,7 @@ def parse_body(body: bytes, edits: Edits, known: Iterable[KnownItems] = ()) -> t
 
 
 def _refuse_legacy_encodings(body: bytes) -> None:
-    """A character cut in half is ordinary. Text in some code page would be silently garbled."""
+    """Clients often cut a character in half, which is mended. Text in a code page cannot be."""
     if body.startswith(UTF16_MARKS):
         return
     try:
@@ -51,17 +55,17 @@ def read_request(
     body: bytes,
     edits: Edits,
     model: str = "",
-    known: Iterable[KnownItems] = (),
+    shortcut: ParsingShortcut | None = None,
 ) -> Request:
-    """`model` is the one that the URL names, if any."""
-    doc, body = parse_body(body, edits, known)
+    """`model` is the model that the URL names, if any. Raises Failure."""
+    doc, body = parse_body(body, edits, shortcut)
     try:
         request = read(doc)
     except RecursionError:
         raise too_deep() from None
     request.model, request.size = model or request.model, len(body)
     request.original = body if request.source is doc else None
-    # Only a first figure for the client's context meter. Base64 would swamp it.
+    # A rough figure, for routes and for the client's context meter. Base64 would swamp it.
     media = sum(len(each.data) for each in request.attachments()) if len(body) > _SMALL_BODY else 0
     request.estimated_tokens = (len(body) - media) // 4
     return request

@@ -76,11 +76,6 @@ class Edits:
         self.changed: dict[str, int] = {}
         self.inlined_bytes = 0  # of schemas, in place of references to them
 
-    def forget_attempt(self) -> None:
-        """Only the reading of the body outlasts an attempt."""
-        self.repairs = {r: n for r, n in self.repairs.items() if r is Repair.REQUEST_ENCODING}
-        self.dropped, self.changed, self.inlined_bytes = {}, {}, 0
-
     def add(self, other: "Edits") -> None:
         self.changed |= other.changed
         for repair, count in other.repairs.items():

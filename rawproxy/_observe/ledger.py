@@ -34,7 +34,7 @@ class Ledger:
     def add(self, log: RequestLog, fields: Doc) -> None:
         if log.model or log.upstream or log.status in (401, 403, 413, 429, 503):
             self.recent.append((time.time(), fields))
-        if log.reads and (model := (log.upstream_model or log.model)[:200]):
+        if log.has_reply and (model := (log.upstream_model or log.model)[:200]):
             key = log.client, log.upstream, model
             if key not in self._rows and len(self._rows) >= _MOST_ROWS:
                 key = log.client, log.upstream, "other"

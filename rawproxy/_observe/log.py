@@ -7,17 +7,16 @@ from collections.abc import Sequence
 
 import trio
 
-from .._model import Doc, Edits, Failure, Headers, Origin
+from .._model import Doc, Edits, Failure, Origin
 from .._model.events import Usage
-from .._model.repairs import OF_REQUESTS
 from .._upstream.health import FailedAttempt
+from .._upstream.routes import Target
 
 logger = logging.getLogger("rawproxy")
 logger.addHandler(logging.NullHandler())
 
 CLIENT_LEFT = 499  # nginx's convention
 _BARE = re.compile(r"[\w./:@,*+-]*", re.ASCII).fullmatch
-_UNSAFE = re.compile(r"[^\w.$/:@-]", re.ASCII)
 _MOST_NAMES = 40
 
 
@@ -25,56 +24,63 @@ class _Dropped:
     count = 0
 
 
-dropped_lines = _Dropped()  # by the process's log handler, when it cannot write them
+dropped_lines = _Dropped()  # counted by the command's log handler when it cannot write them
 
 
 class RequestLog:
+    """Filled in while a request is served, and read only once that has ended."""
+
     method = path = "-"
-    route = "other"  # one of a fixed few, unlike `path`
+    route = "other"  # for the metrics: one of a fixed few, unlike `path`
     client = model = ""
     upstream = upstream_model = ""  # of the latest attempt
-    model_label = ""  # the same model, or "other" if only the client named it
-    status = 0
+    model_label = ""  # for the metrics: that model, or "other" if only the client named it
+    status = CLIENT_LEFT  # until it is sent one
     error = ""  # in the proxy's words: a backend's may quote the prompt
     first_token: float | None = None
     usage = Usage()
-    reads = 0  # of replies' bodies
+    has_reply = False  # a backend sent some of a successful response's body
     cost: float | None = None
-    is_quiet = False  # the page's own requests would crowd out all others
+    is_quiet = False  # the page's own requests are logged only if they fail
     attempts = 0
     hedge = ""  # "won" or "lost", if one was sent
     failed_attempts: Sequence[FailedAttempt] = ()
 
-    def __init__(self, request_id: str) -> None:
+    def __init__(self, request_id: str, edits: Edits) -> None:
         self.request_id = request_id
         self.began = trio.current_time()
-        self.edits = Edits()
+        self.edits = edits  # of the latest attempt, once there is one
 
     @property
     def refusals(self) -> list[str]:
         return [failed.reason for failed in self.failed_attempts]
 
-    def headers(self) -> Headers:
-        """Who is answering, and how its request differs from the client's."""
-        if not self.upstream:
-            return []
-        edits = self.edits
-        headers = [(b"x-rawproxy-upstream", _UNSAFE.sub("_", self.upstream).encode())]
-        if edits.dropped or edits.changed or edits.repairs:
-            mended = [repair for repair in edits.repairs if repair in OF_REQUESTS]
-            names = [*dict.fromkeys([*edits.dropped, *edits.changed, *mended])][:_MOST_NAMES]
-            if text := ", ".join([_UNSAFE.sub("_", name[:60]) for name in names]):
-                headers.append((b"x-rawproxy-adjusted", text.encode()))
-        return headers
+    def note_attempt(self, target: Target, edits: Edits) -> None:
+        self.upstream, self.upstream_model, self.edits = target.backend.name, target.model, edits
 
-    def note(self, failure: Failure) -> None:
+    def note_attempts(self, count: int, failed: Sequence[FailedAttempt], hedge: str) -> None:
+        self.attempts, self.failed_attempts, self.hedge = count, failed, hedge
+
+    def note_first_token(self) -> None:
+        self.first_token = trio.current_time() - self.began
+
+    def note_client_left(self) -> None:
+        """The client did not get all of its response, whatever status that began with."""
+        self.status = CLIENT_LEFT
+
+    def note_client_gone(self, problem: str) -> None:
+        """`problem` is empty if the client simply closed its connection."""
+        if problem:
+            self.status, self.error = CLIENT_LEFT, problem
+
+    def note_failure(self, failure: Failure) -> None:
         if failure.origin is Origin.BACKEND:
             self.error = f"the backend refused with {failure.status}"
         else:
             # Where the proxy quotes a backend, it does so after a semicolon.
             self.error = failure.message.partition(";")[0]
 
-    def fields(self, seconds: float) -> Doc:
+    def as_fields(self, seconds: float) -> Doc:
         first_token, edits = self.first_token, self.edits
         fields: Doc = {
             "request_id": self.request_id,
@@ -83,7 +89,9 @@ class RequestLog:
             "route": self.path[:200],
             "model": self.model[:200],
             "upstream": self.upstream,
-            "upstream_model": self.upstream_model[:200] * (self.upstream_model != self.model),
+            "upstream_model": ""
+            if self.upstream_model == self.model
+            else self.upstream_model[:200],
             "status": self.status,
             "ttft_ms": None if first_token is None else round(first_token * 1000, 1),
             "total_ms": round(seconds * 1000, 1),

@@ -13,6 +13,8 @@ UNREACHABLE = "backend_unreachable"
 UNSENT = (UNREACHABLE, "connect_seconds_limit")
 TOO_SLOW = "first_token_limit"
 ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.RATE_LIMIT)
+# These say only that the request's form is wrong, or say nothing at all.
+UNEXPLAINED = (Verdict.FORM, Verdict.OTHER)
 
 _BY_ORIGIN = {
     Origin.NETWORK: Verdict.NETWORK,
@@ -20,7 +22,7 @@ _BY_ORIGIN = {
     Origin.PROXY: Verdict.UNTRANSLATABLE,
 }
 _BY_STATUS = {401: Verdict.BAD_KEY, 402: Verdict.SPENT, 429: Verdict.RATE_LIMIT}
-# Any sentence that says so in terms of tokens or of the context.
+# Any sentence which says, in terms of tokens or of the context, that the prompt is too long.
 _DOES_NOT_FIT = (
     r"\b(prompt|input|messages?|conversation|request)\b[^.\n]{0,50}(too long|too large|exceed)"
     r"[^.\n]{0,60}(\btokens?\b|context)(?![^.]*per (min|day|sec))"
@@ -46,6 +48,13 @@ class Sent(NamedTuple):
 
 
 class Evidence:
+    """One failure, the request that met it, and the verdict on what it means.
+
+    The verdict comes from the first row of the table whose words are found, or else from the status
+    and a few general rules. Backends quote what they were sent, so a prompt could dictate a
+    verdict. All searches of the words therefore go through `find`, which passes over such echoes.
+    """
+
     def __init__(self, failure: Failure, sent: Sent) -> None:
         self.failure = failure
         self.sent = sent
@@ -81,7 +90,7 @@ class Evidence:
 
     @cached_property
     def gist(self) -> str:
-        """The same for two refusals that differ only in figures and ids."""
+        """A text that is equal for two refusals that differ only in figures and ids."""
         return f"{self.failure.status} {_SERIALS.sub('', self.words)}"
 
     def find(self, pattern: str, strictly: bool = False) -> re.Match[str] | None:
@@ -103,7 +112,8 @@ class Evidence:
         ).lower()
 
     def _is_quotation(self, match: re.Match[str]) -> bool:
-        # If even its opening words are there, the prompt holds a copy of this error, as logs do.
+        # If the request holds the message's opening words too, then the prompt is quoting this
+        # error, as a pasted log does, and not the other way round.
         opening = re.split(r"\d", self.failure.message[:30].lower())[0]
         if len(opening) > _CONTEXT // 2 and opening in self._request:
             return False

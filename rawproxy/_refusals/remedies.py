@@ -1,4 +1,12 @@
-"""One request's search for a form that one target accepts."""
+"""The steps by which one request looks for a form that one target accepts.
+
+A step is another key, or a `Change` to the request. One change is `pending` at a time. If the next
+refusal is the same as the last, that change did nothing, and is taken back. If the refusal differs,
+the change cured one complaint of several, and is `kept`. No form is ever sent twice.
+
+Steps come best first: the changes of the table's row, those that the refusal's words suggest, and
+then a few blind experiments. No step may hide a value that the client's own API forbids.
+"""
 
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -8,7 +16,7 @@ from msgspec.structs import replace
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.requests import EFFORTS
-from .._hub.outgoing import survives_rebuilding
+from .._hub.modes import survives_rebuilding
 from .._model import Adjustments, Doc, Failure
 from .._model.request import Request
 from .change import OPAQUE_IN_WORDS, Change, adjusting, setting
@@ -39,11 +47,13 @@ class Retry(Enum):
 
 
 class Remedies:
-    def __init__(self, request: Request, dialect: Dialect, first: Failure) -> None:
-        self.first = first
+    """Proposes the steps for one request and one target, and remembers which have helped."""
+
+    def __init__(self, request: Request, dialect: Dialect, first_refusal: Failure) -> None:
+        self.first_refusal = first_refusal
         self.kept: list[Change] = []  # each of these made a refusal go away
         self.pending: Change | None = None
-        self.progressed = False  # the latest refusal is not the one before it
+        self.progressed = False  # the latest refusal differs from the one before it
         self._request = request
         self._dialect = dialect.name
         self._fields = dialect.fields
@@ -55,7 +65,7 @@ class Remedies:
     def changes(self) -> list[Change]:
         return [*self.kept, self.pending] if self.pending else self.kept
 
-    def note(self, evidence: Evidence) -> None:
+    def note_refusal(self, evidence: Evidence) -> None:
         """A change that leaves the refusal as it was is taken back."""
         self.progressed, self._gist = evidence.gist != self._gist, evidence.gist
         self.kept, self.pending = self.changes if self.progressed else self.kept, None
@@ -71,7 +81,11 @@ class Remedies:
     def steps(
         self, evidence: Evidence, experiments: bool, is_last: bool
     ) -> Iterator[Change | Retry]:
-        """What to try next, best first. `is_last` says that no other target is left."""
+        """What to try next, best first.
+
+        `experiments` allows steps that the refusal does not ask for. `is_last` says that no other
+        target is left.
+        """
         if evidence.verdict in (Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL) and experiments:
             yield from self._other_key()
         if evidence.verdict is Verdict.UNKNOWN_MODEL:
@@ -80,33 +94,39 @@ class Remedies:
         if evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
             yield from filter(None, [lower_limit(evidence, self._fields)])
             return
-        named, wrong = Suggestions(evidence, self._request, self._fields), self._out_of_range()
-        if any(map(named.names, wrong)):
+        suggestions, wrong = (
+            Suggestions(evidence, self._request, self._fields),
+            self._out_of_range(),
+        )
+        if any(map(suggestions.is_named, wrong)):
             return
-        yield from evidence.row.changes if evidence.row else ()
+        if evidence.row:
+            yield from evidence.row.changes
         if self._request.compacts:
             yield adjusting(Adjustments(compacts=False))
         if evidence.is_unexplained_fault:
-            yield from self._after_fault(is_last) if experiments else ()
+            if experiments:
+                yield from self._after_fault(is_last)
             return
-        yield from named.changes()
+        yield from suggestions.changes()
         if experiments and not wrong and evidence.failure.status != 413:
             for step in self._blind(evidence):
                 if self._experiments < _MOST_EXPERIMENTS:
                     yield step
 
     def _other_key(self) -> list[Retry]:
+        """Another key is worth trying only as the first experiment."""
         return [] if self._experiments else [Retry.OTHER_KEY]
 
     def _other_spelling(self, model: str) -> Iterator[Change]:
-        """With or without the tag that some clients add, and that some gateways' names have."""
+        """The model's name with or without a tag such as `:latest`, which some clients add."""
         asked = self._request.model
         for tag in filter(None, (dialect.implied_tag for dialect in DIALECTS.values())):
             if asked.endswith(tag) and model in (asked, asked.removesuffix(tag)):
                 yield setting("model", asked.removesuffix(tag) if model == asked else asked)
 
     def _after_fault(self, is_last: bool) -> Iterator[Change | Retry]:
-        """Each of these may be billed, and most such faults pass by themselves."""
+        """Few steps follow a server's error, since each may be billed and most such errors pass."""
         yield from self._other_key()
         if is_last:
             yield _REBUILT
@@ -120,7 +140,7 @@ class Remedies:
         yield Change("no-tuning", no_tuning, blind=True)
         if request.dialect != self._dialect or survives_rebuilding(request):
             yield _STRICT_HISTORY
-        elif not _as_asked(request).opaque_kinds():  # the user's own could be attachments
+        elif not _without_replies(request).opaque_kinds():  # a user's could be an attachment
             yield replace(OPAQUE_IN_WORDS, blind=True)
         # Cache marks go last, since every later turn costs more without them.
         limit = _MODEST_LIMIT if request.max_tokens is None else None
@@ -147,7 +167,7 @@ class Remedies:
         )
 
     def _out_of_range(self) -> list[str]:
-        """The client's own errors, which no change may hide."""
+        """The names of the settings whose values the client's own API forbids."""
         request = self._request
         own = DIALECTS.get(request.dialect)
         ranges = _RANGES | {"temperature": (0, own.fields.max_temperature if own else 2)}
@@ -167,5 +187,5 @@ class Remedies:
         return sent.doc, [v for name, v in sent.headers if name == self._fields.beta_header]
 
 
-def _as_asked(request: Request) -> Request:
+def _without_replies(request: Request) -> Request:
     return replace(request, messages=[m for m in request.messages if m.role != "assistant"])

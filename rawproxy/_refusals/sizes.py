@@ -18,7 +18,7 @@ _CONTEXT = (
     rf"(?:limit|allowed)(?::| of| is)? \(?{_N}(?! \+)",
     rf"(?:n_ctx:?|max_seq_len|max size:|\d >|must be <=|should be \[1,) \(?{_N}",
 )
-# Never a figure after "at least", which is only worked out from the output limit.
+# A figure after "at least" is never taken, since backends derive it from the output limit.
 _PROMPT = (
     rf"{_N} (?:in the messages|tokens from the input|`inputs`|\+ \d)",
     rf"(?:has|contains|passed|sent|resulted in|too long:) {_N} (?:input )?tokens",
@@ -28,7 +28,7 @@ _PROMPT = (
 _TOTAL = (rf"requested:? (?:about |a total of )?{_N}(?! output)", rf"total_tokens \({_N}")
 _AFFORDABLE = (rf"afford {_N}",)
 _LIMIT_NAME = r"max(?:imum)?.?(?:completion|output|new)?.?tokens|output tokens|num_predict"
-# Only a number that is given as a bound: a message may hold dates and error codes too.
+# Only a number that is given as a bound counts, since a message may hold dates and codes too.
 _CEILING = (
     r"(?:at most|up to|equal to|less than|lower than|greater than|more than|exceeds?|<[= ]|(?<!\d)>"
     r"|\d >|\[\d, ?|\d (?:and|to)|\(inclusive\) to|max\w+=|(?:maximum|limit|capped)[a-z_ ]{0,40})"
@@ -70,7 +70,7 @@ def _room(evidence: Evidence, limit: int) -> int:
         return _halved(limit) if counts_output else 0
     if room > limit:
         return _halved(limit)  # the figures do not add up
-    # Some count an exact fit as too much, and the next turns should fit as well.
+    # Leave a margin: some backends refuse an exact fit, and the next turns should fit as well.
     return max(room * 7 // 8, _SMALLEST_GUESS) if room > _SMALLEST_GUESS else 0
 
 
@@ -84,7 +84,7 @@ def _ceiling(evidence: Evidence, limit: int) -> int:
 
 
 def _halved(limit: int) -> int:
-    """To a power of two, as most ceilings are."""
+    """The next power of two that is well below `limit`, since most ceilings are such powers."""
     lower = 1 << max((limit * 3 // 4).bit_length() - 1, 0)
     return lower if lower >= _SMALLEST_GUESS else 0
 

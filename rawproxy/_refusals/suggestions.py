@@ -1,4 +1,8 @@
-"""Finds what a refusal names in the request, in any spelling, and how that could be changed."""
+"""Finds what a refusal names in the request, in any spelling, and suggests how that could change.
+
+A refusal that names a field does not make the field expendable. What holds the question itself is
+never removed: the history, the tools, the output's format and limit, and `store: false`.
+"""
 
 import re
 from collections.abc import Iterator
@@ -14,7 +18,7 @@ from .change import OPAQUE_IN_WORDS, Change, adjusting, removing, setting
 from .evidence import Evidence
 from .sizes import lower_limit
 
-# That a field is not known at all, and that it is known but cannot be had here.
+# Words for a field that the backend does not know, and for one that it knows but does not offer.
 _UNKNOWN = (
     r"unrecogni[sz]ed|unknown (?:field|param|name|arg|key|propert)|not permitted|extra_forbidden"
     r"|unexpected (?:keyword|field|param|propert)|additional propert|is unsupported"
@@ -27,7 +31,7 @@ _DEMANDS = (
     rf"set [`'\"]?(\w+)[`'\"]? to {_VALUE}",
     rf"must have (\w+) ?= ?{_VALUE}",
 )
-# Inside a history or a tool, these hold the question itself.
+# Inside a history or a tool, fields of these names hold the question itself.
 _SUBSTANCE = re.compile(
     r"role|type|id|name|description|tools?|function|custom|.*(content|text|data|url|_id|_calls?)"
     r"|arguments|input.*|output|source|file.*|images?|summary|signature|thinking"
@@ -35,7 +39,7 @@ _SUBSTANCE = re.compile(
 ).fullmatch
 _FORMATS = r"response.?format|text.format|output.?(?:config.)?format|json.?(?:schema|object)"
 _FORMATS += r"|response.?mime.?type|json mode"
-# About the model, and not about one image that is broken.
+# These words must say that the model takes no images, and not that one image is broken.
 _IMAGES = r"(?:vision|multi-?modal|image.(?:input|url|content)s?|images)\b"
 _SEES_NO_IMAGES = (
     rf"(?:not|n't) (?:support|accept|an?)[a-z]* {_IMAGES}(?! (?:larger|over|of|in|with|that))"
@@ -45,16 +49,18 @@ _DEEPEST = 4
 
 
 class Suggestions:
+    """The changes that one refusal's words point to, with the most exact first."""
+
     def __init__(self, evidence: Evidence, request: Request, fields: Fields) -> None:
         self._evidence = evidence
         self._request = request
         self._fields = fields
         self._doc = evidence.sent.doc
-        # A param comes before the message, so the earliest name is the likeliest.
+        # The earlier a name stands, the likelier it is the culprit, so `param` goes first.
         names = re.findall(r"[A-Za-z][\w-]*", f"{evidence.details[0]} {evidence.text}")
         self._ranks = {name: rank for rank, name in reversed(list(enumerate(map(_bare, names))))}
 
-    def names(self, path: str) -> bool:
+    def is_named(self, path: str) -> bool:
         return all(_bare(step) in self._ranks for step in path.split("."))
 
     def changes(self) -> Iterator[Change]:
@@ -70,11 +76,11 @@ class Suggestions:
         if paths[1:] and self._evidence.find(_UNKNOWN):
             yield removing(*paths)
         yield from map(removing, paths)
-        if any(map(self.names, self._request.opaque_kinds())):
+        if any(map(self.is_named, self._request.opaque_kinds())):
             yield OPAQUE_IN_WORDS
 
     def _demanded(self) -> Iterator[Change]:
-        """The very value that the backend asks for."""
+        """Set a field to the very value that the backend asks for."""
         kept = (*self._fields.content, *self._fields.limits, self._fields.format, "model")
         for match in filter(None, map(self._evidence.find, _DEMANDS)):
             name, value = match[1], {"true": True, "false": False}.get(match[2], match[2])
@@ -94,7 +100,7 @@ class Suggestions:
         if lower := lower_limit(self._evidence, self._fields):
             yield lower
         elif self._evidence.find(f"{_UNSUPPORTED}|cannot"):
-            for name in filter(self.names, (name for name in limits if name in self._doc)):
+            for name in filter(self.is_named, (name for name in limits if name in self._doc)):
                 others = [other for other in limits if other != name]
                 if others:
                     yield adjusting(Adjustments(max_tokens_field=others[0]))
@@ -104,7 +110,7 @@ class Suggestions:
     def _of_betas(self) -> Iterator[Change]:
         if "beta" in self._evidence.words:
             betas = optional_betas(self._evidence, self._fields)
-            named = tuple(filter(self.names, betas))
+            named = tuple(filter(self.is_named, betas))
             yield Change("without_betas", Adjustments(without_betas=named or betas))
 
     def _of_tools(self) -> Iterator[Change]:
@@ -113,22 +119,25 @@ class Suggestions:
             is_hosted = is_vendor_run(tool, self._fields.vendor_tools)
             if is_hosted and self._request.needs_search and "search" in kind.lower():
                 continue
-            if is_hosted and self.names(re.sub(r"_\d+$", "", kind)) | self.names(kind):
+            if is_hosted and self.is_named(re.sub(r"_\d+$", "", kind)) | self.is_named(kind):
                 yield adjusting(Adjustments(without_tools=(kind,)))
         if self._request.tool_choice == "required" and any(
-            map(self.names, ("tool_choice", "toolConfig"))
+            map(self.is_named, ("tool_choice", "toolConfig"))
         ):
             yield adjusting(Adjustments(forcing_by="word"))
             yield adjusting(Adjustments(forcing_by="instruction"))
 
     def _of_reply(self) -> Iterator[Change]:
-        """The proxy can do these itself, or ask for them in words."""
-        if value_at(self._doc, stop := self._fields.stop) and self.names(stop.rpartition(".")[2]):
+        """Stop sequences, streaming and output formats, which the proxy can get in other ways."""
+        if value_at(self._doc, stop := self._fields.stop) and self.is_named(
+            stop.rpartition(".")[2]
+        ):
             yield adjusting(Adjustments(watch_stops=True))
         if re.search(r"\b(non)?stream(ing)?\b", self._evidence.words):
             yield adjusting(Adjustments(stream=not self._doc.get("stream")))
         output = self._request.format
-        # A schema that is merely wrong is the client's to mend.
+        # Only a missing feature is worked around. A schema that is wrong is the client's to
+        # correct.
         lacking = self._evidence.find(rf"{_UNSUPPORTED}|unavailable|must be ('|a json schema of)")
         if output and lacking and re.search(_FORMATS, self._evidence.words):
             # JSON mode gives only objects.
@@ -143,7 +152,7 @@ class Suggestions:
         spelled = str.upper if as_text(given).isupper() else str
         if level not in EFFORTS or not re.search("effort|reasoning|think", words):
             return
-        if self._evidence.find(_UNKNOWN) or self.names("summary"):
+        if self._evidence.find(_UNKNOWN) or self.is_named("summary"):
             return
         at, quoted = EFFORTS.index(level), re.search(rf"[`'\"]{level}[`'\"]|level {level}\b", words)
         listed = re.findall(r"[a-z]+", re.split("supported|one of|must be|should be", words)[-1])
@@ -158,7 +167,7 @@ class Suggestions:
             yield removing(path)
 
     def _removable(self) -> list[str]:
-        """Suggestions fields without which the question is the same, or which the backend lacks."""
+        """The named fields that do not change the question, or that the backend says it lacks."""
         fields, evidence = self._fields, self._evidence
         optional = (*fields.hints, *fields.tuning)
         kept = (*fields.content, *fields.limits, fields.format, "model", "stream")
@@ -166,14 +175,14 @@ class Suggestions:
         kept += fields.question if self._request.needs_search or self._request.gap else ()
         unknown, unsupported = evidence.find(_UNKNOWN), evidence.find(_UNSUPPORTED)
         found = []
-        for path in filter(self.names, dict.fromkeys(_paths(self._doc, "", 0))):
+        for path in filter(self.is_named, dict.fromkeys(_paths(self._doc, "", 0))):
             root, *inner = path.split(".")
             if path in optional or (inner and root in optional and inner[-1] != "type"):
                 wanted = True
             elif root in fields.content:
                 wanted = bool(inner and unknown) and not _is_substance(inner)
             elif path == "store" and self._doc[path] is False:
-                wanted = bool(unknown)  # a backend without the field stores nothing by it
+                wanted = bool(unknown)  # a backend that lacks the field is taken to store nothing
             else:
                 wanted = path not in kept and bool(unknown if inner else unsupported)
                 wanted &= not inner or not _is_substance(inner)
@@ -207,7 +216,7 @@ def _is_substance(steps: list[str]) -> bool:
 
 
 def _paths(doc: Doc, prefix: str, depth: int) -> Iterator[str]:
-    """Those of all fields, through lists, but not into a schema or a call's arguments."""
+    """The dotted path of every field, through lists, but not into schemas or arguments."""
     for key, value in doc.items():
         if key.isidentifier():
             yield prefix + key

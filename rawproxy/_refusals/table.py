@@ -37,7 +37,7 @@ class Row(NamedTuple):
     source: str
     words: str
     changes: tuple[Change, ...] = ()  # to try in turn
-    wait_misleads: bool = False  # the error states the wait for some shorter limit
+    wait_misleads: bool = False  # the wait that it states is for another, shorter limit
 
 
 def _rows(verdict: Verdict, *rows: tuple[int, str, str]) -> list[Row]:
@@ -146,7 +146,7 @@ TABLE = [
     ),
     Row(Verdict.SPENT, 429, "googleapis/python-genai/issues/2044", r"[a-z]perday",
         wait_misleads=True),
-    # Limits that pass within a minute speak of quotas and billing too.
+    # These stand before `insufficient_quota`, because some short rate limits use that code too.
     *_rows(
         Verdict.RATE_LIMIT,
         (429, "can1357/oh-my-pi/pull/8476", "#token-limit"),

@@ -28,7 +28,7 @@ def stated_wait(evidence: Evidence) -> float | None:
 
 
 def _mentions(evidence: Evidence) -> Iterator[Any]:
-    """From the most exact to the least."""
+    """Every place that may state the wait, from the most exact to the least."""
     failure = evidence.failure
     error = as_object(as_object(failure.body).get("error")) or as_object(failure.body)
     # Routers put their provider's headers in the body.

@@ -1,1 +1,1 @@
-"""The front doors: HTTP and WebSocket, who gets in, and what serves each path."""
+"""The doors by which requests come in, HTTP and WebSocket, and what serves each path."""

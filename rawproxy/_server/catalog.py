@@ -91,7 +91,7 @@ async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
         if len(body) > (limit := ctx.limits.head_bytes):  # no limit of a client's counts these
             raise over_limit(413, "this question about a model is too large", "head_bytes", limit)
         await ctx.weigh(body)
-        doc, _ = parse_body(body, ctx.log.edits)
+        doc, _ = parse_body(body, ctx.edits)
         if not (name := as_text(doc.get("model") or doc.get("name"))):
             raise invalid("model", "Field required")
         ctx.rights.check_model(name)

@@ -1,67 +1,69 @@
 """Serves one client connection, request after request."""
 
 import contextlib
+import math
 import socket
-import traceback
 
 import h11
+import trio
 
 from .._dialects import DEFAULT_DIALECT
+from .._dialects.record import Socket
 from .._exchange.app import App
 from .._exchange.context import Context
 from .._exchange.downstream import JSON, ClientGoneError
 from .._model import Failure
-from .._model.failure import is_memory_error, out_of_memory
-from .._observe.log import CLIENT_LEFT, logger
+from .._net.link import Link
+from .._wire.head import RequestHead
 from .._wire.json import dumps
-from .endpoints import dispatch
-from .guards import Guards
+from .front_door import log_internal_error, serve_request
 from .http import HttpConnection
 
 
-async def serve_connection(app: App, guards: Guards, connection: HttpConnection) -> None:
-    try:
-        while await _serve_request(app, guards, connection):
+class ClientConnection(HttpConnection):
+    """An HTTP connection to one app. While it carries a client's request, it is in their share."""
+
+    def __init__(self, app: App, link: Link) -> None:
+        super().__init__(link, app.snapshot.settings)
+        self._app = app
+        self._client: str | None = None
+
+    async def serve(self) -> None:
+        try:
+            while await self._serve_next() and await self.next_cycle():
+                pass
+        except ClientGoneError:
             pass
-    except ClientGoneError:
-        pass
-    except Exception as error:  # the one catch-all: a bug costs one connection, not the server
-        logger.error("internal error; please report it:\n%s", _without_values(error))
-        if not connection.started:
-            connection.closing = True
-            failure = Failure(500, "internal error in the proxy; its log has the details")
-            with contextlib.suppress(Exception):
-                await Context(app, connection, [], {}).refuse(failure)
+        except Exception as error:  # outside any request, where the front door cannot catch it
+            log_internal_error(error)
 
+    def note_client(self, ctx: Context) -> None:
+        self.spare_from = trio.current_time()  # in case it is refused
+        self._app.connection_shares.take(ctx.hold.client, ctx.limits.connections)
+        self._client, self.spare_from = ctx.hold.client, math.inf
 
-async def _serve_request(app: App, guards: Guards, connection: HttpConnection) -> bool:
-    """False when the connection is finished."""
-    ctx = None
-    try:
-        if (head := await connection.read_head(app.snapshot.settings)) is None:
-            return False
-        ctx = Context(app, connection, head.headers, head.by_name)
-        connection.extra_headers.append((b"x-request-id", ctx.log.request_id.encode()))
-        await dispatch(ctx, guards, connection, head)
-    except Failure as failure:
-        ctx = ctx or Context(app, connection, [], {})
-        await ctx.refuse(failure)
-    except ClientGoneError as gone:
-        if ctx and str(gone):
-            ctx.log.status, ctx.log.error = CLIENT_LEFT, str(gone)
-        raise
-    except Exception as error:
-        if ctx and is_memory_error(error) and not connection.started:
-            await ctx.refuse(out_of_memory())
-        else:
-            if ctx:
-                ctx.log.status = 500
-            raise
-    finally:
-        if ctx:
-            ctx.log.status = ctx.log.status or CLIENT_LEFT
-            await ctx.account()
-    return await connection.next_cycle()
+    async def upgrade(self, ctx: Context, rules: Socket) -> None:
+        from .websocket import serve_websocket
+
+        await serve_websocket(ctx, self, rules)
+
+    async def _serve_next(self) -> bool:
+        """False if the client has no more requests."""
+        head, refusal = None, None
+        try:
+            if (head := await self.read_head(self._app.snapshot.settings)) is None:
+                return False
+            self.check_framing(head)
+        except Failure as failure:
+            failure.forget_frames()
+            head, refusal = head or RequestHead(b"-", "-", b"1.1", [], {}), failure
+        try:
+            await serve_request(self._app, self, head, refusal)
+        finally:
+            if self._client is not None:
+                self._app.connection_shares.release(self._client)
+                self._client, self.spare_from = None, trio.current_time()
+        return True
 
 
 def turn_away(sock: socket.socket, failure: Failure) -> None:
@@ -69,7 +71,7 @@ def turn_away(sock: socket.socket, failure: Failure) -> None:
     body = dumps(DEFAULT_DIALECT.error_body(failure))
     headers = [JSON, (b"retry-after", b"1"), (b"connection", b"close")]
     headers.append((b"content-length", b"%d" % len(body)))
-    # By h11, since `strict_http` promises that of every head.
+    # h11 writes this head, since `strict_http` promises that of every head.
     response = h11.Response(status_code=503, headers=headers, reason=b"Service Unavailable")
     head = h11.Connection(h11.SERVER).send(response)
     with sock, contextlib.suppress(OSError):
@@ -77,10 +79,3 @@ def turn_away(sock: socket.socket, failure: Failure) -> None:
         sock.send(head + body)
         sock.shutdown(socket.SHUT_WR)
         sock.recv(1 << 20)  # closing with input unread would reset the connection
-
-
-def _without_values(error: BaseException) -> str:
-    """A traceback without the exception's message, which could quote a key or a prompt."""
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return "".join([*traceback.format_tb(error.__traceback__), type(error).__qualname__])

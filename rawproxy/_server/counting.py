@@ -7,27 +7,27 @@ import trio
 from .._dialects.record import CountTokens
 from .._exchange.context import Context
 from .._exchange.passthrough import fetch
-from .._exchange.reading import distrust_original, resumed, written
+from .._exchange.reading import checked_outgoing, distrust_original, read_with_history
 from .._hub.estimate import count_tokens
-from .._hub.outgoing import is_relayed, prepare
+from .._hub.modes import Mode, choose_mode
+from .._hub.outgoing import prepare
 from .._model import Doc
 from .._wire.json import load_object
 
-_SECONDS_WITHOUT = 1800  # after a backend has said that it cannot
+_SECONDS_WITHOUT = 1800  # for which a backend that cannot count is not asked again
 
 
 async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) -> Doc:
-    request = await resumed(ctx, endpoint.read, body, model)
+    request = await read_with_history(ctx, endpoint.read, body, model)
     backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
-    if backend.counts_tokens_from <= trio.current_time() and is_relayed(
-        request, backend.unadjusted
-    ):
+    is_relayed = choose_mode(request, backend.unadjusted) is Mode.RELAY
+    if is_relayed and backend.counts_tokens_from <= trio.current_time():
         distrust_original(ctx, request)
         request.own_path = endpoint.path
         work = partial(
-            prepare, request, backend.unadjusted, model, ctx.log.edits, issuer=backend.issuer(None)
+            prepare, request, backend.unadjusted, model, ctx.edits, issuer=backend.issuer(None)
         )
-        sent = await written(ctx, request, model, work)
+        sent = await checked_outgoing(ctx, request, model, work)
         response = await fetch(
             ctx, target, f"{sent.path}?{'' if sent.hosted else ctx.query}", sent.body
         )

@@ -26,7 +26,7 @@ _HEADERS = [
 
 async def serve_file(ctx: Context, path: str) -> None:
     ctx.log.is_quiet, (name, kind) = True, FILES[path]
-    if ctx.log.path.endswith("/"):  # the page's links are relative, to work behind a prefix
+    if ctx.path.endswith("/"):  # the page's links are relative, to work behind a prefix
         return await ctx.respond(
             b"", [(b"location", b"../" + path.rpartition("/")[2].encode())], 308
         )

@@ -6,6 +6,7 @@ them all. A body of known length needs no parser, and is copied less without one
 
 import contextlib
 import math
+from collections.abc import Awaitable, Callable
 
 import h11
 import trio
@@ -16,6 +17,7 @@ from .._model import Failure, Headers, Settings, over_limit
 from .._net.link import READ_SIZE, Link
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 from .._wire.head import REASONS, RequestHead, read_plain_request, response_head
+from .door import Door
 
 # Many clients read a response only once they have sent all of the request.
 _LINGER_SECONDS, _LONGEST_LINGER_SECONDS = 2, 30
@@ -25,17 +27,21 @@ _CHUNKS_AT_ONCE = 128
 _LARGE_READ = 1024 * 1024  # so that an agent's whole request takes one read
 
 
-class HttpConnection:
-    """Also the Downstream for its current request."""
+class HttpConnection(Door):
+    """One client's connection, and the door of the request that it is carrying.
+
+    For each request, call `read_head`, serve the request, and then call `next_cycle`. A response
+    may be sent before the body has been read, but the connection is then closed unless all of the
+    body had arrived.
+    """
 
     def __init__(self, link: Link, settings: Settings) -> None:
         self.link = link
-        self.scope = trio.CancelScope()  # around all work on it; cancelling it closes it
+        self.scope = trio.CancelScope()  # around all work on the connection; cancel it to close
         self.idle_until = trio.current_time() + settings.limits.head_seconds  # infinite when busy
-        # From when it may be closed to make room. Never while it counts as some client's.
+        # From when it may be closed to make room. Infinite while it counts as some client's.
         self.spare_from = trio.current_time() + _SECONDS_TO_SPEAK
-        self.closing = False  # no request will be read after this one
-        self.unread = b""
+        self.unread = b""  # received, and not yet given to any request
         self._limits = settings.limits
         self._is_strict = False
         self._served = 0
@@ -44,10 +50,10 @@ class HttpConnection:
 
     def _reset(self) -> None:
         self.started = False
-        self.extra_headers: Headers = []  # for whatever response the current request gets
+        self.extra_headers = []
         self._method = b""
         self._speaks_chunks = False
-        self._missing: int | None = 0  # of the request's body; None while chunks are to come
+        self._missing: int | None = 0  # bytes of the body; None while chunks are to come
         self._body_size = 0
         self._body_allowance = self._limits.body_seconds
         self._expects_continue = False
@@ -71,7 +77,7 @@ class HttpConnection:
         if plain and plain[1] <= limits.head_bytes:
             head, self.unread = plain[0], data[plain[1] :]
         else:
-            self._missing = None  # so a head that is refused closes the connection
+            self._missing = None  # so that refusing this head closes the connection
             head = await self._parse_head(data)
         by_name = head.by_name
         self._method, self._speaks_chunks = head.method, head.version != b"1.0"
@@ -83,6 +89,7 @@ class HttpConnection:
         return head
 
     def check_framing(self, head: RequestHead) -> None:
+        """Raises Failure."""
         if self._missing is None and b"content-length" in head.by_name:
             # Two parties could disagree on where such a request ends.
             raise Failure(400, "send Content-Length or Transfer-Encoding, not both")
@@ -101,8 +108,11 @@ class HttpConnection:
             pieces.append(await self.read_piece())
             await hold.take_part(len(pieces[-1]), self._missing)
         if self.unread:
-            hold.take(len(self.unread))  # the next request, which waits for as long as this lasts
+            hold.take(len(self.unread))  # a pipelined request, which is held while this one lasts
         return b"".join(pieces)
+
+    def body_pieces(self) -> Callable[[], Awaitable[bytes]]:
+        return self.read_piece
 
     async def read_piece(self) -> bytes:
         """The next part of the request body; empty at its end."""

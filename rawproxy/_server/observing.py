@@ -16,7 +16,7 @@ PATHS = ("/metrics", "/status", _FOR_THE_PAGE)
 async def serve(ctx: Context, path: str) -> None:
     app = ctx.app
     gauges = {
-        "open_streams": len(app.pumps),
+        "open_streams": len(app.exchanges),
         "open_connections": app.open_connections,
         "memory_bytes_held": app.budget.used,
         "log_lines_dropped": dropped_lines.count,

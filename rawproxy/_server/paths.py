@@ -30,7 +30,7 @@ _ESCAPED_LETTER = re.compile("%(?:[46][1-9a-f]|[57][0-9a]|3[0-9a]|2[de]|5f|7e)",
 
 class Place(NamedTuple):
     path: str  # without any `/v1`
-    dialect: ClientDialect  # in which to word errors too
+    dialect: ClientDialect  # errors are worded in it too
     endpoint: Endpoint | None = None
     model: str = ""  # if the path names one
 
@@ -44,6 +44,7 @@ _USUAL_PLACES = {
 
 
 def locate(given: str, by_name: Mapping[bytes, bytes], query: str = "") -> Place:
+    """Several dialects may own a path. The client's headers and query then tell which it speaks."""
     if place := _USUAL_PLACES.get(given):
         return place
     path, speaker, owner = given.removeprefix("/v1"), None, ""
@@ -75,14 +76,14 @@ def locate(given: str, by_name: Mapping[bytes, bytes], query: str = "") -> Place
 
 
 def _one_spelling(path: str) -> str:
-    """Without what makes no difference to a path (RFC 3986, section 6.2.2)."""
+    """The path in its normal form (RFC 3986, section 6.2.2), except that `..` stays."""
     if "%" in path:
         path = _ESCAPED_LETTER.sub(lambda match: unquote(match[0]), path)
     return re.sub(r"/(\.?/)+", "/", path) if "//" in path or "/./" in path else path
 
 
-def is_relayable(path: str) -> bool:
-    """Not if a backend could take it for one outside its API, or for one that the proxy serves."""
+def may_pass_through(path: str) -> bool:
+    """False if a backend could read it as a path outside its API, or as one of the proxy's."""
     if not path.startswith("/") or may_climb(path) or "#" in path:
         return False
     places = (locate(reading.lower(), {}) for reading in readings(path))

@@ -1,4 +1,7 @@
-"""A WebSocket: each of the client's messages is one exchange, just as over HTTP."""
+"""A WebSocket. Each of the client's messages goes through the front door as a request of its own.
+
+Messages are served one at a time, in order, and a few may wait their turn.
+"""
 
 import contextlib
 import math
@@ -9,14 +12,15 @@ from trio_websocket import ConnectionClosed, WebSocketConnection, wrap_server_st
 
 from .._dialects.record import Socket
 from .._exchange.budget import Hold
-from .._exchange.completion import complete
 from .._exchange.context import Context
 from .._exchange.downstream import ClientGoneError
 from .._model import Edits, Failure, Headers, fresh_id, over_limit
 from .._net.link import READ_SIZE, Link
+from .._wire.head import RequestHead
 from .._wire.json import dumps
 from .._wire.sse import SseFramer
-from .guards import Guards
+from .door import Door
+from .front_door import serve_request
 from .http import HttpConnection
 
 _KEY = re.compile(rb"[A-Za-z0-9+/]{22}==").fullmatch
@@ -29,7 +33,7 @@ _MOST_WAITING = 4
 _IDLE_SECONDS = 3600
 _CLOSING_SECONDS = 1
 _GOING_AWAY = 1001
-_WEIGHT_OF_PARTS = 2  # they are kept as Python strings, and then joined and encoded
+_WEIGHT_OF_PARTS = 2  # a message's parts are kept as Python strings, then joined and encoded
 
 
 class _Stream(trio.abc.Stream):
@@ -66,7 +70,9 @@ class _Stream(trio.abc.Stream):
         return b""
 
     def note_message(self, size: int) -> None:
-        """What was read beyond it is its framing, unless it is enough to be the next message."""
+        """A message of this size is complete, and no longer counts as unfinished."""
+        # What was read beyond the message is its framing, unless it is enough to be another's
+        # start.
         if self._unfinished <= size + size // 16 + READ_SIZE:
             size, self._wait.deadline = self._unfinished, math.inf
         self._hold.release(size * _WEIGHT_OF_PARTS)
@@ -96,19 +102,28 @@ class _Stream(trio.abc.Stream):
         self.link.close()
 
 
-class _Messages:
-    """The Downstream of one request: each event of the stream becomes one text message.
+class _Message(Door):
+    """One message of the client's. Each event of its reply's stream becomes one text message.
 
-    They are framed here, since the library can send only from a task.
+    Those are framed here, since the library can send only from a task, and the poller is none.
     """
 
-    def __init__(self, socket: WebSocketConnection, link: Link, rules: Socket) -> None:
+    def __init__(
+        self, body: bytes, socket_id: str, socket: WebSocketConnection, link: Link, rules: Socket
+    ) -> None:
+        self.socket_id = socket_id
+        self.extra_headers = []
+        self._body = body
         self._link = link
         self._rules = rules
         self._socket = socket
         self._framer = SseFramer(Edits(), 1 << 40)
         self._status = 200
         self._headers: Headers = []
+
+    async def read_body(self, hold: Hold) -> bytes:
+        hold.take(len(self._body))
+        return self._body
 
     def stage(
         self, status: int, headers: Headers, length: int | None = None, streamed: bool = False
@@ -129,6 +144,7 @@ class _Messages:
             texts = [frame.data for frame in self._framer.feed(data) if frame.data[:1] == b"{"]
         if self._socket.closed:
             raise ClientGoneError
+        self.started = True
         try:
             return self._link.send_nowait(b"".join(map(_text_frame, texts)))
         except OSError:
@@ -147,9 +163,7 @@ def _text_frame(text: bytes) -> bytes:
     return b"\x81%b%b" % (length, text)
 
 
-async def serve_websocket(
-    ctx: Context, guards: Guards, connection: HttpConnection, rules: Socket
-) -> None:
+async def serve_websocket(ctx: Context, connection: HttpConnection, rules: Socket) -> None:
     """Raises Failure for a bad handshake, on which the library would hang."""
     by_name = ctx.caller.by_name
     key = by_name.get(b"sec-websocket-key", b"")
@@ -158,7 +172,7 @@ async def serve_websocket(
         failure.headers = [(b"sec-websocket-version", b"13")]
         raise failure
     await connection.read_body(ctx.hold)
-    if ctx.log.method != "GET" or not _KEY(key) or connection.unread:
+    if ctx.method != b"GET" or not _KEY(key) or connection.unread:
         raise Failure(400, "not a valid WebSocket handshake")
     connection.started = connection.closing = True
     ctx.log.status = 101
@@ -172,21 +186,21 @@ async def serve_websocket(
         )
         with contextlib.suppress(ConnectionClosed):
             socket = await handshake.accept(extra_headers=connection.extra_headers)
-            await _Session(ctx, guards, socket, stream, rules).run()
+            await _Session(ctx, socket, stream, rules).run()
         nursery.cancel_scope.cancel()
 
 
 class _Session:
+    """An open WebSocket: one task reads its messages, and another serves them in turn."""
+
     def __init__(
         self,
         handshake: Context,
-        guards: Guards,
         socket: WebSocketConnection,
         stream: _Stream,
         rules: Socket,
     ) -> None:
         self._stream = stream
-        self._guards = guards
         self._rules = rules
         self._handshake = handshake
         self._socket = socket
@@ -199,20 +213,22 @@ class _Session:
             nursery.start_soon(self._read, nursery.cancel_scope)
             nursery.start_soon(self._stop_on_failure, nursery.cancel_scope)
             nursery.start_soon(self._stop_on_drain)
-            with contextlib.suppress(ClientGoneError, trio.EndOfChannel, trio.TooSlowError):
-                while True:
-                    with trio.fail_after(_IDLE_SECONDS):
-                        message = await self._waiting.receive()
-                    self._queued.release(len(message))
-                    await self._serve(message)
-                    del message
+            with contextlib.suppress(trio.EndOfChannel, trio.TooSlowError):
+                while await self._serve_next():
+                    pass
             nursery.cancel_scope.cancel()
         with trio.move_on_after(_CLOSING_SECONDS):
             await self._socket.aclose(_GOING_AWAY)
 
+    async def _serve_next(self) -> bool:
+        with trio.fail_after(_IDLE_SECONDS):
+            message = await self._waiting.receive()
+        self._queued.release(len(message))
+        return await self._serve(message)
+
     async def _read(self, session: trio.CancelScope) -> None:
         """Never stops reading, or pings would go unanswered during a generation."""
-        with contextlib.suppress(ConnectionClosed, ClientGoneError):
+        with contextlib.suppress(ConnectionClosed):
             while True:
                 await self._queue(await self._socket.get_message())
         session.cancel()
@@ -224,42 +240,30 @@ class _Session:
             self._queued.take(len(data))
             self._sender.send_nowait(data)
         except Failure as failure:
-            await self._context().refuse(failure)
+            await self._serve(b"", failure)
         except (trio.WouldBlock, trio.ClosedResourceError):
             self._queued.release(len(data))
-            await self._context().refuse(Failure(429, "this socket cannot take more requests"))
+            await self._serve(b"", Failure(429, "this socket cannot take more requests"))
 
     async def _stop_on_failure(self, session: trio.CancelScope) -> None:
         """A message that cannot be read to its end leaves no way to find the next one."""
         await self._stream.failed.wait()
         if failure := self._stream.failure:
-            self._handshake.log.note(failure)
-            with trio.move_on_after(_CLOSING_SECONDS), contextlib.suppress(ClientGoneError):
-                await self._context().refuse(failure)
+            with trio.move_on_after(_CLOSING_SECONDS):
+                await self._serve(b"", failure)
         session.cancel()
 
     async def _stop_on_drain(self) -> None:
         await self._handshake.app.draining.wait()
         self._sender.close()
 
-    def _context(self) -> Context:
+    async def _serve(self, body: bytes, refusal: Failure | None = None) -> bool:
+        """Returns whether the socket can go on."""
         first = self._handshake
+        # The beta flag that asks for a WebSocket means nothing to a backend that is asked over
+        # HTTP.
         headers = [header for header in first.caller.headers if b"websockets=" not in header[1]]
-        messages = _Messages(self._socket, self._stream.link, self._rules)
-        ctx = Context(first.app, messages, headers, first.caller.by_name)
-        ctx.log.method, ctx.log.path, ctx.socket = "WS", first.log.path, self._id
-        ctx.log.route, ctx.dialect = first.log.route, first.dialect
-        return ctx
-
-    async def _serve(self, message: bytes) -> None:
-        ctx = self._context()
-        try:
-            # Again for each request, since a reload may have withdrawn the key.
-            ctx.identify(*self._guards.identify(ctx.caller))
-            await ctx.admit()
-            ctx.hold.take(len(message))
-            await complete(ctx, self._rules.read, message)
-        except Failure as failure:
-            await ctx.refuse(failure)
-        finally:
-            await ctx.account()
+        head = RequestHead(b"WS", first.path, b"1.1", headers, dict(first.caller.by_name))
+        door = _Message(body, self._id, self._socket, self._stream.link, self._rules)
+        await serve_request(first.app, door, head, refusal)
+        return not door.closing

@@ -39,7 +39,7 @@ def json_request(target: str, headers: Headers, body: bytes) -> HttpRequest:
 class BackendCall:
     """If a connection is idle, the request leaves as this is made. It must be closed."""
 
-    resent = False  # after a pooled connection closed on it
+    was_resent = False  # after a pooled connection closed on it
     was_sent = False  # at least in part
     _has_left = False
     _outcome: HttpResponse | Failure | None = None
@@ -84,7 +84,7 @@ class BackendCall:
         try:
             if self._link and not self._outcome:
                 self._outcome = await self._round_trip(self._link)
-                self.resent = not self._outcome  # most likely, it was closed while it was idle
+                self.was_resent = not self._outcome  # most likely, it was closed while it was idle
             if not self._outcome:
                 seconds = self._settings.limits.connect_seconds
                 self._link = await self._pool.connect(self._backend, self._proxy, self.url, seconds)

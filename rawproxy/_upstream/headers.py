@@ -7,7 +7,7 @@ from msgspec import Struct
 from .._dialects import DIALECTS
 from .._model import Failure, Headers, Upstream
 from .backend import Backend
-from .trial import Attempt
+from .keys import Key
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
@@ -27,7 +27,7 @@ _NOT_FORWARDED_TO = {
 }
 _NOT_RETURNED = _HOP_BY_HOP | {b"content-length", b"content-encoding", b"x-request-id"}
 _NOT_RETURNED |= {b"alt-svc", b"strict-transport-security"}
-# About a body that the proxy has replaced.
+# These describe a body, so they are left out when the proxy replaces it.
 BODY_HEADERS = frozenset(
     b"content-type content-encoding content-md5 content-digest etag cache-control "
     b"x-accel-buffering".split()
@@ -47,7 +47,7 @@ class Caller(Struct):
     by_name: Mapping[bytes, bytes]
     request_id: str
     passes_credentials: bool
-    keys: list[bytes]  # every one that it presents
+    keys: list[bytes]  # every key that the request presents
 
 
 def client_keys(by_name: Mapping[bytes, bytes]) -> list[bytes]:
@@ -57,19 +57,21 @@ def client_keys(by_name: Mapping[bytes, bytes]) -> list[bytes]:
     return [*filter(None, (*keys, *map(by_name.get, _PLAIN_KEY_HEADERS)))]
 
 
-def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Headers:
+def request_headers(
+    caller: Caller, backend: Backend, upstream: Upstream, key: Key | None, same_dialect: bool
+) -> Headers:
     """Raises Failure if the request has been sent to this backend before, and has come back."""
-    address, upstream = attempt.target.backend.address, attempt.upstream
+    address = backend.address
     own = {
-        b"host": attempt.target.backend.host_header,
+        b"host": backend.host_header,
         b"accept-encoding": b"identity",
         b"x-request-id": caller.request_id.encode(),
     }
     if address.basic_auth:
         own[b"authorization"] = address.basic_auth.encode()
-    passes = caller.passes_credentials and not _is_foreign_login(caller, attempt)
-    if attempt.key:
-        own |= _key_header(attempt.key.secret.encode(), upstream)
+    passes = caller.passes_credentials and not _is_foreign_login(caller, backend)
+    if key:
+        own |= _key_header(key.secret.encode(), upstream)
     elif passes:
         own = _passed_credentials(caller, upstream, same_dialect) | own
     version = DIALECTS[upstream.dialect].version_header
@@ -77,7 +79,8 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
         own[version[0]] = version[1]
     for name, value in upstream.settings.headers.items():
         own[name.lower().encode()] = value.encode()
-    own[b"via"] = _via(caller, attempt.target.backend, own.get(b"via"))
+    has_via = b"via" in own or b"via" in caller.by_name
+    own[b"via"] = _extended_via(caller, backend, own.get(b"via")) if has_via else backend.via
     always = _NOT_FORWARDED_TO[upstream.dialect] if passes else _NOT_FORWARDED_WITH_OWN_KEY
     left_out = _with_connection_options(always, caller.by_name)
     prefixes = b"sec-" if same_dialect else _VENDOR_PREFIXES
@@ -91,9 +94,7 @@ def request_headers(caller: Caller, attempt: Attempt, same_dialect: bool) -> Hea
     return [*own.items(), *passed]
 
 
-def _via(caller: Caller, backend: Backend, configured: bytes | None) -> bytes:
-    if not (configured or b"via" in caller.by_name):
-        return backend.via
+def _extended_via(caller: Caller, backend: Backend, configured: bytes | None) -> bytes:
     earlier = [value for name, value in caller.headers if name == b"via"]
     if any(backend.via in value for value in earlier):
         message = f"a loop: the upstream {backend.name} leads back to this proxy; correct its url"
@@ -105,15 +106,16 @@ def without_body_headers(headers: Headers) -> Headers:
     return [header for header in headers if header[0] not in BODY_HEADERS]
 
 
-def _is_foreign_login(caller: Caller, attempt: Attempt) -> bool:
+def _is_foreign_login(caller: Caller, backend: Backend) -> bool:
+    """Whether the caller presents a login token of another vendor than the backend's."""
     for dialect, login in _LOGINS:
         is_login = login.header in caller.by_name
-        for key in caller.keys if login.prefix else ():
-            is_login |= key.startswith(login.prefix)
+        for key in caller.keys:
+            is_login |= bool(login.prefix) and key.startswith(login.prefix)
         if is_login:
-            host = f".{attempt.target.backend.address.host}"
+            host = f".{backend.address.host}"
             is_home = login.domain and host.endswith(f".{login.domain}")
-            return dialect != attempt.upstream.dialect and not is_home
+            return dialect != backend.dialect.name and not is_home
     return False
 
 
@@ -125,7 +127,8 @@ def _without_betas(headers: Headers, upstream: Upstream) -> Headers:
     kept = b",".join(
         beta for beta in given if beta.decode("latin-1") not in upstream.adjustments.without_betas
     )
-    return [header for header in headers if header[0] != name] + [(name, kept)] * bool(kept)
+    others = [header for header in headers if header[0] != name]
+    return [*others, (name, kept)] if kept else others
 
 
 def response_headers(headers: Headers, by_name: Mapping[bytes, bytes], cookies: bool) -> Headers:
@@ -162,7 +165,7 @@ def _passed_credentials(
     caller: Caller, upstream: Upstream, same_dialect: bool
 ) -> dict[bytes, bytes]:
     by_name = caller.by_name
-    # A client of the backend's own dialect knows how to present its key, be it an OAuth token.
+    # A client of the backend's own dialect knows which header its key or OAuth token belongs in.
     is_native = same_dialect and not upstream.settings.auth_header
     if is_native and b"x-api-key" in by_name:
         is_native = DIALECTS[upstream.dialect].key_header == b"x-api-key" or (

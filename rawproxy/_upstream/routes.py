@@ -12,7 +12,6 @@ from .._model.settings import Destination, Route, Settings
 from .backend import Backend
 
 _LONGEST_NAME = 512
-_HEDGES_AT_FIRST, _REQUESTS_PER_HEDGE = 3, 5
 # Claude's apps add this to a name to say which context size they want.
 _SIZE_MARK = re.compile(r"\[\d+[km]\]$", re.IGNORECASE)
 _IMPLIED_TAGS = [dialect.implied_tag for dialect in DIALECTS.values() if dialect.implied_tag]
@@ -29,46 +28,31 @@ class Target(NamedTuple):
 
 
 class RoomyTarget(Target):
-    """One that takes over a prompt that did not fit the targets before it."""
+    """A target that takes over a prompt which did not fit the targets before it."""
 
     __slots__ = ()
 
 
-class Hedging:
-    """A route's wait before a second attempt, and how many of those it can still afford."""
-
-    def __init__(self, seconds: float) -> None:
-        self.seconds = seconds
-        self._credit = _HEDGES_AT_FIRST * _REQUESTS_PER_HEDGE
-
-    def count_request(self) -> None:
-        self._credit = min(self._credit + 1, _HEDGES_AT_FIRST * _REQUESTS_PER_HEDGE)
-
-    def afford(self) -> bool:
-        """A backend that is slow for everyone must not get twice the load."""
-        if affordable := self._credit >= _REQUESTS_PER_HEDGE:
-            self._credit -= _REQUESTS_PER_HEDGE
-        return affordable
-
-
 class Routes:
+    """The backends of one version of the settings, and which of them serve each model's name."""
+
     def __init__(self, settings: Settings, earlier: Mapping[str, Backend]) -> None:
         self.backends = {
             name: Backend(name, upstream, earlier.get(name))
             for name, upstream in settings.upstreams.items()
         }
         self._routes = [(compiled(_untagged(route.match)), route) for route in settings.routes]
-        self._hedgings = {r: Hedging(r.hedge_seconds) for r in settings.routes if r.hedge_seconds}
+        self.has_hedges = any(route.hedge_seconds for route in settings.routes)
         self._destinations = [each for route in settings.routes for each in route.to]
         general = [route for route in settings.routes if not route.is_conditional]
-        # A pattern with a fixed model offers that model, if its own name leads there.
+        # A route to a fixed model also lists that model's name, if asking for the name leads there.
         fixed = [r.to[0].model for r in general if "{model}" not in r.to[0].model]
         self.aliases = [name for route in general for name in route.match if "*" not in name]
         self.aliases[:0] = [name for name in fixed if self._leads_to(name) == name]
-        # The models that the config names, and so no client has made up.
+        # The models that the config names. Only these may be a metric's label.
         self.named_models = {*self.aliases, *(each.model for each in self._destinations)}
         self.has_specific = any("*" not in route.match for route in general)
-        # For requests that name no model, such as file uploads.
+        # The default backend gets the requests that name no model, such as file uploads.
         catch_all = next((route.to[0].upstream for route in general if "*" in route.match), "")
         self.default = self.backends.get(catch_all) or next(iter(self.backends.values()))
 
@@ -78,10 +62,8 @@ class Routes:
         named = {destination.upstream for destination in self._destinations} or {self.default.name}
         return [backend for name, backend in self.backends.items() if name in named]
 
-    def hedging(self, model: str, request: Request) -> Hedging | None:
-        for route in self._matches(model, request) if self._hedgings else ():
-            return self._hedgings.get(route)
-        return None
+    def route_for(self, request: Request) -> Route | None:
+        return next(self._matches(request.model, request), None)
 
     def find(self, model: str, request: Request | None = None) -> list[Target]:
         """Without a `request`, only routes that go by name alone apply."""
@@ -93,7 +75,7 @@ class Routes:
         raise Failure(404, message, code="model_not_found", param="model")
 
     def find_specific(self, model: str) -> list[Target] | None:
-        """Only what a route that is no catch-all says."""
+        """The targets of the first matching route that is not a catch-all, if there is one."""
         for route in self._matches(model, None):
             if "*" not in route.match:
                 return [self._target(destination, model, None) for destination in route.to]
@@ -109,7 +91,7 @@ class Routes:
         return next((name for name in names if target in self._find(name, None)), None)
 
     def context_tokens(self, target: Target) -> int | None:
-        """As configured."""
+        """The size of the target's context, if the config states it."""
         backend, model = target
         own = (d for d in self._destinations if d.upstream == backend.name and d.context_tokens)
         stated = (d for d in own if compiled((d.model.replace("{model}", "*"),)).fullmatch(model))
@@ -157,7 +139,7 @@ def spellings(model: str) -> Iterator[str]:
 
 
 def _as_sent(model: str, backend: Backend, request: Request | None) -> str:
-    """The client's name for a model, without what only its own side adds."""
+    """The client's name for a model, without a size mark or tag that the backend would not know."""
     if model.endswith("]"):
         return _SIZE_MARK.sub("", model)
     if request and ":" in model and not backend.dialect.implied_tag:

@@ -9,10 +9,11 @@ import pytest
 from rawproxy._dialects import DIALECTS
 from rawproxy._hub.incoming import read_request
 from rawproxy._hub.outgoing import prepare
-from rawproxy._hub.settled import Settled, settle
-from rawproxy._model import Edits
+from rawproxy._model import Edits, Limits
+from rawproxy._reuse import LastTurns, last_turns
+from rawproxy._reuse.parsed import ParsedItems
+from rawproxy._reuse.written import WrittenTurns
 from rawproxy._server.paths import locate
-from rawproxy._wire.known import KnownItems
 
 from ..support import core, wire
 from ..support.client import post
@@ -71,36 +72,40 @@ def in_dialect(client, messages):
     return wire.ask(client, tools=["f"], input=items)
 
 
-def translated(client, body, upstream, known=None, settled=None):
+def translated(client, body, upstream, kept=None):
+    """With the last turn that is `kept`, which this request then replaces."""
     path, edits = wire.addressed(client, {"stream": True})[0], Edits()
     place = locate(path.partition("?")[0], {}, path.partition("?")[2])
-    request = read_request(place.endpoint.read, body, edits, "m", known=[known] if known else [])
-    outgoing = prepare(request, upstream, "m", edits, settled=settled)
-    return (
-        request,
-        outgoing,
-        (outgoing.body, outgoing.doc, edits.repairs, edits.dropped, edits.changed),
+    request = read_request(
+        place.endpoint.read, body, edits, "m", kept and kept.parser_for("", body)
     )
+    reuse = kept and kept.reuse_for("", request, Limits())
+    outgoing = prepare(request, upstream, "m", edits, shortcut=reuse and reuse.write)
+    if reuse:
+        reuse.keep(outgoing, "")
+    return request.source, outgoing.body, outgoing.doc, edits.repairs, edits.dropped, edits.changed
 
 
 @pytest.mark.parametrize("client", DIALECTS)
 @pytest.mark.parametrize("settings", SETTINGS)
-def test_a_request_is_the_same_with_and_without_it(monkeypatch, client, settings):
-    rng, key, uses = random.Random(f"{client}{settings}"), DIALECTS[client].fields.history, []
-    upstream, put_back = core.upstream_of("chat", **settings), Settled.put_back
-    monkeypatch.setattr(Settled, "put_back", lambda *given: uses.append(1) or put_back(*given))
+async def test_a_request_is_the_same_with_and_without_it(monkeypatch, client, settings):
+    rng, uses, parsed = random.Random(f"{client}{settings}"), [], []
+    upstream = core.upstream_of("chat", **settings)
+    put_back, parse = WrittenTurns.put_back, ParsedItems.parse
+    monkeypatch.setattr(WrittenTurns, "put_back", lambda *given: uses.append(1) or put_back(*given))
+    monkeypatch.setattr(ParsedItems, "parse", lambda *g: parsed.append(parse(*g)) or parsed[-1])
+    monkeypatch.setattr(last_turns, "_SMALLEST", 0)
     for separators in [(",", ":"), (", ", ": ")] * 3:
-        known = settled = None
+        kept = LastTurns()
         for messages in turns(rng):
             body = json.dumps(in_dialect(client, messages), separators=separators).encode()
-            request, outgoing, result = translated(client, body, upstream, known, settled)
-            assert result == translated(client, body, upstream)[2]
-            known = KnownItems.of(body, request.source, key, len(request.source[key]) - 1)
-            settled = settle(outgoing.history, outgoing.upstream, settled)
-            assert len(request.source[key]) == 1 or known.parse(body) == json.loads(body)
+            assert translated(client, body, upstream, kept) == translated(client, body, upstream)
+    assert sum(map(bool, parsed)) > 30
     if client == "chat" or "tools" in settings:
         assert not uses
-    elif client != "gemini":  # whose calls often lack ids, which leaves them unsettled
+    elif (
+        client != "gemini"
+    ):  # whose calls often lack ids, which keeps their turns from being reused
         assert len(uses) > 5
 
 
@@ -109,8 +114,7 @@ def test_a_request_is_the_same_with_and_without_it(monkeypatch, client, settings
 def test_nothing_changes_the_documents_that_requests_share(client, backend):
     for messages in turns(random.Random(client + backend)):
         body = json.dumps(in_dialect(client, messages)).encode()
-        request, _, _ = translated(client, body, core.upstream_of(backend))
-        assert request.source == json.loads(body)
+        assert translated(client, body, core.upstream_of(backend))[0] == json.loads(body)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +132,7 @@ def test_nothing_changes_the_documents_that_requests_share(client, backend):
 )
 def test_known_bytes_count_only_at_the_start_of_their_list(body):
     earlier = b'{"messages":[{"a":1},{"b":2},{"c":3}]}'
-    assert KnownItems.of(earlier, json.loads(earlier), "messages", 2).parse(body) is None
+    assert ParsedItems.of(earlier, json.loads(earlier), "messages", 2).parse(body) is None
 
 
 @pytest.mark.parametrize(
@@ -144,8 +148,8 @@ def test_known_bytes_count_only_at_the_start_of_their_list(body):
 async def test_it_is_kept_for_one_client_and_only_where_allowed(
     lab, monkeypatch, fields, options, keys, is_reused
 ):
-    hits, parse = [], KnownItems.parse
-    monkeypatch.setattr(KnownItems, "parse", lambda *given: hits.append(1) or parse(*given))
+    hits, parse = [], ParsedItems.parse
+    monkeypatch.setattr(ParsedItems, "parse", lambda *given: hits.append(1) or parse(*given))
     backend, url = await lab.pair(**options)
     for count, key in enumerate(keys, 10):
         said = [

@@ -9,6 +9,7 @@ import trio
 
 import rawproxy
 from rawproxy import Config, ConfigError
+from rawproxy._model import Edits
 from rawproxy._model.events import Usage
 from rawproxy._observe.log import RequestLog
 from rawproxy._observe.prices import Prices
@@ -232,7 +233,7 @@ async def test_usage_and_cost_by_client(team, logged, reply, model, cost):
     ],
 )
 async def test_published_prices_count_only_for_their_own_vendor(url, model, is_known):
-    log = RequestLog("r")
+    log = RequestLog("r", Edits())
     log.upstream, log.model, log.usage = "main", model, Usage(1000, 100)
     cost = Prices(Config.for_upstream(url)._settings).cost_of(log)
     assert 0 < cost < 1 if is_known else cost is None

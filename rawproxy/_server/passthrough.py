@@ -20,8 +20,8 @@ from .._wire.json import dumps
 from .._wire.multipart import plain_fields
 from .._wire.named_body import NamedBody, is_object
 from .._wire.paths import readings
-from .http import HttpConnection
-from .paths import is_relayable
+from .door import Door
+from .paths import may_pass_through
 
 # A body up to this size is read whole, so that its request can be routed and retried.
 _REPEATABLE_BODY = 1024 * 1024
@@ -32,37 +32,37 @@ _MODELS_IN_URL = re.compile(r"/models/(.+):\w+$|/(?:engines|deployments)/([^/]+)
 _LISTS_OF_TOKENS = ("input", "prompt")  # long lists of numbers, which need no parsing
 
 
-async def relay(ctx: Context, connection: HttpConnection, method: bytes, path: str) -> None:
-    if not is_relayable(path) or method in (b"CONNECT", b"TRACE"):
+async def pass_through(ctx: Context, door: Door, method: bytes, path: str) -> None:
+    if not may_pass_through(path) or method in (b"CONNECT", b"TRACE"):
         raise Failure(400, "this request target cannot be relayed")
     ids = [name for s in _STORES for each in readings(path) for name in s.ids_in_path(each)]
     needs_model = await _check_path(ctx, path, ids)
     await ctx.admit()
-    fields, is_upload = ctx.caller.by_name, all(map(_IS_UPLOAD, readings(path)))
-    size = int(fields.get(b"content-length", 0))
-    is_small = size <= _REPEATABLE_BODY and b"transfer-encoding" not in fields
+    by_name, is_upload = ctx.caller.by_name, all(map(_IS_UPLOAD, readings(path)))
+    size = int(by_name.get(b"content-length", 0))
+    is_small = size <= _REPEATABLE_BODY and b"transfer-encoding" not in by_name
     # A form may name its model only after the file.
     model_matters = ctx.snapshot.routes.has_specific or not ctx.rights.has_all_models
-    is_whole = is_small or (model_matters and not is_upload)
-    data = await connection.read_body(ctx.hold) if is_whole else b""
+    pieces = None if is_small or (model_matters and not is_upload) else door.body_pieces()
+    data = b"" if pieces else await door.read_body(ctx.hold)
     if ctx.rights.has_all_models or is_upload:
         body = await _named(ctx, data)
         ctx.check_other_models({"model": body.model}, ())
     else:
         in_url = ["".join(found) for each in readings(path) for found in _MODELS_IN_URL(each)]
         body = await _checked(ctx, data, in_url, needs_model)
-    exchange = Passthrough(ctx, method, path, body if is_whole else connection.read_piece)
+    job = Passthrough(ctx, method, path, pieces or body)
     for prefix, name in ROOTED.items():
-        if path.startswith(prefix) and exchange.plan.trials[0].target.backend.dialect.name != name:
+        if path.startswith(prefix) and job.plan.candidates[0].target.backend.dialect.name != name:
             raise Failure(404, f"this path exists only on a backend of the {name} dialect")
-    is_media = b"multipart" in fields.get(b"content-type", b"") and data[:2] in (b"", b"--")
+    is_media = b"multipart" in by_name.get(b"content-type", b"") and data[:2] in (b"", b"--")
     size = len(data) or size
     ctx.prompt_tokens = estimated_prompt(0, size) if is_media else estimated_prompt(size, 0)
     if method == b"POST":
-        exchange.is_metered = not is_upload
+        job.is_metered = not is_upload
     else:
-        exchange.is_metered = bool(ids) and await is_of_background(ctx, ids)
-    await exchange.run()
+        job.is_metered = bool(ids) and await is_of_background(ctx, ids)
+    await job.run()
 
 
 async def embed(ctx: Context, endpoint: Embed, data: bytes) -> None:

@@ -1,8 +1,8 @@
-"""The middle of a conversation, already written for a backend.
+"""The middle of a conversation, already written for one upstream.
 
-An agent sends its whole history with every turn. Whole turns of the assistant's, each with what
-answers it, translate the same whatever stands around them. So they are taken out before the
-request is translated, and their bytes are put back in.
+A whole turn of the assistant's, together with what answers it, translates the same whatever stands
+around it. So such turns are taken out before the request is translated, and their written form is
+put back in afterwards.
 """
 
 from itertools import islice, takewhile
@@ -16,10 +16,10 @@ from .._model import Doc, Edits, Upstream
 from .._model.request import Call, Message, Prose
 from .._wire.json import dumps
 
-_LIVE_TURNS = 2  # agents move their cache marks about in these
+_LIVE_TURNS = 2  # the latest are not kept, since agents move their cache marks about in them
 
 
-class Settled(Struct):
+class WrittenTurns(Struct):
     upstream: Upstream
     history: list[Message] = []
     written: list[Doc] = []
@@ -28,7 +28,7 @@ class Settled(Struct):
     edits: Edits = field(default_factory=Edits)
 
     def rest_of(self, history: list[Message], upstream: Upstream) -> list[Message] | None:
-        """`history` without these turns, if it holds them."""
+        """`history` without these turns, if it holds them and they were written for `upstream`."""
         start = _first_reply(history)
         end = start + len(self.history)
         if not (_starts_turn(history, start) and _starts_turn(history, end)):
@@ -39,7 +39,7 @@ class Settled(Struct):
         return before + after if is_in_order(before) and is_in_order(after) else None
 
     def put_back(self, doc: Doc, edits: Edits) -> tuple[Doc, Doc]:
-        """The whole request, and one that is the same as JSON but quicker to encode."""
+        """The whole request, and a copy that encodes to the same bytes in less time."""
         edits.add(self.edits)
         key = DIALECTS[self.upstream.dialect].fields.history
         given = doc[key]
@@ -50,13 +50,15 @@ class Settled(Struct):
         )
 
 
-def settle(history: list[Message], upstream: Upstream, earlier: Settled | None) -> Settled | None:
-    """All of `history` that the next request is likely to repeat."""
+def extended(
+    history: list[Message], upstream: Upstream, earlier: WrittenTurns | None
+) -> WrittenTurns | None:
+    """The `earlier` turns, with all others of `history` that the next request should repeat."""
     write = DIALECTS[upstream.dialect].write_history
     if write is None or upstream.settings.tools == "emulate":
         return None
     if not (earlier and earlier.rest_of(history, upstream)):
-        earlier = Settled(upstream)
+        earlier = WrittenTurns(upstream)
     start = _first_reply(history) + len(earlier.history)
     later = (at for at in range(len(history) - 1, start, -1) if _starts_turn(history, at))
     end = next(islice(later, _LIVE_TURNS - 1, None), start)
@@ -68,7 +70,7 @@ def settle(history: list[Message], upstream: Upstream, earlier: Settled | None) 
     plain = normalise(turns, upstream, edits, earlier.call_ids)
     written = write(plain, upstream, edits)
     ids = {part.id for message in plain for part in message.parts if type(part) is Call}
-    return Settled(
+    return WrittenTurns(
         upstream,
         earlier.history + turns,
         earlier.written + written,

@@ -6,24 +6,22 @@ from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 from .._config.address import is_loopback
-from .._exchange.rights import ALL_RIGHTS, Rights
 from .._model import Failure, Headers, Settings
 from .._upstream.headers import Caller
+from .rights import ALL_RIGHTS, Rights
 
-Fields = Mapping[bytes, bytes]
 _USUAL_HEADERS = b"Content-Type, Authorization, X-API-Key"
 _EXPOSED_HEADERS = b"x-request-id, retry-after, x-rawproxy-upstream, x-rawproxy-adjusted, *"
 
 
 class Guards:
-    def __init__(self, settings: Settings) -> None:
-        self.load(settings)
+    """Checks where a request comes from and which key it has, before any other work on it."""
 
-    def load(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings) -> None:
         server = settings.server
         holders = dict.fromkeys(server.client_keys, ALL_RIGHTS)
         holders |= {each.key: Rights(name, each) for name, each in settings.clients.items()}
-        # By digest, so that the time a look-up takes tells nothing about a key.
+        # Keys are looked up by digest, so that the time which that takes tells nothing about a key.
         self._keys = {
             hashlib.sha256(key.encode()).digest(): rights for key, rights in holders.items()
         }
@@ -32,12 +30,12 @@ class Guards:
         exempt = server.unix_socket or "*" in self._hosts
         self._checks_host = is_loopback(server.host) and not exempt
 
-    def check_place(self, by_name: Fields) -> Headers:
+    def check_origin(self, by_name: Mapping[bytes, bytes]) -> Headers:
         """Refuse a foreign web page, and return the CORS headers for anyone else."""
         exposed = (b"access-control-expose-headers", _EXPOSED_HEADERS)
         if self._keys:
             return [(b"access-control-allow-origin", b"*"), exposed]
-        # A page can reach loopback under its own name, by rebinding that name.
+        # A web page can reach loopback under its own host name, by DNS rebinding.
         host = _host_name(by_name.get(b"host", b"localhost").decode("latin-1"))
         if self._checks_host and not (host in self._hosts or is_loopback(host)):
             raise Failure(403, "this Host is not allowed; list it in server.allowed_hosts")
@@ -70,11 +68,11 @@ class Guards:
         scheme, separator, authority = origin.partition("://")
         if scheme in ("http", "https"):
             return is_loopback(_host_name(authority))
-        # Desktop apps use schemes of their own. Any page can make its origin `null`.
+        # Desktop apps use schemes of their own. `null` is refused, since any page can send that.
         return bool(separator) and not scheme.endswith("extension")
 
 
-def preflight_headers(by_name: Fields) -> Headers:
+def preflight_headers(by_name: Mapping[bytes, bytes]) -> Headers:
     asked = by_name.get(b"access-control-request-headers")
     return [
         (b"access-control-allow-methods", b"GET, POST, PUT, PATCH, DELETE, OPTIONS"),

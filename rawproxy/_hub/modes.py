@@ -1,0 +1,80 @@
+"""The four ways to make a backend's request from a client's, and the choice between them."""
+
+from enum import Enum, auto
+
+from .._dialects import DIALECTS
+from .._dialects.record import Dialect
+from .._model import Upstream
+from .._model.request import Media, Request
+
+
+class Mode(Enum):
+    """From the one that keeps most of the client's request to the one that keeps least."""
+
+    # The same dialect. The client's own JSON is patched, and its very bytes are sent if nothing
+    # changes. Only in this mode are the reply's frames relayed; in all others they are translated.
+    RELAY = auto()
+    # The same dialect. The history and the tools are written afresh, and all settings stay as sent.
+    REBUILD = auto()
+    # The same dialect. All that the proxy reads is written afresh, and unknown top-level fields
+    # stay.
+    REWRITE = auto()
+    # Another dialect, a mixed body, or a compaction that the proxy makes itself. Only what the
+    # neutral request holds is written.
+    TRANSLATE = auto()
+
+
+def choose_mode(request: Request, upstream: Upstream) -> Mode:
+    if request.dialect != upstream.dialect or request.mixed:
+        return Mode.TRANSLATE
+    if request.compacts and not upstream.compacts:
+        return Mode.TRANSLATE
+    if not (request.rebuildable and _needs_filters(request, upstream)):
+        return Mode.RELAY
+    if request.compacts:
+        return Mode.TRANSLATE
+    settings = upstream.settings
+    return Mode.REBUILD if settings.tools == "native" and not settings.translate else Mode.REWRITE
+
+
+def survives_rebuilding(request: Request, opaque_in_words: bool = False) -> bool:
+    """Whether the neutral form holds all that the question and its reply depend on."""
+    kept = kept_unread(DIALECTS[request.dialect])
+    lost = [name for name in request.unread if not name.startswith(kept)]
+    return not (
+        lost
+        or request.essential
+        or request.continues
+        or request.extras.keys() & {"logprobs", "top_logprobs"}
+        or (not opaque_in_words and request.opaque_kinds())
+        or any(type(part) is Media and part.file_id for part in request.parts())
+    )
+
+
+def kept_unread(dialect: Dialect) -> tuple[str, ...]:
+    """Prefixes of the fields that are not read, but that a rebuilt request keeps all the same."""
+    return (f"{dialect.fields.format}.", *(f"tools.{kind}" for kind in dialect.fields.vendor_tools))
+
+
+def _needs_filters(request: Request, upstream: Upstream) -> bool:
+    """Whether a setting or an adjustment asks for something that a patch cannot do."""
+    settings, changes = upstream.settings, upstream.adjustments
+    if (
+        settings.translate
+        or settings.strict_schema
+        or upstream.strict_roles
+        or upstream.strict_ids
+        or not upstream.images
+        or changes.output_by
+        or changes.forcing_by
+        or changes.placeholder_signatures
+        or (settings.tools != "native" and (request.tools or request.calls()))
+    ):
+        return True
+    # These three are worth having only if rebuilding loses nothing.
+    is_wanted = (
+        changes.rebuilt
+        or (changes.watch_stops and request.stop)
+        or (changes.prefill_by and request.messages and request.messages[-1].role == "assistant")
+    )
+    return bool(is_wanted) and survives_rebuilding(request, bool(changes.opaque_in_words))

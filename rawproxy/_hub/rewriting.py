@@ -1,0 +1,129 @@
+"""Writes a request afresh from its neutral form, in every mode but RELAY."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from .._dialects import DIALECTS
+from .._dialects.record import Dialect
+from .._dialects.requests import legal_name
+from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
+from .._dialects.words import said_in
+from .._dialects.writing import without_system
+from .._filters.history import keeps_cache_marks, normalise
+from .._filters.instructions import in_words
+from .._filters.search import with_search
+from .._filters.summary import asking_for_summary
+from .._model import Doc, Edits, Upstream, invalid
+from .._model.request import Request, Tool, text_of
+from .._wire.json import as_objects
+from .fields import is_vendor_run
+from .incoming import conversation_of
+from .modes import Mode, kept_unread
+
+# Fields in which clients that mix up two APIs put what the model is meant to read.
+_HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
+# The fields of a fill-in-the-middle request, which cross to a backend that can fill a gap.
+_OF_A_GAP = ("suffix", "raw")
+
+
+def write_afresh(
+    request: Request, upstream: Upstream, edits: Edits, mode: Mode, used_ids: Iterable[str] = ()
+) -> Doc:
+    """`used_ids` are the ids of calls that the body will hold besides those in the request."""
+    dialect = DIALECTS[upstream.dialect]
+    if request.compacts:
+        request, history = asking_for_summary(request, request.messages)
+    else:
+        history = request.messages
+    _refuse_what_cannot_cross(request, dialect)
+    _note_losses(request, dialect, mode, edits)
+    filtered = replace(
+        request,
+        messages=normalise(history, upstream, edits, used_ids),
+        tools=[_offered(tool, upstream, edits) for tool in request.tools],
+        forced_tool=request.forced_tool and legal_name(request.forced_tool),
+    )
+    if filtered.search and mode is Mode.REBUILD:
+        filtered.search = None  # the client's own search tool stays, among its settings
+    elif filtered.search:
+        filtered = with_search(filtered, upstream, edits)
+    filtered = in_words(filtered, upstream, edits)
+    if filtered.cache_key and "prompt_cache_key" not in dialect.fields.hints:
+        edits.drop("prompt_cache_key")
+    if dialect.history.wants_cache_key and not filtered.cache_key:
+        # This key does for its dialect what cache marks do for others.
+        filtered.cache_key = conversation_of(filtered)
+    if upstream.settings.tools == "emulate":
+        from .._filters.emulate import emulate
+
+        filtered = emulate(filtered)
+    if not upstream.system_role:
+        filtered = without_system(filtered, edits)
+    doc = dialect.write_request(filtered, upstream, edits)
+    if mode is Mode.REBUILD:
+        return _with_own_settings(doc, request, upstream, edits)
+    return filtered.extras | doc if mode is Mode.REWRITE else doc
+
+
+def _note_losses(request: Request, dialect: Dialect, mode: Mode, edits: Edits) -> None:
+    lost = request.unread
+    if mode is Mode.REBUILD:
+        lost = [name for name in lost if not name.startswith(kept_unread(dialect))]
+    elif mode is Mode.TRANSLATE:
+        lost = [*lost, *request.nested_extras, *request.extras]
+    for name in lost:
+        edits.drop(name)
+
+
+def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits: Edits) -> Doc:
+    """The client's own JSON, with only the history and the tools taken from `written`."""
+    dialect = DIALECTS[upstream.dialect]
+    own, fields = dialect.patch_request(request, upstream, edits, False), dialect.fields
+    if tools := [t for t in as_objects(own.get("tools")) if is_vendor_run(t, fields.vendor_tools)]:
+        written["tools"] = [*written.get("tools", ()), *tools]
+        if request.search and request.search.forced:
+            written["tool_choice"] = own["tool_choice"]
+    rewritten = [*fields.content]
+    if upstream.adjustments.output_by:
+        rewritten.append(fields.format)
+    for name in rewritten:
+        if written.get(name) != own.get(name):
+            edits.change(name)
+    kept = {name: value for name, value in own.items() if name not in rewritten}
+    return kept | {name: written[name] for name in rewritten if name in written}
+
+
+def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
+    for name in request.essential:
+        if not (name in _OF_A_GAP and request.gap and dialect.fills_gaps):
+            raise invalid(name, f"cannot be translated for a {dialect.name} backend")
+    if request.extras and (request.dialect != dialect.name or request.mixed):
+        for name in _HOLD_WORDS:
+            if request.extras.get(name) and not _only_repeats(request.extras[name], request):
+                problem = f"is no field of the {request.dialect} dialect, and would be lost"
+                raise invalid(name, problem)
+    forced = request.forced_tool
+    if forced and all(tool.name != forced for tool in request.tools):
+        raise invalid("tool_choice", f"the forced tool {forced!r} is not one this backend can call")
+    if request.tool_choice == "required" and not (request.tools or request.search):
+        lacking = ", ".join(name for name in request.unread if name.startswith("tools."))
+        raise invalid("tool_choice", f"a call is required, but no tool can be offered: {lacking}")
+
+
+def _only_repeats(field: object, request: Request) -> bool:
+    """Whether the history holds this field's words too, so that nothing is lost without it."""
+    said = said_in(field)
+    return bool(said) and said in "".join(text_of(message.parts) for message in request.messages)
+
+
+def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
+    """The tool in the form that this backend gets."""
+    schema, strict = as_parameters(tool.schema, edits), tool.strict
+    if upstream.settings.strict_schema or upstream.adjustments.plain_schemas:
+        subset = PLAIN if upstream.adjustments.plain_schemas else STRICT
+        schema, strict = fit(schema, subset, edits), None
+        if tool.strict:
+            edits.drop("tools.strict")
+    cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None
+    return Tool(legal_name(tool.name), tool.description, schema, strict=strict, cache=cache)

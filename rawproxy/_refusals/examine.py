@@ -1,0 +1,31 @@
+"""Turns a failed attempt into evidence, and corrects the failure by what that shows."""
+
+from .._model import Failure, Origin
+from .._wire.masking import scrub
+from .evidence import Evidence, Sent
+from .sizes import overflow_tokens
+from .table import Verdict
+from .waits import stated_wait
+
+# The status for a known error that came inside a 200. Any other known error gets 400.
+_STATUSES = {
+    Verdict.BAD_KEY: 401,
+    Verdict.SPENT: 402,
+    Verdict.RATE_LIMIT: 429,
+    Verdict.OVERLOAD: 503,
+}
+
+
+def examine(failure: Failure, sent: Sent, secrets: list[bytes]) -> Evidence:
+    """Afterwards the failure holds none of the `secrets`, and may be kept or sent to the client."""
+    failure.forget_frames()
+    scrub(failure, secrets)
+    evidence = Evidence(failure, sent)
+    if failure.origin is Origin.BACKEND:
+        failure.retry_after = stated_wait(evidence)
+    if evidence.row and not failure.stated:
+        failure.status = _STATUSES.get(evidence.verdict, 400)
+    if evidence.verdict is Verdict.OVERFLOW and not failure.untouchable:
+        failure.is_overflow, failure.status = True, 400
+        failure.overflow_tokens = overflow_tokens(evidence)
+    return evidence

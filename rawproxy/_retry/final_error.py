@@ -1,0 +1,98 @@
+"""Decides which error the client sees, when a request has met several and nothing is left to try.
+
+The first of these that exists is chosen:
+
+1. A failure after which no attempt could follow, such as a cut in the middle of an answer.
+2. A context overflow. An agent can cure that itself, whatever became of the targets that took over.
+3. The latest failure that says something about this request. For a target that was tried in several
+   forms, that is the refusal of the client's own form, and not of the proxy's experiments.
+4. A summary of why no key is usable.
+"""
+
+from .._model import Failure, digest
+from .._refusals.evidence import UNEXPLAINED, Evidence
+from .._refusals.table import Verdict
+from .._upstream.client import Client
+from .._upstream.key_command import KeyCommand
+from .._upstream.keys import COOLING
+from .candidate import Candidate
+
+_NO_TOOLS_HINT = 'rawproxy can give this model tools: use --tools emulate, or tools = "emulate"'
+
+
+class FinalError:
+    def __init__(self, candidates: list[Candidate], client: Client) -> None:
+        self._candidates = candidates
+        self._client = client
+        self._unretriable: Failure | None = None
+        self._overflow: Failure | None = None
+        self._latest: Failure | None = None
+        self._key_refusal: Failure | None = None
+
+    def chosen(self) -> Failure:
+        return self._unretriable or self._overflow or self._latest or self._no_usable_key()
+
+    def note_unretriable(self, failure: Failure) -> None:
+        self._unretriable = failure
+
+    def note(self, failure: Failure) -> None:
+        self._latest = failure
+
+    def note_refusal(self, candidate: Candidate, evidence: Evidence) -> None:
+        """For any failure that is not about the key."""
+        failure, verdict = evidence.failure, evidence.verdict
+        if verdict is Verdict.NO_TOOLS and evidence.sent.doc.get("tools"):
+            failure.reword(f"{failure.message} ({_NO_TOOLS_HINT})")
+        if first := candidate.remedies and candidate.remedies.first_refusal:
+            shows_nothing_new = verdict in UNEXPLAINED or evidence.is_unexplained_fault
+            if shows_nothing_new or (failure.is_overflow and first.is_overflow):
+                failure = first
+        # Report the first target's error, not a fallback's "cannot translate" or "no such model".
+        is_unfit = verdict in (Verdict.UNTRANSLATABLE, Verdict.UNKNOWN_MODEL)
+        if not (is_unfit and (self._latest or self._key_refusal)):
+            self._latest = failure
+
+    def note_incurable_overflow(self) -> None:
+        """The latest refusal is an overflow that its target could not be brought to accept."""
+        self._overflow = self._latest
+
+    def note_key_refusal(self, failure: Failure, is_keys_fault: bool) -> None:
+        """A fault of the proxy's key is only summarised, or the client would blame its own key."""
+        self._key_refusal = failure
+        self._latest = None if is_keys_fault else failure
+
+    def note_rejected_command(self, command: KeyCommand, refusal: Failure) -> None:
+        message = f"the key from {command.label} was rejected: {refusal.message}"
+        rejected = Failure(503, message, code="keys_rejected")
+        self._latest = command.failure() if command.has_failed else rejected
+
+    def _no_usable_key(self) -> Failure:
+        longest = [
+            max(found, key=lambda pair: pair[1])
+            for candidate in self._candidates
+            for key in candidate.target.backend.keys.all
+            if (found := key.cooldowns_for(candidate.target.model))
+        ]
+        cooldowns = [cooldown for cooldown, _ in longest]
+        if refusal := self._key_refusal:
+            if not longest:
+                return refusal  # the backend asked for no wait at all
+            cause = f"{refusal.status} {refusal.message}"
+        else:
+            latest = max(cooldowns, key=lambda cooldown: cooldown.until, default=None)
+            cause = latest.refusal if latest else "none"
+            if latest and latest.client == digest(*self._client):
+                cause += f": {latest.message}"  # it may quote a request, so others do not see it
+        waits = [seconds for cooldown, seconds in longest if cooldown.state == COOLING]
+        if len(waits) == len(cooldowns):
+            message = f"every key is rate limited; the last refusal was {cause}"
+            wait = min(waits, default=0)
+            return Failure(429, message, code="rate_limit_exceeded", retry_after=wait)
+        are_rejected = all(cooldown.refusal.endswith(Verdict.BAD_KEY) for cooldown in cooldowns)
+        return Failure(
+            503,
+            f"no usable key; the last refusal was {cause}",
+            code="keys_rejected" if are_rejected else "no_usable_key",
+            # Clients sleep for as long as this says, so it is given only for a short wait.
+            retry_after=min(waits, default=None),
+        )
