@@ -18,5 +18,5 @@ CLIENT_DIALECTS: dict[str, ClientDialect] = {
     name: import_module(f".{name}", __name__).DIALECT for name in _FOLDERS
 }
 DIALECTS = {name: each for name, each in CLIENT_DIALECTS.items() if isinstance(each, Dialect)}
-# For a URL or a request that shows no sign of any other.
+# Assumed for a URL or a request that shows no sign of another dialect.
 DEFAULT_DIALECT = DIALECTS[_FOLDERS[0]]

@@ -1,4 +1,4 @@
-"""The classes that a dialect fills in."""
+"""The base classes that each dialect implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,19 +12,21 @@ from .._wire.frame import Frame
 
 
 class ForOneReply:
+    """An object that lives for one reply, with the request and the record of edits."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         self.request = request
         self.edits = edits
 
 
 class Reader(ForOneReply, ABC):
-    """Reads mended frames as events. Deltas that were skimmed never come here."""
+    """Reads mended frames as events. A delta that `Mender.skim` accepts bypasses the reader."""
 
     stop = Stop.END
     stop_sequence: str | None = None
     usage = Usage()
-    compacted = False  # the backend has made a compaction of its own
-    habits: tuple[str, ...] = ()  # settings of the upstream that this reply shows to be true
+    compacted = False  # whether the backend compacted the history itself
+    habits: tuple[str, ...] = ()  # names of upstream settings that this reply proves true
 
     @abstractmethod
     def read(self, doc: Doc) -> list[Event]: ...
@@ -35,15 +37,15 @@ class Writer(ForOneReply, ABC):
 
     # Whether a keepalive must come after the stream's opening event.
     opens_for_keepalive = False
-    # Whether such a writer has given out that event.
+    # Whether that opening event has been written. Kept only if `opens_for_keepalive` is set.
     is_open = False
     # Whether a healthy whole reply of this dialect may go to the client as it came.
     relays_as_is = True
     # Whether each change between reasoning and text starts a new block.
     has_blocks = False
-    # The kinds of Media that it can write, given their bytes.
+    # The kinds of Media that the dialect can carry inline in a reply.
     media_kinds: tuple[str, ...] = ()
-    # What its clients skip between two server-sent events.
+    # Bytes that the dialect's clients ignore between two server-sent events.
     filler = sse.KEEPALIVE
 
     @abstractmethod
@@ -57,10 +59,10 @@ class Writer(ForOneReply, ABC):
         """End the stream with an error."""
 
     def anticipate(self) -> None:
-        """Make the reply's opening now, while the backend thinks."""
+        """Prepare the reply's opening in advance, while the backend thinks."""
 
     def document(self) -> Doc | None:
-        """The whole reply, if it has that without folding. It then writes no stream for one."""
+        """The whole reply, if this writer builds it directly. None means fold the stream."""
         return None
 
     def relay(self, frame: Frame) -> bytes:
@@ -69,14 +71,18 @@ class Writer(ForOneReply, ABC):
 
 
 class Recalled(NamedTuple):
-    size: int  # of what is filled in
-    history: Callable[[], bytes]  # makes the JSON of all its turns
-    build: Callable[[bytes], Request]  # from that JSON
+    """The stored content that a request refers to, fetched but not yet parsed."""
+
+    size: int  # bytes that the stored content adds to the request
+    history: Callable[[], bytes]  # returns the JSON of the whole history
+    build: Callable[[bytes], Request]  # makes the complete request from that JSON
 
 
 class StoredIds(NamedTuple):
-    needed: list[str]  # the request makes no sense without what the backend holds under these
-    mentioned: list[str]  # a backend may look these up
+    """The ids in a request that may name something that a backend has stored."""
+
+    needed: list[str]  # the request cannot be served without what these ids name
+    mentioned: list[str]  # a backend may look these ids up, but can do without them
 
 
 class StoredTurns(ABC):
@@ -89,7 +95,7 @@ class StoredTurns(ABC):
 
     @abstractmethod
     async def recall(self, request: Request, limits: Limits) -> Recalled | None:
-        """What the request refers to, if anything, and how to fill that in."""
+        """Fetch the stored turns and items that the request refers to. None if none is found."""
 
     @abstractmethod
     def entries(self, writer: Writer) -> dict[str, bytes]:
@@ -99,7 +105,8 @@ class StoredTurns(ABC):
     @abstractmethod
     def not_found(turn_id: str) -> Failure: ...
 
-    # A backend may store turns too, and to it all clients are one. These name what it holds.
+    # A backend may store turns too, and cannot tell the proxy's clients apart. The methods below
+    # find the ids of those turns, so that one client can be kept from reading another's.
 
     @staticmethod
     @abstractmethod
@@ -113,7 +120,7 @@ class StoredTurns(ABC):
     @staticmethod
     @abstractmethod
     def ids_in(*docs: Doc) -> StoredIds:
-        """However their keys are spelled, since some servers read them in any case."""
+        """The ids in request bodies, under any spelling of a key, as some servers ignore case."""
 
     @staticmethod
     @abstractmethod

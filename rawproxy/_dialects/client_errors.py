@@ -7,7 +7,10 @@ _OPENAI_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rat
 
 
 def overflow_message(failure: Failure) -> str:
-    """Anthropic's wording, which Claude Code and others match as text before they compact."""
+    """Word a context overflow as Anthropic does.
+
+    Claude Code and other clients match this text to decide when to compact their history.
+    """
     if "prompt is too long" in failure.message:
         return failure.message
     if failure.overflow_tokens is None:

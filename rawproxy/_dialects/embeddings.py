@@ -1,4 +1,8 @@
-"""Embeddings in no dialect, and in OpenAI's form, which most backends of any dialect serve."""
+"""Embedding requests and replies: the neutral types, and OpenAI's form of them.
+
+Most backends serve OpenAI's form, whatever their dialect.
+https://developers.openai.com/api/docs/guides/embeddings
+"""
 
 import base64
 import struct
@@ -29,7 +33,7 @@ class Vectors(NamedTuple):
 
 
 class Embeddings(Struct, frozen=True):
-    """How a backend is asked."""
+    """How to ask a dialect's backends for embeddings."""
 
     path: str
     write_request: Callable[[Texts], Doc]
@@ -38,7 +42,7 @@ class Embeddings(Struct, frozen=True):
 
 class _Body(Struct):
     model: str
-    input: str | list[str]  # another backend would not know OpenAI's token numbers
+    input: str | list[str]  # no arrays of token ids, which are specific to OpenAI's tokenizer
     dimensions: int | None = None
     encoding_format: Literal["float", "base64"] | None = None
 

@@ -1,4 +1,14 @@
-"""What is a cut, in any dialect: a normal end and a runnable call have to be shown."""
+"""Classifies finish reasons, and builds the failure for a reply that was cut.
+
+A cut reply must never pass for a whole one, or an agent would act on half an answer or run half a
+call. So a reply counts as cut until it shows otherwise. Its finish reason has to be recognised as
+one of four outcomes: a normal end, a tool call, a token limit or a content filter. Any other reason
+is a failure, even if it is merely unknown.
+
+Backends invent reasons, and gateways pass one vendor's reasons on in another's dialect. One table
+therefore serves all dialects, and matches word stems rather than exact values. `Mender.true_stop`
+then checks the reason against what the reply holds.
+"""
 
 import re
 from functools import lru_cache
@@ -8,8 +18,8 @@ from .._model.events import Stop
 from .._wire.arguments import GrowingJson, same_json
 from .._wire.json import load_object
 
-# Gateways leak one vendor's words into another's dialect, so one table serves them all.
-# The first row with a stem that begins a word of the reason decides. None is a failure.
+# The first row with a stem that begins a word of the reason decides. None marks a failure.
+# Bad endings come before good ones, so that "stopped_by_error" is not read as "stop".
 _STEMS: tuple[tuple[Stop | None, str], ...] = (
     (None, "malformed|invalid|unexpected|missing|rate |time|too many"),
     (Stop.FILTER, "filter|refus|safety|sensitive|recitation|prohibit|blocked|blocklist|spii"),
@@ -31,19 +41,22 @@ def _row(reason: str) -> tuple[Stop | None, str] | None:
 
 
 def read_stop(reason: str) -> Stop | None:
-    """None unless the word shows a normal end, a limit or a filter."""
+    """The Stop that a finish reason means. None if the reason is a failure or unknown."""
     row = _row(reason[:100])
     return row[0] if row else None
 
 
-def is_bad_news(reason: str) -> bool:
-    """Whether the word is known, and not as a normal end."""
+def is_abnormal_stop(reason: str) -> bool:
+    """Whether a finish reason is known to mean a failure, a limit or a filter."""
     row = _row(reason[:100])
     return row is not None and row[0] not in (Stop.END, Stop.TOOL_CALLS)
 
 
 def cut(problem: str) -> Failure:
-    """Tried again if the client has no content yet, and otherwise told to it as an error."""
+    """The failure for a cut reply. `problem` continues the sentence "the backend ...".
+
+    The attempt can be retried if the client has no content yet. Otherwise the client gets an error.
+    """
     return Failure(502, f"the backend {problem}", origin=Origin.NETWORK)
 
 
@@ -56,7 +69,11 @@ def as_input(arguments: str) -> Doc:
 
 
 def one_object(arguments: GrowingJson, piece: str) -> str:
-    """Adds `piece` and returns it mended, for a dialect that cannot turn a second into a call."""
+    """Add `piece` to a call's arguments, and return the mended text to pass on.
+
+    A repeat of the finished object is dropped. A different second object raises Failure, because
+    the dialects that use this function cannot turn it into a further call.
+    """
     text, surplus = arguments.take(piece)
     if surplus and not same_json(arguments.text(), surplus):
         raise cut("sent two sets of arguments for one call")

@@ -7,7 +7,7 @@ from typing import Any
 from .._model import Doc, Edits, Failure, Origin, Repair
 from .._wire.json import as_count, as_object, as_objects, as_text, dump_text, dumps, load_object
 
-# For the code or type of an error inside a 200, which has no status of its own.
+# An error inside a 200 response has no HTTP status, so one is inferred from its code or type.
 _IMPLIED_STATUS = (
     (re.compile(r"rate.?limit|quota|resource.exhausted|too.many.requests", re.I), 429),
     (re.compile(r"authentication|invalid.api.key|unauthori[sz]ed", re.I), 401),
@@ -20,7 +20,8 @@ _IMPLIED_STATUS = (
 )
 _MESSAGE_FIELDS = ["error_msg", "message", "error", "detail", "msg", "Message", "status_msg"]
 _MESSAGE_FIELDS += ["errorMessage", "error_message"]
-# The dialects' own fields. An error in one of these is a tool's, or is read elsewhere.
+# Fields that the dialects define. An error inside one of them is a tool's error or is read
+# elsewhere, so `_failed_envelope` skips them.
 _OWN_FIELDS = {"item", "part", "delta", "content_block", "message", "response"}
 _OWN_FIELDS |= {"metadata", "usage", "error", "id", "object", "created", "model", "choices"}
 _ERROR_KEY = re.compile("(error|exception)(_?(message|code))?$", re.I).search
@@ -64,12 +65,12 @@ def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
 
 
 def excerpt(data: bytes, size: int) -> bytes:
-    """Never ends inside a word, since half a key would escape being masked."""
+    """At most `size` bytes, never ending inside a word: half an API key would escape masking."""
     return data if len(data) <= size else data[:size].rstrip(_WORD_BYTES)
 
 
 def looks_like_error(doc: Doc) -> bool:
-    """For a frame or body that lacks its dialect's usual content."""
+    """Whether a frame or body that lacks its dialect's usual content is an error report."""
     return bool(
         doc.get("error")
         or doc.get("detail")
@@ -80,7 +81,7 @@ def looks_like_error(doc: Doc) -> bool:
 
 
 def _named_error(doc: Doc) -> Doc:
-    """The object that a key of any spelling marks as an error, at the top or one level down."""
+    """The error under a key such as `exception` or `errorCode`, at the top or one level down."""
     for holder in (doc, *as_objects([*doc.values()])):
         for key, value in holder.items():
             if value and _ERROR_KEY(key):
@@ -89,7 +90,10 @@ def _named_error(doc: Doc) -> Doc:
 
 
 def unwrapped(doc: Doc, reply_keys: tuple[str, ...], edits: Edits) -> Doc:
-    """The reply in a frame or body. Raises Failure for an error in a vendor's own field."""
+    """The reply inside any wrapper such as `{"data": ...}`.
+
+    Raises Failure if a vendor's own status field reports an error.
+    """
     if _failed_envelope(doc):
         raise read_error(doc, "")
     if doc.keys().isdisjoint(reply_keys):
@@ -101,7 +105,7 @@ def unwrapped(doc: Doc, reply_keys: tuple[str, ...], edits: Edits) -> Doc:
 
 
 def _failed_envelope(doc: Doc) -> Doc:
-    """Some vendors put a status in every reply, beside the fields of the dialect."""
+    """The error in the status that some vendors add to every reply, or `{}` if all is well."""
     if doc.get("success") is False or doc.get("error_msg"):
         return next(iter(as_objects(doc.get("errors"))), doc)
     for key in doc.keys() - _OWN_FIELDS:
@@ -116,7 +120,7 @@ def _message(error: Doc) -> str:
     found: Any = next(filter(None, map(error.get, _MESSAGE_FIELDS)), "")
     message = found if type(found) is str else as_text(as_object(found).get("message"))
     message = message or (dump_text(found) if found else "")
-    # Routers keep the provider's own words apart from theirs.
+    # Routers such as OpenRouter put the provider's own message in `metadata.raw`.
     cause = as_text(as_object(error.get("metadata")).get("raw"))
     return f"{message}: {cause}" if cause else message
 

@@ -7,7 +7,7 @@ from .._model import Doc
 from .._wire.json import as_count, as_object, as_objects, as_text
 
 _NAMES = ("id", "model", "slug")
-# In order of trust: what a server has loaded comes before what the model could do.
+# In order of preference: the context size that a server has loaded, then the model's maximum.
 _CONTEXT: tuple[str, ...] = (
     "loaded_context_length",
     "n_ctx",

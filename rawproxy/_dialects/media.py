@@ -1,4 +1,4 @@
-"""Images, documents and sound in a request: reading them, and what stands in for them."""
+"""Reads images, documents and audio, and replaces those that a backend cannot take with text."""
 
 import base64
 import binascii
@@ -37,7 +37,7 @@ def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None 
 
 
 def labelled_media(label: str, data: str, name: str = "") -> Media:
-    """Where nothing but its media type says what kind it is."""
+    """Media whose kind has to be inferred from its media type, `label`."""
     media_type = true_type(data, _usual_name(label))
     return Media(_KINDS.get(media_type.partition("/")[0], "document"), media_type, data, name=name)
 
@@ -55,7 +55,11 @@ def _holds_text(data: str) -> bool:
 
 
 def true_type(data: str, declared: str) -> str:
-    """Some backends refuse a label that the bytes contradict. A WAV file begins as WebP does."""
+    """The media type that base64 `data` shows by its first bytes, or else the declared type.
+
+    Some backends refuse a type that the bytes contradict. Text, audio and video keep their declared
+    type, since a WAV file, for one, begins with the same bytes as a WebP image.
+    """
     if declared.startswith(("text/", "audio/", "video/")):
         return declared
     return next((kind for start, kind in _SIGNATURES.items() if data.startswith(start)), declared)

@@ -1,4 +1,20 @@
-"""What the menders of all dialects share: the rules on endings and calls, and ways to rewrite."""
+"""The base of every dialect's mender, with the rules on endings and tool calls.
+
+Backends that claim a dialect often break it: they omit events, reuse ids, resend arguments, or
+report success after half an answer. A mender takes the frames of one attempt and gives out a stream
+that a strict client accepts. Relay and translation both run behind it, so each defect is handled
+once. Its flags record how far the reply has come:
+
+    has_content   the model has produced text, reasoning or a call
+    finished      the backend has given a finish reason; further content can take this back
+    ended         the terminal event has been given out; this is final
+
+Whatever the dialect, these rules hold:
+
+- A healthy frame keeps its bytes. A repair changes the parsed frame and is counted in `edits`.
+- A reply ends normally only if it shows that it is whole (see `endings.py`), or `on_cut` allows it.
+- A call without a name, or with unfinished arguments, is never reported as ready to run.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,27 +31,28 @@ from .base import ForOneReply
 from .endings import cut, read_stop
 from .requests import legal_name
 
-# A call's name and its arguments, which are None if it was announced and never confirmed.
-Made: TypeAlias = tuple[str, str | None]
+# A call's name and arguments. The arguments are None if they were expected and never came.
+CallSummary: TypeAlias = tuple[str, str | None]
 _NAMES_FOR_ARGUMENTS = ("arguments", "input", "parameters", "args", "partial_json", "partialJson")
 
 
 class Mender(ForOneReply, ABC):
-    """Turns a backend's frames into a healthy stream, touching only the defective ones.
+    """Turns a backend's frames into a healthy stream, touching only the defective frames.
 
-    Relay and translation both run behind it, so a defect is handled in one place.
+    The hub offers each frame to `skim`, and parses it for `mend` only if `skim` declines. A
+    subclass knows its dialect's events, and passes the finish reason and the calls to `true_stop`.
     """
 
-    underway = False  # a block or item is open: another backend could not take over
+    underway = False  # a block or item has started, so another backend could not take over
     has_content = False
-    restarted = False  # it repeated its start, so it may be about to repeat its content
+    restarted = False  # the backend repeated its start event, and may repeat its content too
     finished = False  # the backend has said why it stopped
-    finishes_early = False  # and has gone on after that, so only a proper end shows the last
-    ended = False  # its terminal event has passed
+    finishes_early = False  # content followed a finish reason, so only a clean end is trusted
+    ended = False  # the terminal event has been given out
     cut: Failure | None = None  # the latest frame has shown that the reply is not whole
-    relays_unparsed = True  # its clients can pass over a frame that is not JSON
-    calls_in_text = False  # a filter will look for them there
-    limit: object = None  # on output tokens, as the backend was told
+    relays_unparsed = True  # the dialect's clients tolerate a frame that is not JSON
+    calls_in_text = False  # a filter will look for tool calls in the reply's text
+    limit: object = None  # the limit on output tokens that was sent to the backend
 
     @abstractmethod
     def skim(self, frame: Frame) -> Event | None:
@@ -50,7 +67,7 @@ class Mender(ForOneReply, ABC):
 
     @abstractmethod
     def close(self) -> list[Frame]:
-        """Whatever a normal ending still lacks."""
+        """The frames that the stream still lacks for a normal ending."""
 
     @abstractmethod
     def mid_call(self) -> bool:
@@ -65,13 +82,17 @@ class Mender(ForOneReply, ABC):
         return [frame]
 
     def release(self) -> list[Frame]:
-        """Give up any frames held back for a decision."""
+        """Return any frames that were held back until later frames could explain them."""
         return []
 
     # The rules
 
-    def true_stop(self, word: str, calls: Sequence[Made], tokens: int = 0) -> Stop:
-        """Why the reply stopped, by its own word, its calls' names and arguments, and its size."""
+    def true_stop(self, word: str, calls: Sequence[CallSummary], tokens: int = 0) -> Stop:
+        """Why the reply really stopped, given its finish reason, its calls and its output tokens.
+
+        Unfinished arguments in the last call count as reaching the limit. A call that is unusable
+        in any other way raises Failure.
+        """
         claimed = read_stop(word)
         if claimed is None:
             self.cut_off(f"stopped for the reason {word[:100]!r}")
@@ -79,7 +100,7 @@ class Mender(ForOneReply, ABC):
             return claimed
         if self.is_at_limit(tokens):
             return Stop.LENGTH
-        # Without tools of the client's, the word can only mean those that the backend ran.
+        # If the client offered no tools, the reason may refer to tools that the backend ran.
         owed = not self.has_content or (self.request.tools and not self.calls_in_text)
         if claimed is Stop.TOOL_CALLS and owed and not calls:
             raise cut("said that it called a tool, but sent no call")
@@ -102,11 +123,15 @@ class Mender(ForOneReply, ABC):
         return output_tokens > 0 and output_tokens == self.limit
 
     def needs_arguments(self, name: str) -> bool:
-        """If not, a call that brings none stands for `{}`."""
+        """Whether the tool has required parameters. If not, missing arguments mean `{}`."""
         return bool(self._schema(name).get("required"))
 
-    def unconfirmed(self, name: str, arguments: str) -> Made:
-        """A call that no finish reason follows. Only a tool without parameters can do without."""
+    def unconfirmed(self, name: str, arguments: str) -> CallSummary:
+        """Describe a call that no finish reason followed.
+
+        Empty arguments may then have been cut off, so they count as missing unless the tool has no
+        parameters at all.
+        """
         return name, arguments or (None if self._schema(name).get("properties") else "")
 
     def _schema(self, name: str) -> Doc:
@@ -114,17 +139,20 @@ class Mender(ForOneReply, ABC):
         return next((as_object(tool.schema) for tool in tools), {})
 
     def cut_off(self, problem: str) -> None:
-        """Leaves it to `on_cut`, unless half a call rules out any normal ending."""
+        """Record a cut, which the `on_cut` setting may forgive. Inside a call, raise it instead."""
         if self.mid_call():
             raise cut(problem)
         self.cut = cut(problem)
 
     def take_back_finish(self) -> None:
-        """It has gone on after its finish reason."""
+        """Note that more content has come, which voids any earlier finish reason."""
         self.finishes_early, self.finished = self.finishes_early or self.finished, False
 
     def second_start(self, same_id: bool) -> list[Frame]:
-        """Gateways that retry splice a new generation into the old one's stream."""
+        """Drop a repeated start event, and record a cut if a different reply begins with it.
+
+        Gateways that retry splice a new generation into the stream of the old one.
+        """
         if self.has_content and not same_id:
             self.cut_off("started a second reply in the middle of the first")
             return []
@@ -132,13 +160,13 @@ class Mender(ForOneReply, ABC):
         return self.stray()
 
     def ensure_new_id(self, frame: Frame, call: Doc, key: str, prefix: str) -> None:
-        """Clients erase or skip a call whose id was used before."""
+        """Replace a missing or reused call id. Clients erase or skip a call whose id is reused."""
         if as_text(call.get(key)) in self._used_ids:
             self.ensure(frame, call, key, fresh_id(prefix), Repair.TOOL_ID)
         self._used_ids.add(call[key])
 
     def respell_name(self, frame: Frame, call: Doc) -> None:
-        """Clients match names exactly, and some gateways change their case."""
+        """Restore the declared case of a tool's name, which some gateways change."""
         if name := as_text(call.get("name")):
             if name not in self._declared:
                 self._declared[name] = self._declared_as(name)
@@ -149,14 +177,17 @@ class Mender(ForOneReply, ABC):
         alike = [each for each in known if each.lower() == name.lower()]
         if name in known or len(alike) != 1:
             return name
-        # It may begin a longer name, or be declared in a form that was not read.
+        # Leave a name that may be the first piece of a longer name, or that the client declared in
+        # a form that the request reader skipped.
         is_piece = any(each.lower().startswith(name.lower()) for each in known - {*alike})
         is_declared = dumps(name) in dumps(self.request.source.get("tools"))
         return name if is_piece or is_declared else alike[0]
 
     def find_arguments(self, frame: Frame, holder: Doc, key: str) -> None:
-        """Bring them under `key` if they came under another dialect's name."""
-        for other in () if holder.get(key) else _NAMES_FOR_ARGUMENTS:
+        """Move a call's arguments to `key` if they came under another dialect's field name."""
+        if holder.get(key):
+            return
+        for other in _NAMES_FOR_ARGUMENTS:
             if holder.get(other):
                 self.ensure(frame, holder, key, holder.pop(other), Repair.TOOL_ARGUMENTS)
                 return
@@ -176,10 +207,12 @@ class Mender(ForOneReply, ABC):
         return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
 
     def stray(self) -> list[Frame]:
+        """Count a frame that has no place in the stream, and pass nothing on for it."""
         self.edits.repair(Repair.STRAY_FRAME)
         return []
 
     def rewrite(self, frame: Frame, repair: Repair) -> None:
+        """Count a repair, and discard the frame's original bytes so that it is encoded afresh."""
         frame.raw = None
         self.edits.repair(repair)
 

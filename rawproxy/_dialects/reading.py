@@ -38,14 +38,14 @@ def extras(doc: Doc, known: Collection[str]) -> Doc:
 
 
 def unknown_roles(messages: Iterable[Any], known: Collection[str]) -> list[str]:
-    """The paths of roles that only some model's own template knows."""
+    """The paths of messages' non-standard roles, which only a model's own template could read."""
     return [f"messages[{i}].role" for i, each in enumerate(messages) if each.role not in known]
 
 
 def words_elsewhere(message: Doc, known: Collection[str]) -> Opaque | None:
-    """For a message without content: any field of another API that holds its words instead."""
+    """The unknown fields that hold text in a message without content, such as Gemini's `parts`."""
     if message.get("tool_calls") or message.get("function_call"):
-        # It needs no words, so a field with any other name is bookkeeping.
+        # A message with calls needs no text, so any other unknown field is taken for metadata.
         message = {key: message[key] for key in ("text", "parts") if key in message}
     found = {key: value for key, value in extras(message, known).items() if said_in(value)}
     return Opaque("message", found) if found else None
@@ -84,7 +84,7 @@ def read_tool_choice(choice: Any, request: Request, name_of: Callable[[Doc], str
 
 
 def tool_by_shape(spec: Doc) -> Tool | None:
-    """A tool of an unknown type, or in another dialect's form, that says how to call it."""
+    """Read a tool of an unknown type, or in another dialect's form, from the fields it has."""
     spec = as_object(spec.get(as_text(spec.get("type")))) or spec
     schemas = (spec.get(key) for key in ("parameters", "input_schema", "inputSchema"))
     name, about = as_text(spec.get("name")), as_text(spec.get("description"))

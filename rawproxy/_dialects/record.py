@@ -1,4 +1,4 @@
-"""All that shared code may know about a dialect. It asks this record, and never tests a name."""
+"""The record that describes a dialect. Shared code reads it instead of testing a dialect's name."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -26,20 +26,20 @@ class Socket(Struct, frozen=True):
     """How an endpoint is spoken over WebSocket."""
 
     read: Callable[[Doc], Request]
-    error: Callable[[int, Headers, bytes], Doc]  # the message for an HTTP error
+    error: Callable[[int, Headers, bytes], Doc]  # turns an HTTP error into a socket message
 
 
 class Generate(Endpoint, frozen=True):
-    read: Callable[[Doc], Request]  # one for each path, since a path may imply the stream flag
+    read: Callable[[Doc], Request]  # per endpoint, since a path may imply streaming
     socket: Socket | None = None
-    relays_get: bool = False
-    query: str = ""  # the parameter that tells it from another with its path
+    relays_get: bool = False  # a GET of this path is forwarded to the backend
+    query: str = ""  # a query parameter that distinguishes endpoints with the same path
 
 
 class CountTokens(Endpoint, frozen=True):
     read: Callable[[Doc], Request]
-    field: str  # holds the count in the response
-    envelope: Doc = {}  # its other fields
+    field: str  # the response field that holds the count
+    envelope: Doc = {}  # the response's other fields
 
 
 class Embed(Endpoint, frozen=True):
@@ -56,17 +56,19 @@ class ShowModel(Endpoint, frozen=True):
 
 
 class Describe(Endpoint, frozen=True):
-    """A question about the server, which only a backend of this dialect is asked."""
+    """A question about the server. It is forwarded only to a backend of the same dialect."""
 
-    # Completes what the backend said, if anything.
+    # Builds the response from the backend's answer, which is None if there was none.
     write: Callable[[Doc | None, UpstreamSettings, Listing], Doc]
 
 
 class DescribeModel(Describe, frozen=True):
-    """The same, about the model that its body names."""
+    """A `Describe` about the model that the request's body names."""
 
 
 class HistoryRules(Struct, frozen=True, kw_only=True):
+    """What a dialect's backends demand of a history, and what its clients leave out of one."""
+
     pairs_results: bool = True  # every call needs its result, and every result its call
     parses_arguments: bool = False  # broken JSON in a past call is refused
     refuses_blank_text: bool = False
@@ -76,11 +78,11 @@ class HistoryRules(Struct, frozen=True, kw_only=True):
     seals_per_key: bool = False  # only the account that made a seal can open it
     clients_drop_reasoning: bool = False
     clients_drop_call_ids: bool = False
-    has_prefills: bool = True  # a last assistant turn is one to go on with
+    has_prefills: bool = True  # the model continues a final assistant message
 
 
 class Fields(Struct, frozen=True, kw_only=True):
-    """What the fields of a request are for, by dotted path, so that refused ones can change."""
+    """The role of each request field, by dotted path, which decides what a retry may change."""
 
     history: str = "messages"
     content: tuple[str, ...]  # the history, the tools and the stop sequences
@@ -88,49 +90,50 @@ class Fields(Struct, frozen=True, kw_only=True):
     format: str
     effort: str
     stop: str = ""
-    question: tuple[str, ...] = ()  # these ask for a search, or hold the text around a gap
-    hints: tuple[str, ...] = ()  # without these, the reply is the same
-    tuning: tuple[str, ...] = ()  # without these, the question is the same
-    schema_key: str = "parameters"  # of a tool
-    vendor_tools: tuple[str, ...] = ()  # how the types of the tools that a backend runs begin
-    search_tools: tuple[str, ...] = ("web_search",)  # those of them that search the web
+    question: tuple[str, ...] = ()  # fields that ask for a web search or a fill-in-the-middle
+    hints: tuple[str, ...] = ()  # fields whose removal does not affect the reply
+    tuning: tuple[str, ...] = ()  # fields whose removal affects the reply, but not what is asked
+    schema_key: str = "parameters"  # the key of a tool's schema
+    vendor_tools: tuple[str, ...] = ()  # type prefixes of the tools that the backend runs itself
+    search_tools: tuple[str, ...] = ("web_search",)  # the vendor tools that search the web
     beta_header: bytes = b""
-    needed_betas: tuple[str, ...] = ()  # how those begin that are more than hints
+    needed_betas: tuple[str, ...] = ()  # prefixes of beta flags that a retry has to keep
     max_temperature: float = 2
 
 
 class Login(Struct, frozen=True, kw_only=True):
-    """A vendor's token for a person's whole account, known by how it starts or by a header."""
+    """How to recognise a token for a person's whole account: by its prefix, or by a header."""
 
     prefix: bytes = b""
     header: bytes = b""
-    domain: str = ""  # at which backends of other dialects take it too
+    domain: str = ""  # backends in this domain may get the token whatever their dialect
 
 
 class ClientDialect(Struct, frozen=True, kw_only=True):
     """A dialect as clients speak it."""
 
     name: str
-    vendor: str = ""  # another name for it in the settings
+    vendor: str = ""  # an alias for the dialect in the settings
     endpoints: tuple[Endpoint, ...]
-    stream_type: bytes = sse.CONTENT_TYPE  # the content type
+    stream_type: bytes = sse.CONTENT_TYPE  # the content type of a streamed reply
     writer: type[Writer]
     error_body: Callable[[Failure], Doc]
     history: HistoryRules = HistoryRules()
     stored_turns: type[StoredTurns] | None = None
-    echoed_fields: tuple[str, ...] = ()  # of a request, which its reply repeats
-    # On a path that it shares or does not list, its clients are known by one of these.
+    echoed_fields: tuple[str, ...] = ()  # request fields that the reply repeats
+    # The next three fields identify the dialect's clients on a shared or unlisted path.
     path_prefix: str = ""
-    version_header: tuple[bytes, bytes] | None = None  # with the value to send if they do not
+    version_header: tuple[bytes, bytes] | None = None  # a header's name and default value
     query_key: str = ""
-    path_root: re.Pattern[str] | None = None  # stands before its paths; `owner` is the model's
+    # Matches what may precede an endpoint's path. The group `owner` is the model's publisher.
+    path_root: re.Pattern[str] | None = None
     key_header: bytes = b"authorization"
-    key_parameter: str = ""  # of the query, in which its clients may put the key instead
-    own_parameters: tuple[str, ...] = ()  # of the query, which are the proxy's to choose
-    account_headers: tuple[bytes, ...] = ()  # these name the account that a key belongs to
+    key_parameter: str = ""  # a query parameter that may carry the key instead
+    own_parameters: tuple[str, ...] = ()  # query parameters that the proxy sets itself
+    account_headers: tuple[bytes, ...] = ()  # headers that name a key's account
     login: Login | None = None
-    implied_tag: str = ""  # a model's name means the same with and without it
-    own_headers: tuple[bytes, ...] = ()  # prefixes of those that mean nothing to other dialects
+    implied_tag: str = ""  # a suffix of model names that may be left out, such as ":latest"
+    own_headers: tuple[bytes, ...] = ()  # prefixes of headers that other dialects do not know
 
 
 class Dialect(ClientDialect, frozen=True, kw_only=True):
@@ -139,32 +142,37 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     path: Callable[[Request], str]
     fields: Fields
     write_request: Callable[[Request, Upstream, Edits], Doc]
-    # The client's own JSON with the upstream's settings applied, and the history if it changed.
+    # Applies the upstream's settings to the client's own JSON. The flag says that the history
+    # changed and must be rewritten too.
     patch_request: Callable[[Request, Upstream, Edits, bool], Doc]
-    # Turns on their own, if they are written the same wherever they stand.
+    # Writes messages alone. Set only if a message's JSON does not depend on its position.
     write_history: Callable[[list[Message], Upstream, Edits], list[Doc]] | None = None
     framer: Callable[[Edits, int], Framer] = sse.SseFramer
     mender: type[Mender]
     reader: type[Reader]
-    reply_keys: tuple[str, ...] = ()  # each frame or whole reply has one of these
+    reply_keys: tuple[str, ...] = ()  # every frame or whole reply has one of these keys
     unfold: Callable[[Doc], list[Frame]]
     fold: Callable[[Iterable[Doc]], Doc]
-    # Which of these stop sequences it takes. The proxy watches for the rest itself.
+    # Selects the stop sequences that a backend accepts. The proxy watches for the rest itself.
     stops: Callable[[list[str]], list[str]] = list
-    search_options: tuple[str, ...] | None = None  # those of a WebSearch that it can say, if any
-    searches: bool = False  # web search is one of its tools, and not a matter of the model
-    searches_alone: bool = False  # it may refuse that tool beside others
-    fills_gaps: bool = False  # it can complete bare text
+    # The WebSearch options that the dialect can express, or None if it has no web search.
+    search_options: tuple[str, ...] | None = None
+    searches: bool = False  # web search is a tool, rather than a feature of certain models
+    searches_alone: bool = False  # backends may refuse web search beside other tools
+    fills_gaps: bool = False  # backends can complete raw text, as in fill-in-the-middle
     embeddings: Embeddings = OPENAI_EMBEDDINGS
     models_path: str = "/models"
-    next_models: Callable[[Doc], str] | None = None  # the query for a list's next page, if any
-    suggested_by: Callable[[str, int | None, str], bool] | None = None  # a host, port and path
-    # From the host and the path that a user gave, where its paths start, if not at `/v1`.
+    # Gives the query for the next page of a model list, or "" after the last page.
+    next_models: Callable[[Doc], str] | None = None
+    # Whether a URL's host, port and path suggest this dialect.
+    suggested_by: Callable[[str, int | None, str], bool] | None = None
+    # Completes the base path from a configured host and path, where the default is not `/v1`.
     completed_base: Callable[[str, str], str] | None = None
-    token_prefix: bytes = b""  # of the keys that go as bearer tokens instead
-    # For a cloud that serves it under other paths: by a part of the URL, a new path and body.
+    token_prefix: bytes = b""  # keys with this prefix are sent as bearer tokens
+    # Adapters for clouds that host the dialect under other paths. Each is keyed by a part of the
+    # URL, and returns the path and body to send.
     hosts: dict[str, Callable[[Request, Doc], tuple[str, Doc]]] = {}
-    # Its paths start at the server's root instead of `/v1`, and no other backend has them.
+    # The dialect's paths start at the server's root instead of `/v1`, and are unique to it.
     rooted: bool = False
-    serves_idle: bool = False  # a request for no generation still has an effect there
-    cut_prompt_advice: str = ""  # if it shortens long prompts in silence
+    serves_idle: bool = False  # a request that generates nothing still has an effect on the backend
+    cut_prompt_advice: str = ""  # what to tell the user if backends silently truncate long prompts

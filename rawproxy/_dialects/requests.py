@@ -23,7 +23,7 @@ def present(**fields: Any) -> Doc:
 def legal_name(name: str) -> str:
     if (name.isascii() and name.isidentifier() and len(name) <= 64) or _LEGAL_NAME(name):
         return name
-    # Cutting alone could make two names one.
+    # The digest keeps names distinct that would be equal after replacing and truncating.
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
 
 
@@ -32,7 +32,10 @@ def arguments_text(arguments: Any) -> str:
 
 
 def custom_tool(name: str, description: str, text_format: Any) -> Tool:
-    """A tool that takes free text, as a function of one string."""
+    """A tool that takes free text, described as a function of one string.
+
+    https://developers.openai.com/api/docs/guides/function-calling#custom-tools
+    """
     grammar = as_object(as_object(text_format).get("grammar") or text_format)
     description += "\n\nPass the whole raw input as the string `input`."
     if definition := as_text(grammar.get("definition")):

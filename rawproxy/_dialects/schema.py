@@ -1,4 +1,14 @@
-"""Fits a JSON Schema to what a backend takes. What has to go is told in the description."""
+"""Rewrites a JSON Schema into the subset that a backend accepts.
+
+Clients send full JSON Schema, often generated, with references and unions. Backends accept
+different subsets, and refuse or ignore the rest. `as_parameters` makes a tool's root a plain
+object. `fit` walks a whole schema: it inlines local references, merges `allOf`, and keeps only the
+keywords of a `Subset`.
+
+A constraint that has to be removed is appended to its node's description as JSON, where the model
+can still read it, and is counted in `edits`. Inlining is bounded, because references can be
+recursive or expand exponentially. Past the bound, a reference becomes a plain object.
+"""
 
 import re
 from typing import Any
@@ -15,7 +25,8 @@ _UNIONS = ("anyOf", "oneOf")
 _NOT_AT_ROOT = frozenset((*_UNIONS, "allOf", "$ref", "enum", "const", "not"))
 _DEFINITIONS = ("$defs", "definitions")
 _BOOKKEEPING = ("$schema", "$id", "$comment", "title", *_DEFINITIONS)
-# Told as a POSIX class, in case what refused the pattern looks at the whole text.
+# A description shows `\p{L}` as `[:L:]`, in case the backend that refused the pattern scans the
+# whole schema for such escapes.
 _PROPERTY_ESCAPE = re.compile(r"\\p\{(\w+)\}")
 _DESCRIPTION = ("description", str)
 # Inlining can grow a schema exponentially, so it stops after this many further nodes.
@@ -27,10 +38,10 @@ _MOST_INLINED_BYTES = 2 * 1024 * 1024
 class Subset(Struct, frozen=True, kw_only=True):
     """The part of JSON Schema that some backend takes."""
 
-    keywords: frozenset[str] = frozenset()  # beside those for types, members and descriptions
+    keywords: frozenset[str] = frozenset()  # kept in addition to the structural keywords
     formats: tuple[str, ...] = ()
     closed: bool = False  # every object must forbid other properties
-    one_type: bool = False  # OpenAPI's way: one type a node, `nullable`, and enums of strings only
+    one_type: bool = False  # as in OpenAPI: one type per node, `nullable`, and only string enums
 
 
 # What the strictest backends take, such as Gemini behind its OpenAI-compatible endpoint.
@@ -55,7 +66,7 @@ def resolve(schema: Any, root: Doc) -> Doc:
 
 
 def _inlined(schema: Any, root: Doc, edits: Edits) -> Doc:
-    """As `resolve`, until the request has grown too much. Then the reference is only described."""
+    """Like `resolve`, but only describes the reference once the request's byte budget is spent."""
     reference = as_text(as_object(schema).get("$ref"))
     if not reference.startswith("#"):
         return as_object(schema)
@@ -93,6 +104,8 @@ def fit(schema: Doc, subset: Subset, edits: Edits) -> Doc:
 
 
 class _Fitter:
+    """One walk through a schema for `fit`, which counts the nodes that it inlines."""
+
     def __init__(self, root: Doc, subset: Subset, edits: Edits) -> None:
         self._root = root
         self._subset = subset
@@ -100,9 +113,10 @@ class _Fitter:
         self._inlined = 0
 
     def fit(self, schema: Any, within: tuple[str, ...]) -> Doc:
-        """`within` has the references that are being filled in."""
+        """Fit one node. `within` lists the references being inlined around it, to detect cycles."""
         schema = as_object(schema)  # `true` allows anything, as `{}` does
-        self._inlined += bool(within)
+        if within:
+            self._inlined += 1
         while (reference := as_text(schema.get("$ref"))).startswith("#"):
             if reference in within or self._inlined > _MOST_INLINED:
                 self._edits.drop("schema.$ref")
@@ -146,7 +160,7 @@ class _Fitter:
             node.setdefault("items", {})
         if "object" in kinds and self._subset.closed:
             if node.keys().isdisjoint(("properties", "additionalProperties")):
-                # It allowed them by saying nothing.
+                # The object was free-form, so forbidding other properties changes its meaning.
                 self._edits.drop("schema.additionalProperties")
             node["additionalProperties"] = False
         for key in removed:
@@ -162,17 +176,20 @@ def _implied_type(node: Doc) -> str | None:
 
 
 def _narrow(node: Doc, removed: Doc) -> None:
+    """Reduce a node to one type and to string enums, noting in `removed` what is lost."""
     if type(kinds := node.get("type")) is list:
         others = [kind for kind in kinds if kind != "null"]
-        node |= {"type": others[0] if others else "string"}
-        node |= {"nullable": True} if "null" in kinds else {}
-        removed |= {"type": kinds} if others[1:] else {}
+        node["type"] = others[0] if others else "string"
+        if "null" in kinds:
+            node["nullable"] = True
+        if len(others) > 1:
+            removed["type"] = kinds
     if not all(type(value) is str and value for value in node.get("enum", ())):
         removed["enum"] = node.pop("enum")
 
 
 def _described(node: Doc, removed: Doc) -> Doc:
-    # That other properties are forbidden goes without saying.
+    # A boolean `additionalProperties` tells the model nothing useful, so it is not described.
     told = {k: v for k, v in removed.items() if (k, type(v)) != ("additionalProperties", bool)}
     if type(pattern := told.get("pattern")) is str:
         told["pattern"] = _PROPERTY_ESCAPE.sub(r"[:\1:]", pattern)
@@ -187,6 +204,7 @@ def _required(schema: Doc) -> list[str]:
 
 
 def _both(one: Doc, other: Doc) -> Doc:
+    """Merge two schemas as `allOf` would. Where their keywords conflict, `one` wins."""
     both = other | one
     if "properties" in both:
         both["properties"] = as_object(one.get("properties")) | as_object(other.get("properties"))

@@ -1,4 +1,14 @@
-"""Carries a backend's opaque reasoning state inside a client's own opaque field."""
+"""Carries a backend's opaque reasoning state inside a client's own opaque field.
+
+Reasoning models return state, such as a signature or encrypted content, that they need back on the
+next turn. A client of another dialect has no field for that state, but does echo an opaque field of
+its own: `signature` in Messages, `encrypted_content` in Responses. `wrap` packs the seal into a
+string for that field, with its dialect and issuer, so that the next request can return it to its
+issuer and withhold it from other backends.
+
+A value without the prefix is a native seal of the client's dialect. Wrapping is an encoding and
+proves nothing: a client can read or alter a wrapped seal, and one that does not decode is dropped.
+"""
 
 import base64
 import binascii
@@ -9,9 +19,11 @@ from .._model import Doc
 from .._model.request import Seal
 from .._wire.json import dumps
 
-# Clients keep these in their saved conversations, so every later version must read this one.
+# Clients save wrapped seals in their conversations, so this format must stay readable.
 _PREFIX = "rawproxy1."
-# What Google documents for a call that it did not sign, in either of its APIs.
+# Google's stand-in signature for a call that Gemini did not make. It works in Gemini's own API and
+# in its Chat endpoint.
+# https://ai.google.dev/gemini-api/docs/thought-signatures
 PLACEHOLDER_SIGNATURE = "skip_thought_signature_validator"
 
 

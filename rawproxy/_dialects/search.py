@@ -11,7 +11,7 @@ _PLACE = ("city", "region", "country", "timezone")
 
 
 def is_web_search(spec: Doc) -> bool:
-    """By its type, so that a client's own function of that name is none."""
+    """Whether a tool is a web search. Only its type counts: a function may have the same name."""
     return as_text(spec.get("type")).rpartition(":")[2].startswith("web_search")
 
 
@@ -30,18 +30,19 @@ def read_search(options: Doc) -> WebSearch:
 
 
 def force_search(request: Request) -> None:
-    """A tool choice that names the search is no choice of a function."""
+    """Turn a tool choice that names the web search into a forced search with no other tools."""
     name = request.forced_tool or ""
     is_own = any(tool.name == name for tool in request.tools)
     if request.search and name.startswith("web_search") and not is_own:
         request.search.forced, request.forced_tool, request.tools = True, None, []
 
 
-def located(search: WebSearch) -> Doc | None:
+def approximate_location(search: WebSearch) -> Doc | None:
     return {"type": "approximate", **search.location} if search.location else None
 
 
 def unlisted(pages: list[Citation], listed: list[Citation]) -> list[Citation]:
+    """The pages whose URLs are not in `listed`, each once."""
     known = {page.url for page in listed}
     return list({page.url: page for page in pages if page.url not in known}.values())
 

@@ -1,4 +1,4 @@
-"""What gateways add to a usage object, and the usage of a reply that is not read."""
+"""Reads the cost that gateways add to usage, and the token counts of unparsed replies."""
 
 import re
 
@@ -22,6 +22,6 @@ def stated_cost(usage: Doc) -> float | None:
 
 
 def usage_in(ending: bytes) -> Usage:
-    """From the last bytes of embeddings, completions and the like."""
+    """Find the token counts in the last bytes of an unparsed reply, such as embeddings."""
     read, written = _INPUT(ending), _OUTPUT(ending)
     return Usage(int(read[-1]) if read else None, int(written[-1]) if written else 0)

@@ -1,4 +1,4 @@
-"""Finds the words in JSON of a kind that no reader knows, so that they are not lost."""
+"""Extracts the text from JSON of an unknown kind, so that the text is not lost in translation."""
 
 import re
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from typing import Any
 
 from .._wire.json import as_object, as_text, dump_text
 
-GAP = "\n\n"  # between two items that become one text
+GAP = "\n\n"  # separates two items that are joined into one text
 _TEXT_FIELDS = ("text", "content", "refusal", "transcript")
 _BOOKKEEPING = re.compile(
     r"(.*_)?(ids?|type|signature|index)|role|status|phase|execution|cache_control|encrypted_.*"
@@ -15,7 +15,7 @@ _BYTES = re.compile(r"data:[\w/+.-]*;base64,|[\w+/=-]{512}", re.ASCII).match
 
 
 def said_in(value: Any, depth: int = 8) -> str:
-    """For a reply: the text that it holds under one of the usual names."""
+    """The text that a piece of a reply holds under any of the usual field names."""
     if type(value) is str or not depth:
         return as_text(value)
     if type(value) is list:
@@ -25,7 +25,7 @@ def said_in(value: Any, depth: int = 8) -> str:
 
 
 def written_out(value: Any, key: str = "") -> Iterator[str]:
-    """For a request: a line for everything in it that a model could read."""
+    """Render a piece of a request as text: a line for each value that a model could use."""
     if type(value) is dict:
         for name, inner in value.items():
             # Inside a call's own arguments, even an id is content.

@@ -34,7 +34,10 @@ def write_sampling(request: Request, supported: Collection[str], edits: Edits) -
 
 
 def as_sent(request: Request, streamed: bool) -> Doc:
-    """The client's JSON, which was `streamed` or not, with this attempt's model and stream flag."""
+    """The client's JSON with this attempt's model and stream flag.
+
+    `streamed` says whether the client's JSON asks for a stream.
+    """
     doc = request.source | present(model=request.model or None)
     return doc if request.stream == streamed else doc | {"stream": request.stream}
 
@@ -55,7 +58,7 @@ def effort_of(request: Request) -> str | None:
 
 
 def instructed(request: Request, text: str) -> Request:
-    """With `text` at the end of the system prompt."""
+    """A copy of the request with `text` at the end of the system prompt."""
     first, *rest = request.messages or [Message("system", [])]
     if first.role != "system":
         first, rest = Message("system", []), request.messages
@@ -68,7 +71,7 @@ def as_user_text(system: list[Part]) -> list[Part]:
 
 
 def without_system(request: Request, edits: Edits) -> Request:
-    """With the system prompt at the start of the user's first turn."""
+    """The request with its system prompt moved to the start of the user's first turn."""
     if not request.messages or request.messages[0].role != "system":
         return request
     edits.change("system-message")
@@ -78,7 +81,7 @@ def without_system(request: Request, edits: Edits) -> Request:
 
 
 def naming_model(path: str, model: str) -> str:
-    """A path with `{model}` filled in. A client's name for one must not lead to another path."""
+    """Fill in a path's `{model}`, refusing a model name that could lead to another path."""
     if "{model}" not in path:
         return path
     if not fits_in_path(model):
@@ -92,7 +95,12 @@ def short_id(text: str | None) -> str | None:
 
 
 def needs_the_word_json(request: Request, roles: Collection[str]) -> bool:
-    """JSON mode is refused without it. Only the opening counts, so that later turns agree."""
+    """Whether the request uses JSON mode without saying "json", which OpenAI refuses.
+
+    Only messages before the first assistant turn count, so that every turn of a conversation gets
+    the same answer.
+    https://developers.openai.com/api/docs/guides/structured-outputs
+    """
     if request.format is None or request.format.schema is not None:
         return False
     opening = takewhile(lambda message: message.role != "assistant", request.messages)
@@ -110,7 +118,8 @@ def result_text(result: Result) -> str:
     else:
         text = text_of(parts)
         if Media in map(type, parts):
-            text += "\n\n" * bool(text) + "[The attachment is in the next user message.]"
+            note = "[The attachment is in the next user message.]"
+            text = f"{text}\n\n{note}" if text else note
     return marked_error(text) if result.error else text
 
 

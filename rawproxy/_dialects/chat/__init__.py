@@ -1,4 +1,7 @@
-"""OpenAI Chat Completions."""
+"""OpenAI Chat Completions.
+
+https://developers.openai.com/api/reference/resources/chat/subresources/completions
+"""
 
 from functools import partial
 
@@ -26,7 +29,7 @@ DIALECT = Dialect(
     name="chat",
     vendor="openai",
     endpoints=(
-        Generate("/chat/completions", read_request, relays_get=True),  # which lists stored ones
+        Generate("/chat/completions", read_request, relays_get=True),  # a GET lists completions
         Embed("/embeddings", embeddings.read_request, embeddings.write_reply),
         ListModels("/models", model_list),
         ShowModel("/models/{model}", model_entry),

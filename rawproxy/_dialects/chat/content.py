@@ -11,7 +11,7 @@ _THOUGHT_FLAG = {"google": {"thought": True}}
 
 
 def reasoning_of(message: Doc) -> str:
-    """Backends mirror reasoning under several names, so only the first that has any counts."""
+    """A message's reasoning. Backends mirror it in several fields, so only the first counts."""
     for field in REASONING_NAMES:
         if text := as_text(message.get(field)):
             return text
@@ -20,7 +20,10 @@ def reasoning_of(message: Doc) -> str:
 
 
 def split_content(delta: Doc) -> None:
-    """Turn a list of content parts into text, which SDKs can join. Other parts move beside it."""
+    """Turn a list of content parts into a string, which SDKs can join across chunks.
+
+    Reasoning, images and other parts move to fields of their own in the delta.
+    """
     content, text, reasoning = delta["content"], [], []
     for part in content if type(content) is list else [content]:
         if type(part) is not dict:

@@ -1,4 +1,16 @@
-"""Mends a Chat Completions stream: its chunks, its usage and its ending."""
+"""Mends a Chat Completions stream: its chunks, its usage and its ending.
+
+A healthy stream is a series of chunks with one id. Each choice gives its role once, then deltas,
+then one finish reason. Usage comes last, followed by `[DONE]`. Chat has no events that start or
+stop a call, and it is the most imitated dialect, so the work is divided: `mend_choice` handles one
+choice, `mend_calls` assigns fragments to calls, and `mend_arguments` joins their arguments.
+
+Some fragments can only be understood from later ones. While any choice is undecided, all frames are
+held, in order, so that an earlier frame can still be rewritten. Skimming starts once the first
+chunks prove sound, and stops while frames are held or after a finish reason.
+
+https://developers.openai.com/api/reference/resources/chat/subresources/completions/streaming-events
+"""
 
 import time
 from typing import Annotated, Literal
@@ -57,7 +69,7 @@ class _Chunk(Struct, gc=False):
     error: None = None
 
 
-# The same for a stream's first chunks. These hold nothing that is not known to be harmless.
+# The shape of a stream's first chunks. Any field that is not listed forces the slow path.
 class _FirstDelta(Struct, gc=False, forbid_unknown_fields=True):
     role: Literal["assistant"] | None = None
     content: str | None = None
@@ -88,6 +100,8 @@ _decode_plain = msgspec.json.Decoder(_Chunk).decode
 
 
 class ChatMender(Mender):
+    """Mends what a chunk's choices share (id, usage, ending), and holds undecided frames."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._choices: dict[int, ChoiceMender] = {}
@@ -97,10 +111,10 @@ class ChatMender(Mender):
         self._steady_id: str | None = None  # the reply's id, while plain deltas need no mending
         self._held: list[Frame] = []
         self._one_choice = OneChoice(edits) if as_count(request.source.get("n")) <= 1 else None
-        self._sound_chunks = 0  # in a row, with the reply's id and all its required fields
+        self._sound_chunks = 0  # consecutive chunks with the reply's id and all required fields
         self._usage: Doc | None = None
         self._usage_is_last = False
-        self._tokens = 0  # of output, by that usage
+        self._tokens = 0  # output tokens, according to the latest usage
 
     def skim(self, frame: Frame) -> Event | None:
         if self._steady_id is None:
@@ -120,7 +134,7 @@ class ChatMender(Mender):
         return Reasoning(reasoning) if reasoning else None
 
     def _skim_first(self, frame: Frame) -> Event | None:
-        """The role, and then text. An empty Text stands for a chunk without any."""
+        """Skim the role chunk and the first text. A chunk without text gives an empty Text."""
         try:
             chunk = _decode_first(frame.data)
         except (ValueError, RecursionError):
@@ -180,7 +194,7 @@ class ChatMender(Mender):
 
     def sentinel(self, frame: Frame) -> list[Frame]:
         if not self._choices:
-            return []  # nothing came before it, so this is no reply
+            return []  # `[DONE]` alone is not a reply
         self.finished = self.ended = True
         if frame.data != DONE:
             frame.data = DONE
@@ -197,7 +211,7 @@ class ChatMender(Mender):
 
     def release(self) -> list[Frame]:
         for choice in self._choices.values():
-            choice.settle()
+            choice.decide()
         return self._unless_held([])
 
     def mid_call(self) -> bool:
@@ -207,7 +221,10 @@ class ChatMender(Mender):
         )
 
     def _starts_again(self, doc: Doc, choices: list[Doc]) -> bool:
-        """Chat has no start event, but a reply opens with a role, and most keep one id."""
+        """Whether this chunk opens a second reply.
+
+        Chat has no start event, so the sign is a role together with a new id.
+        """
         if doc.get("id") in (self._envelope["id"], "", None) or not self.has_content:
             return False
         delta = as_object(choices[0].get("delta")) if choices else {}
@@ -226,9 +243,9 @@ class ChatMender(Mender):
         return frames
 
     def _mend_bare(self, frame: Frame, doc: Doc) -> list[Frame]:
-        """A chunk with neither choices nor usage, such as a content filter's report."""
+        """Mend a chunk with neither choices nor usage, such as a content filter's report."""
         if not doc or doc.get("type") == "ping":
-            return self.stray()  # fatal for some clients
+            return self.stray()  # such a chunk crashes some clients
         self.ensure(frame, doc, "choices", [], Repair.REPLY_FIELDS)
         if doc.get("object") == CHUNK:
             self._usage_is_last = False
@@ -253,19 +270,22 @@ class ChatMender(Mender):
         self._usage_is_last = bool(as_object(doc.get("usage")))
         if self._usage_is_last:
             self._usage = doc["usage"]
-            if len(self._choices) <= 1 and self._one_choice:  # or it is the sum of several
+            # With several choices, usage is their sum.
+            if len(self._choices) <= 1 and self._one_choice:
                 self._tokens = doc["usage"]["completion_tokens"]
 
     def _lift_usage(self, frame: Frame, doc: Doc, choices: list[Doc]) -> None:
-        """Usage may go by other names, or hide in a choice or in a field of the vendor's own."""
-        for holder in () if as_object(doc.get("usage")) else (*choices, *doc.values()):
-            if type(holder) is dict and "prompt_tokens" in as_object(holder.get("usage")):
-                self.ensure(frame, doc, "usage", holder["usage"], Repair.USAGE)
+        """Bring usage to its standard place and names, from a choice or a vendor's own field."""
+        if not as_object(doc.get("usage")):
+            for holder in (*choices, *doc.values()):
+                if type(holder) is dict and "prompt_tokens" in as_object(holder.get("usage")):
+                    self.ensure(frame, doc, "usage", holder["usage"], Repair.USAGE)
         if not (usage := as_object(doc.get("usage"))):
             return
         earlier = self._usage or {}
         if earlier and not any(map(as_count, usage.values())):
-            self.ensure(frame, doc, "usage", usage := earlier, Repair.USAGE)  # only a placeholder
+            # Usage that is all zeros is a placeholder, and must not replace real counts.
+            self.ensure(frame, doc, "usage", usage := earlier, Repair.USAGE)
         for own, foreign in _FOREIGN_COUNTS.items():
             if as_index(usage.get(own)):
                 continue

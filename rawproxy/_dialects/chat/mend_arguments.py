@@ -1,4 +1,13 @@
-"""Makes the pieces of a Chat call's arguments add up to what the model wrote, once."""
+"""Makes the fragments of a Chat call's arguments add up to what the model wrote, exactly once.
+
+Clients concatenate the fragments. That goes wrong when a backend sends `{}` before the real
+arguments, repeats everything so far in each fragment, encodes the object twice, or puts several
+objects in one call.
+
+Two cases cannot be decided on arrival. A first `{}` may be a placeholder or the real arguments, and
+a fragment that starts with all the earlier text may be a repeat or a nested object. Such fragments
+are noted on the `StreamedCall`, and their frames are held until the meaning is clear.
+"""
 
 import weakref
 
@@ -10,17 +19,19 @@ from ..mender import Mender
 
 
 class StreamedCall:
+    """What has arrived of one tool call."""
+
     def __init__(self, position: int, first: Doc) -> None:
         self.position = position
-        self.first = first  # the fragment that announces it
+        self.first = first  # the fragment that announces the call
         self.given_id = first.get("id")
         self.first_frame: Frame | None = None
         self.name = ""
         self.arguments = GrowingJson()
-        self.cumulative = False  # each fragment repeats all before it
+        self.cumulative = False  # whether each fragment repeats all the earlier text
         self.successor: GrowingJson | None = None  # a further object, begun after the arguments
         self.objects = 1
-        # Fragments in frames that are held until later ones show what these mean.
+        # Ambiguous fragments, with the held frames that contain them.
         self.doubtful: list[tuple[Frame, Doc]] = []
         self.placeholder: tuple[Frame, Doc] | None = None
 
@@ -29,6 +40,8 @@ class StreamedCall:
 
 
 class ArgumentMender:
+    """Rewrites each fragment's `arguments` to hold only text that is new to its call."""
+
     def __init__(self, mender: Mender) -> None:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
 
@@ -40,12 +53,12 @@ class ArgumentMender:
         return text
 
     def add(self, frame: Frame, call: StreamedCall, function: Doc, text: str) -> str:
-        """Returns what belongs to a further object."""
+        """Add a fragment's text to `call`. Returns any text that belongs to a further object."""
         if call.successor:
             function["arguments"], frame.raw = "", None
             return text
         if call.placeholder and text.lstrip().startswith("{"):
-            # `{}` came first only to fill the field.
+            # The earlier `{}` was a placeholder, so blank it in its held frame.
             self._resent(*call.placeholder, "")
             call.arguments = GrowingJson()
         call.placeholder = None
@@ -78,23 +91,24 @@ class ArgumentMender:
         return remainder
 
     def _could_nest(self, call: StreamedCall) -> bool:
-        """`{"x":` then `{"x":1}` may be a repeat, or an honest object inside an object."""
+        """Whether a value may start here, so that `{"x":` then `{"x":1}` could be nesting."""
         return not call.cumulative and call.arguments.text().rstrip()[-1:] in ":[,"
 
-    def settle(self, call: StreamedCall) -> None:
+    def decide(self, call: StreamedCall) -> None:
+        """Take the doubtful fragments as sent if that gives a JSON object, or else as repeats."""
         pieces = [function["arguments"] for _, function in call.doubtful]
-        honest = load_object(call.arguments.text() + "".join(pieces)) is not None
+        is_literal = load_object(call.arguments.text() + "".join(pieces)) is not None
         for (frame, function), piece in zip(call.doubtful, pieces, strict=True):
-            call.arguments.add(piece if honest else self._new_part(frame, call, function))
+            call.arguments.add(piece if is_literal else self._new_part(frame, call, function))
         call.doubtful.clear()
 
 
 def _unwrapped(text: str) -> str:
-    """A first fragment that is `null`, or an object encoded twice, as the object it stands for."""
+    """Undo the defects of a first fragment: `null`, a leading `{}`, or double encoding."""
     if text == "null":
         return "{}"
     if text.startswith("{}{"):
-        return text[2:]  # `{}` only filled the field
+        return text[2:]  # the `{}` was a placeholder
     if text.startswith('"{'):
         try:
             inner = loads(text)

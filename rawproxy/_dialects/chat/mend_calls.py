@@ -1,4 +1,16 @@
-"""Puts the tool-call fragments of one choice in order."""
+"""Assigns the tool-call fragments of one Chat choice to calls.
+
+In a healthy stream, a call's first fragment has its index, id, type and name, and later fragments
+have the index and more arguments. Backends omit the index, give every call index 0, count fragments
+instead of calls, share one id between calls, or make up an id for each fragment. No single field
+can be trusted, so `_place` weighs the id, the index, the name and the state of the arguments.
+
+After mending, calls are numbered from 0 in order of appearance, and each has a unique id that only
+its first fragment carries. A call is undecided, and its frames are held, while it has no name or
+its arguments are ambiguous.
+
+https://developers.openai.com/api/docs/guides/function-calling
+"""
 
 import weakref
 
@@ -10,15 +22,17 @@ from ..endings import cut
 from ..mender import Mender
 from .mend_arguments import ArgumentMender, StreamedCall
 
-_MOST_OBJECTS = 64  # in one call; more is a model in a loop
+_MOST_OBJECTS = 64  # per call; more than this means that the model is looping
 
 
 class CallMender:
+    """Tracks the calls of one choice, and mends the index, id, type and name of each fragment."""
+
     def __init__(self, mender: Mender) -> None:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         self._arguments = ArgumentMender(mender)
         self.all: list[StreamedCall] = []
-        self.by_index: dict[int | None, StreamedCall] = {}  # the backend's, which may be wrong
+        self.by_index: dict[int | None, StreamedCall] = {}  # by the backend's own index
         self._by_id: dict[str, StreamedCall] = {}
         self._undecided: set[StreamedCall] = set()
 
@@ -38,7 +52,7 @@ class CallMender:
         return mended
 
     def made(self) -> list[tuple[str, str]]:
-        """The name and the arguments of each call, with any that was only begun."""
+        """The name and arguments of each call, including a further object that was only begun."""
         return [
             (call.name, arguments.text() if call.first["type"] == "function" else "{}")
             for call in self.all
@@ -46,16 +60,16 @@ class CallMender:
             if arguments
         ]
 
-    def settle(self) -> None:
+    def decide(self) -> None:
         """No more fragments will come: decide what is still in doubt."""
         for call in self._undecided:
             call.placeholder = None
             if call.doubtful:
-                self._arguments.settle(call)
+                self._arguments.decide(call)
         self._undecided.clear()
 
     def _is_void(self, fragment: Doc) -> bool:
-        """Some servers write a zero-valued call where they mean none."""
+        """Whether a fragment is empty. Some servers send a zero-valued call to mean no call."""
         if any(as_object(fragment.get("function")).values()):
             return False
         said = {key for key, value in fragment.items() if value} - {"index", "type", "function"}
@@ -92,7 +106,7 @@ class CallMender:
         return [fragment, *self._further_calls(frame, call, surplus)] if surplus else [fragment]
 
     def _further_calls(self, frame: Frame, call: StreamedCall, surplus: str) -> list[Doc]:
-        """Whole objects back to back are calls to the same tool, unless they only repeat."""
+        """Turn further objects in a call into new calls to the same tool, dropping repeats."""
         fragments = []
         while surplus:
             successor = call.successor = call.successor or GrowingJson()
@@ -116,6 +130,7 @@ class CallMender:
         return fragments
 
     def _place(self, fragment: Doc, name: str, text: str) -> StreamedCall:
+        """The call that a fragment belongs to, which is created if the fragment starts one."""
         index, call_id = as_index(fragment.get("index")), as_text(fragment.get("id"))
         at_index = self.by_index.get(index) if index is not None else None
         latest = self.all[-1] if self.all else None
@@ -155,7 +170,7 @@ class CallMender:
         return text.lstrip().startswith("{") and not same_json(call.arguments.text(), text)
 
     def _name_goes_on(self, call: StreamedCall) -> bool:
-        """Whether a further name can be the next piece of this one."""
+        """Whether the call's name may be incomplete, so that a further name would continue it."""
         names = (tool.name for tool in self._mender.request.tools)
         return not call.arguments.size and call.name not in names
 

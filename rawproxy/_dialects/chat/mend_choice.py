@@ -1,4 +1,12 @@
-"""Mends one choice of a Chat stream: its deltas and its finish reason."""
+"""Mends one choice of a Chat stream: its deltas and its finish reason.
+
+After mending, a choice gives its role exactly once, its content is a string, and its finish reason
+agrees with its calls. A choice is open until its finish reason, and opens again if content follows.
+
+One finish reason has to wait. If the last call's arguments are empty, the token limit may have
+fallen just after the call's name. Only the usage can show that, so the frame is held until the
+usage arrives or the stream ends.
+"""
 
 import weakref
 
@@ -7,7 +15,7 @@ from ..._model.events import Stop
 from ..._wire.arguments import GrowingJson
 from ..._wire.frame import Frame
 from ..._wire.json import as_object, as_objects, as_text
-from ..endings import is_bad_news
+from ..endings import is_abnormal_stop
 from ..errors import read_error
 from ..mender import Mender
 from .content import reasoning_of, split_content
@@ -17,6 +25,8 @@ _NO_FINISH = ("", "null", "none")
 
 
 class ChoiceMender:
+    """The state of one choice. Its tool calls are delegated to a `CallMender`."""
+
     def __init__(self, mender: Mender) -> None:
         self.calls = CallMender(mender)
         self.finished = False
@@ -26,9 +36,10 @@ class ChoiceMender:
         self.has_role = False
         self._list_sizes: dict[str, int] = {}
         self._last_message: str | None = None
-        self._totals_lead = 0  # messages that went on from the one before, less those that did not
+        # How many messages extended the previous message, minus how many did not.
+        self._totals_lead = 0
         self._legacy_arguments: GrowingJson | None = None
-        self._reason = ""  # the last that was passed on
+        self._reason = ""  # the latest finish reason, after mending
         self._unproven: tuple[Frame, Doc] | None = None  # a finish that waits for the usage
 
     @property
@@ -41,12 +52,14 @@ class ChoiceMender:
         return bool(self._legacy_arguments and not self._legacy_arguments.is_closed())
 
     def mend(self, frame: Frame, choice: Doc, tokens: int) -> list[Doc]:
-        """Returns any call fragments that must be sent before `frame`."""
+        """Mend a choice in place. Returns any call fragments that must be sent before `frame`."""
         mender = self._mender
         if choice.get("error"):
             raise read_error({"error": choice["error"]}, "chat")
         if not (delta := choice.get("delta")) or type(delta) is not dict:
-            mender.ensure(frame, choice, "delta", self._stand_in(choice), Repair.REPLY_FIELDS)
+            mender.ensure(
+                frame, choice, "delta", self._substitute_delta(choice), Repair.REPLY_FIELDS
+            )
         self._mend_delta(frame, choice["delta"])
         if choice.get("finish_reason") is None:
             return []
@@ -56,31 +69,31 @@ class ChoiceMender:
             return []
         earlier, repeated = self._reason, self.finished
         reason, fragments = self.finish(claimed, 0 if choice.get("stop_reason") else tokens, frame)
-        # Clients run the calls again at a second finish.
+        # Clients run the calls again at a second finish reason, so a repeat is removed.
         repeated &= reason == earlier or reason in (Stop.END, Stop.TOOL_CALLS)
         mender.ensure(
             frame, choice, "finish_reason", None if repeated else reason, Repair.FINISH_REASON
         )
-        hollow = reason == Stop.TOOL_CALLS and self.calls.all[-1].arguments.text() == "{}"
-        if hollow and mender.limit and not (tokens or repeated):
+        is_empty = reason == Stop.TOOL_CALLS and self.calls.all[-1].arguments.text() == "{}"
+        if is_empty and mender.limit and not (tokens or repeated):
             self._unproven = frame, choice
         return fragments
 
     def reconsider(self, tokens: int) -> None:
-        """The usage has come, which shows whether the limit fell just after a call's name."""
+        """Change a held finish reason to `length` if the usage shows that the limit was hit."""
         if self._unproven and self._mender.is_at_limit(tokens):
             self._mender.ensure(*self._unproven, "finish_reason", "length", Repair.FINISH_REASON)
         self._unproven = None
 
-    def settle(self) -> None:
+    def decide(self) -> None:
         self._unproven = None
-        self.calls.settle()
+        self.calls.decide()
 
     def finish(
         self, claimed: str | None, tokens: int, frame: Frame | None = None
     ) -> tuple[str, list[Doc]]:
         """The true finish reason, and the fragments that calls without arguments still need."""
-        self.calls.settle()
+        self.calls.decide()
         calls = self.calls.all
         if claimed == "function_call" and self._wants_legacy and not calls:
             reason = claimed
@@ -105,12 +118,12 @@ class ChoiceMender:
                 fragments.append({"index": call.position, "function": {"arguments": "{}"}})
         return reason, fragments
 
-    def _stand_in(self, choice: Doc) -> Doc:
+    def _substitute_delta(self, choice: Doc) -> Doc:
         """The delta for a choice that has a `message` or a `text` in its place."""
         if as_text(choice.get("text")):
             return {"content": choice["text"]}
         if self._mender.has_content and self.has_role and self._last_message is None:
-            # After real deltas, a message sums them up. Only its calls may be new.
+            # A message that follows real deltas repeats them. Only its calls may be new.
             calls = as_object(choice.get("message")).get("tool_calls")
             return {"tool_calls": calls} if calls and not self.calls.all else {}
         delta = as_object(choice.pop("message", None))
@@ -119,7 +132,10 @@ class ChoiceMender:
         return delta
 
     def _new_part(self, text: str) -> str:
-        """Messages hold either pieces or running totals, and a piece may repeat by chance."""
+        """The new text in a `message`, which may hold either a piece or all the text so far.
+
+        A piece can start with the previous piece by chance, so the majority so far decides.
+        """
         last, self._last_message = self._last_message, text
         if last and text != last:
             self._totals_lead += 1 if text.startswith(last) else -1
@@ -180,10 +196,13 @@ class ChoiceMender:
 
 
 def _claimed(choice: Doc) -> str:
-    """Routers say `stop` for whatever they do not know, and keep the true word beside it."""
+    """The backend's finish reason, preferring an abnormal one in a `*_finish_reason` field.
+
+    Routers report `stop` for any reason that they do not know, and put the original beside it.
+    """
     given = choice["finish_reason"]
     claimed = given if type(given) is str else str(given or "")
     for key, word in choice.items():
-        if key.endswith("_finish_reason") and is_bad_news(as_text(word)):
-            return claimed if is_bad_news(claimed) else word
+        if key.endswith("_finish_reason") and is_abnormal_stop(as_text(word)):
+            return claimed if is_abnormal_stop(claimed) else word
     return claimed

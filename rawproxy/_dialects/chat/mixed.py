@@ -1,6 +1,6 @@
-"""Bodies that come to Chat's path in another API's shape, in whole or in part, as Cursor's do.
+"""Reads bodies that arrive on Chat's path wholly or partly in another API's shape.
 
-Their replies are Chat's all the same.
+Cursor sends such bodies, and still expects a Chat reply.
 """
 
 from ..._model import Doc
@@ -16,7 +16,8 @@ def read_responses_body(doc: Doc) -> Request:
     request = read_responses(doc)
     request.dialect, request.mixed = "chat", True
     request.extras.pop("stream_options", None)
-    request.essential += ["previous_response_id"] if request.continues else []
+    if request.continues:
+        request.essential.append("previous_response_id")
     _wrap_free_text(request)
     return request
 
@@ -45,14 +46,16 @@ def _read(part: Part, message: Message) -> Part:
     if not (type(part) is Opaque and _is_block(part)):
         return part
     (read,) = read_blocks([part.raw], "messages.content")
-    # A call or a result under the wrong role stays as its words.
+    # A call or a result under the wrong role stays opaque, and is later rendered as text.
     role = {Call: "assistant", Result: "user"}.get(type(read), message.role)
     return read if role == message.role else part
 
 
 def _wrap_free_text(request: Request) -> None:
-    """Such a client keeps a free-text tool's input where a function's arguments would be."""
+    """Wrap past free-text inputs as JSON. These clients send them bare, as `arguments`."""
     free = {tool.name for tool in request.tools if tool.kind == "custom"}
-    for call in request.calls() if free else ():
+    if not free:
+        return
+    for call in request.calls():
         if call.name in free and "input" not in (load_object(call.arguments) or {}):
             call.arguments = dump_text({"input": call.arguments})

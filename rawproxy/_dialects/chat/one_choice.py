@@ -1,17 +1,23 @@
-"""Where one choice was asked for, puts together what a backend has spread over several."""
+"""Merges an answer that a backend spread over several choices, when only one was asked for."""
 
 from ..._model import Doc, Edits, Repair
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, as_objects, as_text
-from ..endings import is_bad_news
+from ..endings import is_abnormal_stop
 
 
 class OneChoice:
+    """Moves the parts of the one answer into choice 0, and leaves real alternatives alone.
+
+    Some backends put the text and each tool call in choices of their own. Clients read only the
+    first choice, and would lose the rest.
+    """
+
     def __init__(self, edits: Edits) -> None:
         self._edits = edits
         self._first: int | None = None
-        self._first_is_over = False  # it has finished, or moved on to calls
-        self._speakers: set[int] = set()  # the choices that have brought text
+        self._first_is_over = False  # the first choice has finished, or moved on to calls
+        self._with_text: set[int] = set()  # the choices that have brought text
         self._adopted: set[int] = set()
         self._call_numbers: dict[tuple[int, int], int] = {}
 
@@ -41,16 +47,16 @@ class OneChoice:
                 merged.append(choice)
         return merged + rivals
 
-    def note_first(self, speaks: bool) -> None:
-        """For a chunk that holds only a role or text, in choice 0."""
+    def note_first(self, has_text: bool) -> None:
+        """Record a skimmed chunk of choice 0."""
         self._first = 0
-        if speaks:
-            self._speakers.add(0)
+        if has_text:
+            self._with_text.add(0)
 
     def _belongs(self, index: int, choice: Doc, delta: Doc) -> bool:
-        """Whether it is a part of the one answer, and not a second answer."""
-        calls = delta.get("tool_calls") and index not in self._speakers
-        only_text = delta.get("content") and self._first_is_over and not self._speakers
+        """Whether a choice is a part of the one answer, rather than a second answer."""
+        calls = delta.get("tool_calls") and index not in self._with_text
+        only_text = delta.get("content") and self._first_is_over and not self._with_text
         # Choices that do not start at 0 are misnumbered.
         if calls or only_text or self._first or index == 0:
             self._adopted.add(index)
@@ -60,12 +66,12 @@ class OneChoice:
     def _note(self, index: int, choice: Doc) -> None:
         delta = as_object(choice.get("delta"))
         if delta.get("content"):
-            self._speakers.add(index)
+            self._with_text.add(index)
         if index == self._first and (choice.get("finish_reason") or delta.get("tool_calls")):
             self._first_is_over = True
 
     def _renumber(self, choice: int, fragments: list[Doc]) -> None:
-        """Each choice counts its calls from 0. Negative numbers keep them apart."""
+        """Give a merged choice's calls negative indexes, since every choice counts from 0."""
         numbers = self._call_numbers
         for fragment in fragments:
             key = choice, as_index(fragment.get("index")) or 0
@@ -77,7 +83,7 @@ def _absorb(choice: Doc, other: Doc) -> None:
     for key, value in as_object(other.get("delta")).items():
         joins = key != "role" and type(value) in (str, list) and type(delta.get(key)) is type(value)
         delta[key] = delta[key] + value if joins else delta.get(key) or value
-    if other.get("finish_reason") and not is_bad_news(as_text(choice.get("finish_reason"))):
+    if other.get("finish_reason") and not is_abnormal_stop(as_text(choice.get("finish_reason"))):
         choice["finish_reason"] = other["finish_reason"]
     if other.get("error"):
         choice["error"] = other["error"]

@@ -25,6 +25,8 @@ _TEXT_ONLY = {"role", "content"}
 
 
 class ChatReader(Reader):
+    """Reads choice 0 as events, including vendors' fields for reasoning, seals and sources."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._details: list[Doc] = []  # the pieces of `reasoning_details` since the last seal
@@ -43,7 +45,7 @@ class ChatReader(Reader):
                     self.stop = read_stop(reason) or Stop.END
                     self.stop_sequence = as_text(choice.get("stop_reason")) or None
                     self._seal_details(events)
-                    events += self._unnamed.values()  # no more of their names will come
+                    events += self._unnamed.values()  # the names are as complete as they will be
                     self._unnamed.clear()
                     self._read_sources(doc, events)
             elif choice["delta"].get("content"):
@@ -52,7 +54,8 @@ class ChatReader(Reader):
 
     def _read_delta(self, delta: Doc, events: list[Event]) -> None:
         if delta.keys() <= _TEXT_ONLY and not self._details:
-            events += [Text(text)] if (text := as_text(delta.get("content"))) else []
+            if text := as_text(delta.get("content")):
+                events.append(Text(text))
             return
         if reasoning := reasoning_of(delta):
             events.append(Reasoning(reasoning))
@@ -101,7 +104,7 @@ class ChatReader(Reader):
         if start := self._unnamed.get(key):
             start.name += name
             names = [tool.name for tool in self.request.tools]
-            # A name may come in pieces, so one that only begins a tool's has to wait.
+            # A name may come in pieces, so wait while it is only a prefix of a tool's name.
             if arguments or start.name in names or not any(n.startswith(start.name) for n in names):
                 events.append(self._unnamed.pop(key))
         if arguments:

@@ -145,7 +145,7 @@ def read_request(doc: Doc) -> Request:
     _read_reasoning(body, request)
     if body.web_search_options is not None:
         request.search = read_search(body.web_search_options)
-        request.search.forced = True  # here it is no tool, which the model could pass over
+        request.search.forced = True  # in Chat the search always runs; the model cannot skip it
     request.essential = unknown_roles(body.messages, (*ROLES, "function"))
     if (body.n or 1) > 1:
         request.essential.append("n")

@@ -7,7 +7,7 @@ from ..._wire.frame import DONE, Frame, frame_of
 from ..._wire.json import Pieces, as_object, as_objects, joined_up
 from .mend import CHUNK
 
-# A later value of these replaces the earlier one. Other strings and lists in a delta add up.
+# For these keys a later value replaces the earlier. Other strings and lists are concatenated.
 _NOT_JOINED = ("role", "type", "id", "format", "channel")
 
 

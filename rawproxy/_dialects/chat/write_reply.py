@@ -32,13 +32,15 @@ from .mend import CHUNK
 
 
 class ChatWriter(Writer):
+    """Writes a reply as the chunks of one choice. Citations are kept for the last chunk."""
+
     media_kinds = ("image",)
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
-        self._start = b""  # of every chunk, up to its choices; set when the reply opens
+        self._start = b""  # the bytes of every chunk before its choices; set when the reply opens
         self._calls = self._images = 0
-        self._gap: str | None = None  # before the next reasoning; None until there is some
+        self._gap: str | None = None  # precedes the next reasoning; None before the first
         self._in_custom_call = False
         self._legacy = bool(request.source.get("functions"))
         self._citations: list[Citation] = []
@@ -61,12 +63,12 @@ class ChatWriter(Writer):
                 return self._delta(dumps({"refusal": text}))
             case CallStart():
                 return self._start_call(event)
-            case Media():  # as OpenRouter does it, since OpenAI has no form for one
+            case Media():  # in OpenRouter's form, since OpenAI has none for an image in a reply
                 image = {"type": "image_url", "image_url": {"url": media_url(event)}}
                 self._images += 1
                 return self._delta(dumps({"images": [image | {"index": self._images - 1}]}))
             case CallEnd(cut=True) if self._in_custom_call:
-                self.edits.drop("reply.cut_call")  # free text shows no sign of the cut
+                self.edits.drop("reply.cut_call")  # truncated free text would look complete
             case CallEnd() if self._in_custom_call:
                 kind, field = self._call_form()
                 return self._fragment({kind: {field: custom_input(event.arguments)}})
@@ -108,7 +110,7 @@ class ChatWriter(Writer):
         return self._fragment({"id": call.id, "type": kind, kind: {"name": call.name, field: ""}})
 
     def _call_form(self) -> tuple[str, str]:
-        """A client that declares such a tool in another API's way knows only functions here."""
+        """The call's type and input field. Clients with mixed bodies read only functions."""
         is_custom = self._in_custom_call and not self.request.mixed
         return ("custom", "input") if is_custom else ("function", "arguments")
 
@@ -122,7 +124,7 @@ class ChatWriter(Writer):
     def _finish(self, finish: Finish) -> bytes:
         legacy = self._legacy and finish.stop is Stop.TOOL_CALLS
         reason = dumps("function_call" if legacy else finish.stop.value)
-        # All at once, since the openai SDK cannot join lists from several chunks.
+        # Annotations go in one chunk, since the openai SDK cannot join lists from several chunks.
         notes = list(map(_annotation, self._citations + unlisted(self._sources, self._citations)))
         delta = dumps({"annotations": notes} if notes else {})
         usage = b',"usage":' + dumps(_usage(finish.usage))

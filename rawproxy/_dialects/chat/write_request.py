@@ -37,7 +37,7 @@ from .content import OPAQUE_FIELDS, reasoning_of
 LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
 REASONING_FIELDS = ("reasoning_effort", "reasoning", "thinking")
 _DOCUMENTED = tuple(name for name in SAMPLING if name != "top_k")
-_GAP_TOKENS = 1024  # left out, the limit would be 16
+_GAP_TOKENS = 1024  # without a limit, /completions stops after 16 tokens
 _PLACEHOLDER = {"google": {"thought_signature": PLACEHOLDER_SIGNATURE}}
 
 
@@ -73,7 +73,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def _completion(request: Request, gap: tuple[str, str], upstream: Upstream, edits: Edits) -> Doc:
-    """For the older API, which applies no chat template."""
+    """A request for the older /completions API, which applies no chat template."""
     return present(
         model=request.model or None,
         prompt=gap[0],
@@ -144,7 +144,7 @@ def _assistant(message: Message, upstream: Upstream) -> Doc:
     if message.raw and not message.edited:
         doc, calls, thoughts = dict(message.raw), [], []
     elif message.raw:
-        # What is still allowed of the opaque state is put back from the seals.
+        # Remove all opaque state. The seals that this backend may see put theirs back below.
         stale = (*OPAQUE_FIELDS, "reasoning_details", "function_call")
         doc = {key: value for key, value in message.raw.items() if key not in stale}
     if calls:
@@ -157,7 +157,11 @@ def _assistant(message: Message, upstream: Upstream) -> Doc:
 
 
 def _add_reasoning(message: Doc, thoughts: list[Thought], always: bool | None) -> None:
-    """Thinking models want their reasoning back during a tool loop; some, on every turn."""
+    """Put seals and reasoning text back on an assistant message.
+
+    Thinking models need their reasoning on turns with calls. `always` is True for a backend that
+    needs it on every turn, and False for one that refuses it.
+    """
     for thought in thoughts:
         if thought.seal:
             _apply_seal(thought.seal.data, message)

@@ -13,6 +13,8 @@ _ERROR_TYPES = {401: "AUTH_EXPIRED", 429: "RATE_LIMITED"}
 
 
 class FeedWriter(Writer):
+    """Writes a reply as numbered server-sent events. Reasoning and citations are left out."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._run_id = fresh_id("run_")

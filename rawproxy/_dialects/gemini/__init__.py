@@ -1,4 +1,7 @@
-"""Gemini's generateContent, on AI Studio and on Vertex."""
+"""Gemini's generateContent, on AI Studio and on Vertex.
+
+https://ai.google.dev/api
+"""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Turns the values that Vertex streams by their paths into a call's JSON, as they arrive."""
+"""Turns Vertex's `partialArgs`, values addressed by JSON path, into a stream of JSON text."""
 
 import re
 from typing import Any
@@ -12,15 +12,22 @@ _STEP = re.compile(r"""\[(\d{1,9})\]|\[(['"])((?:\\.|(?!\2)[^\\])*)\2\]|\.([^.\[
 
 
 class PartialArguments:
+    """Builds one call's arguments, both as an object and as text that only ever grows.
+
+    While paths arrive in document order, each value can be written at once. Text that has been sent
+    cannot be changed, so after a path goes back to an earlier value, the top-level members affected
+    from then on are written at the end. A repeated key then overrides its first occurrence.
+    """
+
     def __init__(self) -> None:
         self._root: Doc = {}
         self._at: list[Step] = []  # the path of the value that was written last
         self._in_string = False
-        # Members that came back after their text had gone out. They are written again at the end.
+        # The top-level members that `close` has to write, in order.
         self._late: dict[str, None] = {}
 
     def add(self, partial: Doc) -> str:
-        """Returns the text that follows from it, if that is certain yet."""
+        """Add one value, and return the JSON text that can be sent for it at once, if any."""
         path = _path(as_text(partial.get("jsonPath")))
         is_text, text = "stringValue" in partial, as_text(partial.get("stringValue"))
         value = partial.get("numberValue", partial.get("boolValue"))
@@ -39,7 +46,8 @@ class PartialArguments:
             bracket = ("[" if type(step) is int else "{") if position else ""
             opening += bracket + ("" if type(step) is int else f"{dump_text(step)}:")
         self._at, self._in_string = path, is_text
-        return opening + '"' * is_text + piece
+        quote = '"' if is_text else ""
+        return opening + quote + piece
 
     def close(self) -> str:
         late = [
@@ -53,10 +61,11 @@ class PartialArguments:
 
     def _closing(self, depth: int) -> str:
         brackets = ("]" if type(step) is int else "}" for step in reversed(self._at[depth + 1 :]))
-        return '"' * self._in_string + "".join(brackets)
+        quote = '"' if self._in_string else ""
+        return quote + "".join(brackets)
 
     def _put(self, path: list[Step], value: Any, depth: int) -> bool:
-        """Whether the step at `depth` is new."""
+        """Store `value` at `path`. Returns whether the step at `depth` had to be created."""
         holder: Any = self._root
         is_new = False
         for position, step in enumerate(path):
@@ -66,7 +75,10 @@ class PartialArguments:
             is_last = position == len(path) - 1
             if missing := step == len(holder) if type(step) is int else step not in holder:
                 inner = value if is_last else [] if type(path[position + 1]) is int else {}
-                holder.append(inner) if type(step) is int else holder.update({step: inner})
+                if type(step) is int:
+                    holder.append(inner)
+                else:
+                    holder[step] = inner
             elif is_last and type(holder[step]) is type(value) is Pieces:
                 holder[step] += value
             elif is_last:

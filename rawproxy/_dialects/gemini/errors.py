@@ -17,7 +17,7 @@ def error_body(failure: Failure) -> Doc:
     if failure.param:
         violation = {"field": failure.param, "description": failure.message}
         details.append({"@type": f"{_DETAIL}BadRequest", "fieldViolations": [violation]})
-    if failure.retry_after is not None:  # its clients do not read Retry-After
+    if failure.retry_after is not None:  # Gemini clients do not read Retry-After
         delay = f"{failure.retry_after:.3f}".rstrip("0").rstrip(".")
         details.append({"@type": f"{_DETAIL}RetryInfo", "retryDelay": f"{delay}s"})
     status = _STATUSES.get(

@@ -1,4 +1,8 @@
-"""A Gemini stream is server-sent events, or else one JSON array that is sent gradually."""
+"""A Gemini stream is server-sent events, or else one JSON array that is sent gradually.
+
+`streamGenerateContent` sends events if the query has `alt=sse`. The first byte shows the form.
+https://ai.google.dev/api
+"""
 
 from ..._model import Edits
 from ..._wire.array import ArrayFramer

@@ -1,4 +1,16 @@
-"""Mends a Gemini stream. It has no last event: a finish reason and then the end make it whole."""
+"""Mends a Gemini stream.
+
+Every chunk has the shape of a whole reply, and there is no start or terminal event. The reply is
+finished when every candidate has a finish reason, or the prompt was blocked. It has ended only when
+the input does, so `close` adds a frame named `END`, for which the writer closes the array if the
+stream is one.
+
+A call usually arrives whole in one part. Vertex can also stream one over several parts, marked by
+`willContinue`. While such a call is open, another call or a normal finish is a cut. After mending,
+field names are in camel case, and a call's `args` are an object.
+
+https://ai.google.dev/api
+"""
 
 from typing import Literal
 
@@ -12,7 +24,7 @@ from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text, load_object
 from ..endings import as_input, cut, read_stop
 from ..errors import looks_like_error, read_error
-from ..mender import Made, Mender
+from ..mender import CallSummary, Mender
 from ..requests import arguments_text
 from .spelling import camel, camel_in, listed
 
@@ -49,13 +61,15 @@ _decode_plain = msgspec.json.Decoder(_Chunk).decode
 
 
 class GeminiMender(Mender):
+    """Mends each chunk's candidates, and tracks which of them have finished."""
+
     relays_unparsed = False
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
-        self._calls: dict[int, list[Made]] = {}  # by candidate
+        self._calls: dict[int, list[CallSummary]] = {}  # by candidate
         self._unfinished: set[int] = set()
-        self._in_call = False  # its arguments are being streamed
+        self._in_call = False  # whether a call's arguments are being streamed
         self._reply_id = ""
         self._steady = 0  # chunks in a row with that id
         self._skimmed_usage = Raw()
@@ -63,7 +77,8 @@ class GeminiMender(Mender):
         self._ending = Frame(b"", name=END)
 
     def skim(self, frame: Frame) -> Event | None:
-        # The reader needs all the text to make sense of the places that sources are cited at.
+        # With web search nothing is skimmed: the reader needs all the text to convert the
+        # citations' offsets.
         if self.finished or self.request.search or not self.has_content:
             return None
         try:
@@ -98,9 +113,10 @@ class GeminiMender(Mender):
 
     def bypass(self, frame: Frame) -> list[Frame]:
         if frame.raw and frame.raw.strip() == b"]":
-            self._ending.raw = frame.raw  # it must stay last, and a cut has more to say
+            self._ending.raw = frame.raw  # hold the bracket, since an error may have to precede it
             return []
-        return self.stray() if frame.raw and frame.raw.strip() else [frame]  # fatal for its clients
+        # Gemini clients fail on a comment or on text that is not JSON.
+        return self.stray() if frame.raw and frame.raw.strip() else [frame]
 
     def close(self) -> list[Frame]:
         frames = []
@@ -116,7 +132,10 @@ class GeminiMender(Mender):
         return self._in_call
 
     def _respell(self, frame: Frame, doc: Doc) -> None:
-        """Gateways that dump an SDK's objects write snake case, which JavaScript clients miss."""
+        """Convert field names to camel case.
+
+        Gateways that dump an SDK's objects write snake case, which JavaScript clients do not read.
+        """
         proper = dict(camel_in(doc, "usageMetadata", "promptFeedback"))
         if type(proper.get("candidates")) is list:
             proper["candidates"] = list(map(camel, proper["candidates"]))
@@ -126,7 +145,10 @@ class GeminiMender(Mender):
             self.rewrite(frame, Repair.REPLY_FIELDS)
 
     def _starts_again(self, reply_id: str) -> bool:
-        """Some gateways give every chunk an id of its own, so only one that had held counts."""
+        """Whether a new id means a second reply.
+
+        Some gateways give every chunk its own id, so a change counts only after a steady id.
+        """
         changed = bool(reply_id and self._reply_id) and reply_id != self._reply_id
         self._steady = 0 if changed and self._steady < 2 else self._steady + 1
         return changed and self._steady > 0 and self.has_content and not self.finished
@@ -162,7 +184,7 @@ class GeminiMender(Mender):
             self._unfinished.add(index)
         self.has_content |= said
 
-    def _mend_call(self, frame: Frame, call: Doc, calls: list[Made]) -> None:
+    def _mend_call(self, frame: Frame, call: Doc, calls: list[CallSummary]) -> None:
         self.respell_name(frame, call)
         name, was_open = as_text(call.get("name")), self._in_call
         if was_open and name:
@@ -175,7 +197,7 @@ class GeminiMender(Mender):
                 self.check_call(*calls[-1])
             return
         if not (name or any(call.values())):
-            return  # it only repeats the end of one
+            return  # an empty part only repeats the end of a call
         self.find_arguments(frame, call, "args")
         if call.get("args") is not None and type(call["args"]) is not dict:
             self.ensure(
@@ -189,20 +211,22 @@ class GeminiMender(Mender):
         if not (self._in_call and name):
             self.check_call(*calls[-1])
 
-    def _finish(self, frame: Frame, candidate: Doc, calls: list[Made], said: bool) -> None:
+    def _finish(self, frame: Frame, candidate: Doc, calls: list[CallSummary], said: bool) -> None:
         reason, claimed = candidate["finishReason"], read_stop(candidate["finishReason"])
         if claimed is None:
             detail = as_text(candidate.get("finishMessage"))[:500]
-            problem = f"stopped for the reason {reason[:100]!r}{'; ' * bool(detail)}{detail}"
+            problem = f"stopped for the reason {reason[:100]!r}"
+            if detail:
+                problem += f"; {detail}"
             if calls:  # no call that the backend rejected may run
                 raise cut(problem)
             self.cut_off(problem)
-            reason = "STOP"  # should `on_cut` let it pass
+            reason = "STOP"  # used only if `on_cut` forgives the cut
         if self._in_call and claimed not in (Stop.LENGTH, Stop.FILTER):
             raise cut("left a call's arguments unfinished")
         self.has_content |= said
         stop = self.true_stop(reason, calls, self._tokens)
-        # Its many words for a filter all stand.
+        # Gemini has many finish reasons for filters. Keep whichever of them the backend gave.
         if not (stop is Stop.FILTER and reason.isupper()):
             self.ensure(
                 frame, candidate, "finishReason", FINISH_REASONS[stop], Repair.FINISH_REASON

@@ -78,7 +78,8 @@ def read_contents(contents: list[Content], raws: list[Doc]) -> list[Message]:
     for position, content in enumerate(contents):
         if (content.role or "user").lower() not in (*_ROLES, "user", "function", "tool"):
             raise invalid(f"contents[{position}].role", "must be user or model")
-    # SDKs keep a streamed turn as several contents. Seals that the proxy packed bring their text.
+    # SDKs keep a streamed turn as several contents. Seals that the proxy packed include their
+    # reasoning text, so the turn's unsealed thoughts are duplicates.
     for _, group in groupby(messages, lambda message: message.role):
         turn = list(group)
         if any(type(p) is Thought and p.seal and p.seal.issuer for m in turn for p in m.parts):
@@ -100,7 +101,8 @@ def read_content(content: Content, raw: Doc) -> Message:
             parts += sealed
             if sealed and is_thought:
                 continue
-        parts += [part] if part else []
+        if part:
+            parts.append(part)
     return Message(role, parts, raw)
 
 

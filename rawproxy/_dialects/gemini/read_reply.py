@@ -29,6 +29,8 @@ _RUN_BY_GOOGLE = ("executableCode", "codeExecutionResult", "toolCall", "toolResp
 
 
 class GeminiReader(Reader):
+    """Reads parts as events. Each seal records which part had the signature."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._calls = 0
@@ -50,22 +52,24 @@ class GeminiReader(Reader):
                 continue
             for part in as_object(candidate.get("content")).get("parts", ()):
                 events += self._part(part)
-            # Later frames may repeat it or add to it, so it counts only at the end.
+            # Later frames may repeat or extend the grounding, so it is read only at the end.
             self._grounding |= as_object(candidate.get("groundingMetadata"))
             events += _recited(as_object(candidate.get("citationMetadata")))
             if stop := read_stop(as_text(candidate.get("finishReason"))):
                 self.stop, self._is_over = stop, True
-            events += self._sources() if self._is_over and self._grounding else []
+            if self._is_over and self._grounding:
+                events += self._sources()
         return events
 
     def _part(self, part: Doc) -> list[Event]:
         text, call = as_text(part.get("text")), part.get("functionCall")
         if type(call) is dict:
-            starts = bool(call.get("name"))
-            return [*_sealed(part, call=self._calls - (not starts)), *self._call(call)]
+            # A part without a name continues the latest call.
+            index = self._calls if call.get("name") else self._calls - 1
+            return [*_sealed(part, call=index), *self._call(call)]
         if part.get("thought") and "text" in part:
             return [*([Reasoning(text)] if text else []), *_sealed(part, thought=True)]
-        if not part.get("thought") and (media := _made(part)):
+        if not part.get("thought") and (media := _inline_media(part)):
             return [*(self._part({"text": text}) if text else ()), media]
         kind = next((key for key in part if not key.startswith("thought")), "text")
         text = text or ("" if kind in _RUN_BY_GOOGLE else said_in(part.get(kind)))
@@ -73,7 +77,8 @@ class GeminiReader(Reader):
             self.edits.drop(f"reply.{kind[:40]}")
             return []
         is_first = bool(text) and not self._texts
-        self._texts += [text] * bool(text)
+        if text:
+            self._texts.append(text)
         if is_first:
             return [*_sealed(part, text="first"), Text(text)]
         return [*([Text(text)] if text else []), *_sealed(part, text="last")]
@@ -108,11 +113,14 @@ class GeminiReader(Reader):
                 support.get("groundingChunkIndices"),
             )
             start, end = (as_count(segment.get(key)) for key in ("startIndex", "endIndex"))
-            if self.request.search:  # from bytes to characters
+            # Gemini's offsets count bytes, and a Citation's count characters.
+            if self.request.search:
                 start, end = (
                     len(text[:offset].decode("utf-8", "ignore")) for offset in (start, end)
                 )
-            for index in indices if type(indices) is list else ():
+            if type(indices) is not list:
+                continue
+            for index in indices:
                 if index in range(len(chunks)) and (chunk := chunks[int(index)]).url:
                     quote = as_text(segment.get("text"))
                     citations.append(Citation(chunk.url, chunk.title, quote, start, end))
@@ -133,7 +141,7 @@ def _sealed(part: Doc, **place: object) -> list[Event]:
     return [ReasoningEnd(Seal("gemini", {"signature": signature, **place}))] if signature else []
 
 
-def _made(part: Doc) -> Media | None:
+def _inline_media(part: Doc) -> Media | None:
     blob = as_object(camel(part.get("inlineData")))
     data = standard_base64(as_text(blob.get("data")))
     return labelled_media(as_text(blob.get("mimeType")), data) if data else None

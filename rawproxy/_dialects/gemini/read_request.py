@@ -14,7 +14,7 @@ from .spelling import camel, camel_in, camel_name, json_schema, listed
 from .write_request import SAMPLING_NAMES
 
 IN_AN_ARRAY = b"application/json"
-_COUNTS = ("maxOutputTokens", "topK", "seed", "candidateCount")  # which may come as strings
+_COUNTS = ("maxOutputTokens", "topK", "seed", "candidateCount")  # these may come as strings
 _SEARCH_TOOLS = ("googleSearch", "googleSearchRetrieval", "enterpriseWebSearch")
 _CHOICES: dict[str | int, Literal["none", "required"]] = {"NONE": "none", "ANY": "required"}
 _CHOICES |= {3: "none", 2: "required"}
@@ -114,7 +114,7 @@ def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") ->
 
 
 def read_count_request(source: Doc) -> Request:
-    """AI Studio wants anything but the contents wrapped."""
+    """Read a countTokens body, which on AI Studio may wrap a whole generateContent request."""
     if type(inner := camel(source).get("generateContentRequest")) is not dict:
         return read_request(source)
     request = read_request(inner)
@@ -123,7 +123,7 @@ def read_count_request(source: Doc) -> Request:
 
 
 def _normalised(source: Doc) -> Doc:
-    """Every name in camel case, and every list a list, as far down as the API's own names go."""
+    """The body with the API's own names in camel case, and single objects made into lists."""
     doc: Doc = dict(camel(source))
     if type(contents := listed(doc.get("contents"))) is list:
         doc["contents"] = list(map(normalised, contents))
@@ -174,7 +174,7 @@ def _read_thinking(thinking: _Thinking, request: GeminiRequest) -> None:
         if level not in EFFORTS:
             raise invalid("generationConfig.thinkingConfig.thinkingLevel", "is not a level")
         request.effort = level
-    elif budget is not None and budget < 0:  # as much as the model sees fit
+    elif budget is not None and budget < 0:  # a negative budget lets the model decide
         request.effort = "medium"
     elif budget is not None:
         request.budget = as_count(budget)
@@ -193,7 +193,8 @@ def _read_tools(body: _Body, doc: Doc, request: Request) -> None:
             else:
                 request.unread.append(f"tools.{kind}")
     if "tools.urlContext" in request.unread and not (request.tools or request.search):
-        request.essential.append("tools.urlContext")  # or the model would make the page up
+        # Without the tool, the model would invent the page.
+        request.essential.append("tools.urlContext")
     if calling := body.tool_config and body.tool_config.function_calling_config:
         mode = calling.mode.upper() if isinstance(calling.mode, str) else calling.mode or 0
         request.tool_choice = _CHOICES.get(mode, "auto") if request.tools else None

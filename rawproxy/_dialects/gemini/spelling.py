@@ -1,4 +1,7 @@
-"""Protocol buffers' JSON: two spellings of every name, two of base64, and schemas of its own."""
+"""Normalises the variants that Gemini accepts, most of them from protocol buffers' JSON mapping.
+
+Names come in camel or snake case, base64 is standard or URL-safe, and schemas are in OpenAPI form.
+"""
 
 import re
 from typing import Any
@@ -13,7 +16,7 @@ _NAME_SCHEMAS = ("properties", "$defs", "definitions", "patternProperties")
 
 
 def camel(value: Any) -> Any:
-    """One object with its own keys in camel case. What they hold may be the user's data."""
+    """An object with its own keys in camel case. Nested keys stay, as they may be user data."""
     if type(value) is not dict or "_" not in "".join(value):
         return value
     return {camel_name(key): inner for key, inner in value.items()}
@@ -24,9 +27,11 @@ def camel_name(name: str) -> str:
 
 
 def camel_in(value: Any, *keys: str) -> Any:
-    """The same, and for the objects under `keys` too."""
+    """Like `camel`, and also converts the objects under `keys`."""
     value = camel(value)
-    for key in keys if type(value) is dict else ():
+    if type(value) is not dict:
+        return value
+    for key in keys:
         if (inner := camel(value.get(key))) is not value.get(key):
             value = value | {key: inner}
     return value
@@ -43,7 +48,7 @@ def standard_base64(data: str) -> str:
 
 
 def json_schema(schema: Any) -> Any:
-    """From the OpenAPI form, whose upper-case types turn up in JSON Schemas too."""
+    """Convert an OpenAPI schema to JSON Schema. Upper-case types turn up in both forms."""
     if type(schema) is list:
         return list(map(json_schema, schema))
     if type(schema) is not dict:
@@ -62,9 +67,11 @@ def json_schema(schema: Any) -> Any:
     given = schema.get("type")
     kinds = list(filter(None, map(_type_name, given if type(given) is list else [given])))
     if schema.get("nullable") is True and "null" not in kinds:
-        kinds += ["null"] if kinds else []
+        if kinds:
+            kinds.append("null")
         for key, null in (("enum", None), ("anyOf", {"type": "null"})):
-            node |= {key: [*node[key], null]} if type(node.get(key)) is list else {}
+            if type(node.get(key)) is list:
+                node[key] = [*node[key], null]
     return {"type": kinds if kinds[1:] else kinds[0], **node} if kinds else node
 
 

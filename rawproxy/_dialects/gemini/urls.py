@@ -4,7 +4,7 @@ import re
 
 from ..._model.request import Request
 
-# What clients put before `/models`. Plain `/v1` is every dialect's.
+# What clients put before `/models`. Plain `/v1` is left out, since every dialect uses it.
 ROOT = re.compile(
     r"/v1(?:alpha|beta)\d?(?!/openai/)(?=/(?!projects/|publishers/))"
     r"|(?:/v1(?:beta1)?)?(?:/projects/[^/]+/locations/[^/]+)?/publishers/(?P<owner>[^/]+)(?=/models)"

@@ -15,7 +15,7 @@ def unfold(reply: Doc) -> list[Frame]:
         if candidate.get("content") and not (
             candidate.get("finishReason") or candidate.get("finish_reason")
         ):
-            candidate["finishReason"] = "STOP"  # the document's own end shows that it is whole
+            candidate["finishReason"] = "STOP"  # a complete JSON document is a whole reply
     return [frame_of(reply)]
 
 
@@ -49,13 +49,15 @@ def _with_whole_texts(parts: list[Doc]) -> list[Doc]:
         runs: list[list[Doc]] = [[]]
         is_signed = False
         for part in group:  # one part cannot hold two signatures
-            runs += [[]] if is_signed and KEY in part else []
+            if is_signed and KEY in part:
+                runs.append([])
             is_signed |= KEY in part
             runs[-1].append(part)
         for run in runs:
             whole = {key: value for part in run for key, value in part.items()}
             whole["text"] = "".join(as_text(part["text"]) for part in run)
-            joined += [whole] if whole["text"] or KEY in whole else []
+            if whole["text"] or KEY in whole:
+                joined.append(whole)
     return joined
 
 
@@ -72,9 +74,8 @@ def _with_whole_calls(parts: list[Doc]) -> list[Doc]:
             continue
         for partial in as_objects(call.pop("partialArgs", None)):
             opened[1].add(partial)
-        if not call.pop(
-            "willContinue", None
-        ):  # a call that never gets here was cut, and must not run
+        # Only a call that ends is kept. A cut call must not run.
+        if not call.pop("willContinue", None):
             if arguments := opened[1].value() or call.get("args"):
                 opened[0]["functionCall"]["args"] = arguments
             joined.append(opened[0])

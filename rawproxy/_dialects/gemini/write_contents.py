@@ -48,18 +48,18 @@ def _add_user_turn(contents: list[Doc], message: Message, answering: bool, edits
     if parts := [doc for part in rest if (doc := _part(part, edits))]:
         contents.append({"role": "user", "parts": parts})
     elif not results:
-        contents.append(_said("(empty)"))
+        contents.append(_user_turn("(empty)"))
 
 
 def _mend_ends(contents: list[Doc]) -> None:
     """The user must speak first, and last."""
     if not contents or contents[0]["role"] != "user":
-        contents.insert(0, _said("(continue)"))
+        contents.insert(0, _user_turn("(continue)"))
     if contents[-1]["role"] != "user":
-        contents.append(_said("Continue."))
+        contents.append(_user_turn("Continue."))
 
 
-def _said(text: str) -> Doc:
+def _user_turn(text: str) -> Doc:
     return {"role": "user", "parts": [{"text": text}]}
 
 
@@ -89,7 +89,7 @@ def _part(part: Part, edits: Edits) -> Doc | None:
 def _result(result: Result) -> Doc:
     if result.raw and "functionResponse" in result.raw:
         return result.raw
-    # As a string, since an object's `$ref` would be taken for a reference to an attachment.
+    # The result goes as a string, since Gemini takes an object's `$ref` to name an attachment.
     response = {"error" if result.error else "output": text_of(result.parts)}
     return {
         "functionResponse": present(id=_id(result.call_id), name=result.name, response=response)

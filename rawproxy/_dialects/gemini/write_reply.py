@@ -1,6 +1,6 @@
 """Writes events as a Gemini stream.
 
-Its clients break on comments and on `[DONE]`, and take no notice of an error in a `data:` line.
+Gemini clients break on comments and on `[DONE]`, and take no notice of an error in a `data:` line.
 """
 
 from ..._model import Doc, Edits, Failure, Repair, fresh_id
@@ -33,6 +33,12 @@ _CHUNK = b'{"candidates":[{"content":{"role":"model","parts":[%b]},"index":0%b}]
 
 
 class GeminiWriter(Writer):
+    """Writes a reply as chunks, either server-sent events or the elements of one JSON array.
+
+    A call is written whole, at its end. Seals wait for a part that can carry them, and citations
+    wait for the last chunk.
+    """
+
     filler = b"\n\n"
     media_kinds = ("image", "audio", "video", "document")
     request: GeminiRequest
@@ -42,11 +48,11 @@ class GeminiWriter(Writer):
         self._in_array = bool(request.stream_type)
         self._separator = b"["
         self._envelope = dumps({"modelVersion": request.model, "responseId": fresh_id("")})[1:-1]
-        self._template = b""  # of an event with only text, where that needs nothing more
+        self._template = b""  # for a plain text event; empty in an array or with web search
         if not (self._in_array or request.search):
             self._template = self._chunk(b'{"text":\0}').replace(b"%", b"%%").replace(b"\0", b"%b")
         self._thought: list[str] = []
-        self._gap = ""  # before the next reasoning
+        self._gap = ""  # precedes the next reasoning
         self._sealed: list[tuple[str, Seal]] = []  # for the next call, or else the last part
         self._texts: list[str] = []
         self._citations: list[Citation] = []
@@ -66,7 +72,8 @@ class GeminiWriter(Writer):
                 shown = self.request.shows_thoughts
                 return self._chunk(b'{"text":%b,"thought":true}' % dumps(text)) if shown else b""
             case ReasoningEnd(seal):
-                self._sealed += [("".join(self._thought), seal)] if seal else []
+                if seal:
+                    self._sealed.append(("".join(self._thought), seal))
                 self._thought, self._gap = [], GAP if self._thought else self._gap
             case Media(_, media_type, data):
                 return self._chunk(dumps({"inlineData": {"mimeType": media_type, "data": data}}))
@@ -107,7 +114,8 @@ class GeminiWriter(Writer):
 
     def fail(self, failure: Failure) -> bytes:
         error = one_line(dumps(error_body(failure)))
-        # Bare, and with no blank line after it, or Gemini CLI takes the stream for a whole one.
+        # Among events, the error goes without `data:` and without a blank line after it. Otherwise
+        # Gemini CLI takes the stream for a whole reply.
         return self._framed(error) + b"]" if self._in_array else error + b"\n"
 
     def _chunk(self, part: bytes, of_candidate: bytes = b"", of_chunk: bytes = b"") -> bytes:
@@ -129,7 +137,7 @@ class GeminiWriter(Writer):
         )
         usage = b',"usageMetadata":' + dumps(_usage(finish.usage))
         last = self._chunk(self._signed({"text": ""}), b"," + dumps(ending)[1:-1], usage)
-        return last + b"]" * self._in_array
+        return last + b"]" if self._in_array else last
 
     def _grounding(self) -> Doc | None:
         pages = [*(page for each in self._searches for page in each.sources), *self._citations]

@@ -17,14 +17,16 @@ _MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}
 _LEVELS = {"none": "MINIMAL", "xhigh": "HIGH", "max": "HIGH"}
 # Every thinking model takes a budget, and those from the third generation on take a level.
 _TAKES_LEVELS = re.compile(r"gemini-([3-9]|\d\d)").search
-_LARGEST_BUDGET = 24576  # that all of them take
+_LARGEST_BUDGET = 24576  # the largest that every thinking model takes
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     system = text_of([part for m in request.messages if m.role == "system" for part in m.parts])
-    tools: list[Doc] = [{"functionDeclarations": [*map(_tool, request.tools)]}] * bool(
-        request.tools
-    )
+    tools: list[Doc] = []
+    if request.tools:
+        tools.append({"functionDeclarations": [*map(_tool, request.tools)]})
+    if request.search:
+        tools.append({"googleSearch": {}})
     if request.tools and request.parallel_calls is False:
         edits.drop("parallel_tool_calls")
     if any(tool.strict for tool in request.tools):
@@ -32,7 +34,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     return present(
         contents=write_contents(request, edits),
         systemInstruction={"parts": [{"text": system}]} if system else None,
-        tools=tools + [{"googleSearch": {}}] * bool(request.search) or None,
+        tools=tools or None,
         toolConfig=_tool_config(request) if request.tools and request.tool_choice else None,
         generationConfig=_config(request, upstream, edits) or None,
     )
@@ -55,11 +57,8 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
         or limit != request.max_tokens
     ):
         doc, config = camel(doc), _own_config(request, upstream, edits)
-        doc |= (
-            {"generationConfig": config | present(maxOutputTokens=limit)}
-            if "generationConfig" in doc
-            else {}
-        )
+        if "generationConfig" in doc:
+            doc["generationConfig"] = config | present(maxOutputTokens=limit)
     return doc
 
 

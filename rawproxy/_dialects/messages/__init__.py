@@ -1,4 +1,7 @@
-"""Anthropic Messages."""
+"""Anthropic Messages.
+
+https://platform.claude.com/docs/en/api/messages
+"""
 
 from ..._model import Doc, Listing
 from ..._wire.json import as_date

@@ -1,4 +1,9 @@
-"""Adds or removes the `cache_control` marks of a Messages request, without changing the input."""
+"""Adds or removes the `cache_control` marks of a Messages request, without changing the input.
+
+A mark caches the prompt up to its block, in the order tools, system, messages. The API refuses a
+request with more than four marks.
+https://platform.claude.com/docs/en/build-with-claude/prompt-caching
+"""
 
 from typing import Any
 
@@ -11,7 +16,7 @@ _MOST_MARKS = 4
 
 
 def without_cache_control(doc: Doc, only: set[int] | None = None) -> Doc:
-    """`only` has the ids of the blocks to unmark, if not all."""
+    """Remove all marks, or only those on the blocks whose `id()` is in `only`."""
     # Only blocks are walked: a schema or a call's input may have a property of the same name.
     return {
         key: [without_cache_control(block, only) for block in as_objects(value)]
@@ -23,7 +28,11 @@ def without_cache_control(doc: Doc, only: set[int] | None = None) -> Doc:
 
 
 def with_few_marks(doc: Doc, edits: Edits) -> Doc:
-    """The first is what conversations share, and the last cover the most of this one."""
+    """Remove marks beyond the API's limit.
+
+    The first mark is kept because conversations share its prefix, and the last marks because they
+    cover the most of this conversation.
+    """
     surplus = {id(block) for block in _marked_blocks([doc])[1 : 1 - _MOST_MARKS]}
     if not surplus:
         return doc

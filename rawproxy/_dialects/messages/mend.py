@@ -1,4 +1,15 @@
-"""Mends a Messages stream, event by event."""
+"""Mends a Messages stream, event by event.
+
+A healthy stream is `message_start`, then the content blocks, then `message_delta` with the stop
+reason and usage, then `message_stop`. SDKs build the message from these events, and fail if one is
+missing or out of order. This module supplies the message's own events and checks the stop reason
+against the calls. `mend_blocks` does the same for each block.
+
+After mending, there is exactly one `message_start`, every `event:` line agrees with its `type`, and
+every block has stopped before the stop reason is given.
+
+https://platform.claude.com/docs/en/build-with-claude/streaming
+"""
 
 from typing import Literal
 
@@ -23,7 +34,7 @@ STOP_REASONS = {
     Stop.FILTER: "refusal",
 }
 _OWN_REASONS = (*STOP_REASONS.values(), "stop_sequence", "model_context_window_exceeded")
-_PAUSES = ("pause_turn", "compaction")  # the client is to ask again
+_PAUSES = ("pause_turn", "compaction")  # the turn is not over; the client sends another request
 _INPUT_COUNTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
 
 
@@ -44,12 +55,14 @@ _decode_delta = msgspec.json.Decoder(_DeltaEvent).decode
 
 
 class MessagesMender(Mender):
+    """Mends the `message_*` events, and passes the blocks' events to a `BlockMender`."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
-        self._id = ""  # set by its start
+        self._id = ""  # empty until `message_start`
         self._blocks = BlockMender(self)
         self._start_usage: Doc = {}
-        self._output_tokens = 0  # by the latest count
+        self._output_tokens = 0  # according to the latest usage
         self._early_reason = ""
 
     def skim(self, frame: Frame) -> Event | None:

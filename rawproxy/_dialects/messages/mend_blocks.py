@@ -1,4 +1,13 @@
-"""Makes every content block of a Messages stream start, get its deltas, and stop."""
+"""Makes every content block of a Messages stream start, get its deltas, and stop.
+
+A block is open from `content_block_start` to `content_block_stop`. After mending, blocks are
+numbered from 0 in order of appearance, and every delta belongs to an open block. A missing start is
+supplied for text and thinking. A call's start cannot be supplied, since it holds the name, so input
+outside a block is a cut.
+
+Clients run a call as soon as its block stops. If the stop arrives while the input is incomplete, it
+is therefore held, and the block stays open until the stop reason has been checked.
+"""
 
 import weakref
 
@@ -16,26 +25,30 @@ _EMPTY_BLOCKS = {"text": {"text": ""}, "thinking": {"thinking": "", "signature":
 
 
 class Block:
+    """What has arrived of one content block."""
+
     def __init__(self, index: int, kind: str) -> None:
         self.index = index
         self.kind = kind
         self.name = ""
         self.given_id: object = None
         self.arguments = GrowingJson()
-        self.early_stop: Frame | None = None  # held, since clients run a call when its block stops
-        self.early_input = ""  # came in the start event; stands unless deltas follow
+        self.early_stop: Frame | None = None  # a stop that came before the input was whole
+        self.early_input = ""  # input from the start event, used unless deltas follow
 
     def input(self) -> str:
-        """A delta with nothing in it is how the dialect says that the input is empty."""
+        """The call's input so far. In this dialect, an empty delta means `{}`."""
         return self.arguments.text() or self.early_input or ("{}" if self.arguments.pieces else "")
 
 
 class BlockMender:
+    """Tracks the blocks of one message, and mends their start, delta and stop events."""
+
     def __init__(self, mender: Mender) -> None:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         self.all: list[Block] = []
         self.open: dict[int | None, Block] = {}  # by the backend's index
-        self._indexes: set[int | None] = set()  # all that the backend has used
+        self._indexes: set[int | None] = set()  # every index that the backend has used
 
     def start(self, frame: Frame, doc: Doc) -> list[Frame]:
         given = as_index(doc.get("index"))
@@ -87,7 +100,7 @@ class BlockMender:
             start = {"type": "content_block_start", "index": given, "content_block": content}
             frames = self._mender.supplied(start)
             if self._mender.cut:
-                return []  # the block has been seen before
+                return []  # the backend is repeating its reply
             block = self.open[given]
         if block and block.kind == "tool_use":
             self._mender.find_arguments(frame, delta, "partial_json")
@@ -145,7 +158,7 @@ class BlockMender:
         return [_event("content_block_delta", block, delta=delta), stop]
 
     def _index_of(self, doc: Doc) -> int | None:
-        """An event without one is about the latest block."""
+        """The backend's index for an event. An event without an index means the latest block."""
         given = as_index(doc.get("index"))
         return next(reversed(self.open), None) if given is None else given
 

@@ -23,6 +23,8 @@ from .search import read_result
 
 
 class MessagesReader(Reader):
+    """Reads blocks as events. Signatures and citations are kept until their block stops."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._blocks: dict[int, Doc] = {}
@@ -126,4 +128,5 @@ class MessagesReader(Reader):
 
 
 def _is_for_the_model(block_type: str) -> bool:
+    """Whether a block's text is meant for the model, and so is no part of the answer."""
     return "tool_" in block_type or block_type == "compaction"

@@ -27,7 +27,7 @@ from ..requests import arguments_text
 from ..seals import unwrap
 from ..search import force_search, is_web_search, read_search
 from ..words import written_out
-from .search import OWN_SEARCH
+from .search import PROXY_SEARCH_PREFIX
 
 # Claude Code opens its system prompt with this line, and changes it from request to request.
 _BILLING_LINE = "x-anthropic-billing-header:"
@@ -121,30 +121,34 @@ def read_request(doc: Doc) -> Request:
     )
     _read_thinking(body.thinking, request)
     _read_tools(body, request)
-    for turn in messages if request.search else ():
-        _unseal_own_searches(turn)
+    if request.search:
+        for turn in messages:
+            _proxy_searches_to_text(turn)
     if doc.get("mcp_servers"):
         request.essential.append("mcp_servers")
     return request
 
 
 def read_blocks(content: Any, path: str) -> list[Part]:
-    """For content of this API that has turned up in another's request."""
+    """Read Messages content that appears in another dialect's request."""
     try:
         return _parts(content if type(content) is str else check(content, list[_Block]), content)
     except Failure as failure:
         raise invalid(path, failure.message) from None
 
 
-def _unseal_own_searches(message: Message) -> None:
-    """Anthropic refuses search results that it did not encrypt, so those become their words."""
+def _proxy_searches_to_text(message: Message) -> None:
+    """Turn search blocks that the proxy wrote into text.
+
+    Anthropic refuses search results that it did not encrypt.
+    """
     raws = [part.raw or {} for part in message.parts]
-    if any(as_text(raw.get("tool_use_id")).startswith(OWN_SEARCH) for raw in raws):
+    if any(as_text(raw.get("tool_use_id")).startswith(PROXY_SEARCH_PREFIX) for raw in raws):
         message.edited = True
         for position, (part, raw) in enumerate(zip(message.parts, raws, strict=True)):
             if type(part) is Prose:
-                part.raw = None  # without its citations
-            elif as_text(raw.get("tool_use_id") or raw.get("id")).startswith(OWN_SEARCH):
+                part.raw = None  # this drops the text's citations
+            elif as_text(raw.get("tool_use_id") or raw.get("id")).startswith(PROXY_SEARCH_PREFIX):
                 message.parts[position] = Prose("\n".join([f"[{raw['type']}]", *written_out(raw)]))
 
 
@@ -176,7 +180,7 @@ def _parts(content: str | list[_Block], raw: Any) -> list[Part]:
 
 
 def _inner_parts(content: str | list[_Block], raw: Any) -> list[Part]:
-    """For places where a call or a result has no meaning."""
+    """Read a system prompt or a result's content, where calls and results have no meaning."""
     parts = _parts(content, raw)
     return [Opaque("nested_tool_block", p.raw) if type(p) in _ROLE_OF_PART else p for p in parts]
 
@@ -273,7 +277,7 @@ def _read_tools(body: _Body, request: Request) -> None:
 
 
 def _undiscovered(tools: list[_Tool], request: Request) -> set[str]:
-    """Deferred tools stay hidden only while the client's own search tool can still bring them."""
+    """The deferred tools that are not yet loaded. They are hidden only if ToolSearch is offered."""
     deferred = {tool.name for tool in tools if tool.defer_loading}
     if not deferred or not any(tool.name == "ToolSearch" for tool in tools):
         return set()

@@ -1,17 +1,21 @@
-"""Web search as a tool and as blocks of a reply."""
+"""Web search as a tool and as blocks of a reply.
+
+https://platform.claude.com/docs/en/agents-and-tools/tool-use/web-search-tool
+"""
 
 from ..._model import Doc, fresh_id
 from ..._model.events import Citation, Searched
 from ..._model.request import WebSearch
 from ..._wire.json import as_object, as_objects, as_text
 from ..requests import present
-from ..search import located
+from ..search import approximate_location
 
-OWN_SEARCH = "srvtoolu_rawproxy"  # begins the ids of searches that another API's backend ran
+PROXY_SEARCH_PREFIX = "srvtoolu_rawproxy"  # id prefix of the search blocks that the proxy writes
 
 
 def search_tool(search: WebSearch) -> Doc:
-    # The first version, since later ones run code too. It takes only one of the two lists.
+    # Use the tool's first version, since later versions also run code. The tool accepts allowed
+    # domains or blocked domains, but not both.
     allowed = [site for site in search.allowed_domains if site not in search.blocked_domains]
     return present(
         type="web_search_20250305",
@@ -19,7 +23,7 @@ def search_tool(search: WebSearch) -> Doc:
         max_uses=search.max_uses,
         allowed_domains=allowed or None,
         blocked_domains=None if allowed else search.blocked_domains or None,
-        user_location=located(search),
+        user_location=approximate_location(search),
     )
 
 
@@ -30,7 +34,11 @@ def read_result(block: Doc, query: str) -> Searched:
 
 
 def search_blocks(searched: Searched) -> list[Doc]:
-    use = {"id": fresh_id(OWN_SEARCH), "name": "web_search", "input": {"query": searched.query}}
+    use = {
+        "id": fresh_id(PROXY_SEARCH_PREFIX),
+        "name": "web_search",
+        "input": {"query": searched.query},
+    }
     blank = {"type": "web_search_result", "encrypted_content": "", "page_age": None}
     pages = [blank | {"url": s.url, "title": s.title or s.url} for s in searched.sources]
     error = {"type": "web_search_tool_result_error", "error_code": "unavailable"}

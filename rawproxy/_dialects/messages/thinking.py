@@ -1,4 +1,16 @@
-"""The thinking settings of a Messages request: a budget for older models, an effort for newer."""
+"""Writes the thinking settings of a Messages request.
+
+Thinking has two modes. Older models take `enabled` with a token budget, and newer models take
+`adaptive` with an effort. A model may refuse the other mode, so the client's wish is converted to
+the mode that the upstream is set to use, or has been found to need.
+
+A budget has strict rules. It must be at least 1024 and below `max_tokens`. It cannot be combined
+with a forced tool or a prefill, and a tool loop in progress must have begun with a thinking block.
+Where a budget would break a rule, the request goes without thinking and the loss is counted.
+
+https://platform.claude.com/docs/en/build-with-claude/extended-thinking
+https://platform.claude.com/docs/en/build-with-claude/adaptive-thinking
+"""
 
 from ..._model import Doc, Edits, Upstream
 from ..._model.request import Request
@@ -10,6 +22,7 @@ _BLOCKS = ("thinking", "redacted_thinking")
 
 
 def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
+    """Add thinking to a rebuilt request, and remove the sampling options that it rules out."""
     effort = effort_of(request)
     if effort is None:
         return
@@ -73,12 +86,14 @@ def _is_capped_below_budget(doc: Doc, request: Request) -> bool:
 
 def _think_adaptively(doc: Doc, effort: str) -> None:
     # Without `display`, these models leave the text of their thinking out.
+    # https://platform.claude.com/docs/en/build-with-claude/thinking#controlling-thinking-display
     doc["thinking"] = {"type": "adaptive", "display": "summarized"}
     level = "low" if effort == "minimal" else effort
     doc["output_config"] = as_object(doc.get("output_config")) | {"effort": level}
 
 
 def _think_on_budget(doc: Doc, request: Request, edits: Edits) -> bool:
+    """Set a budget that leaves room for the answer. False if the request allows no budget."""
     budget = max(min(budget_of(request), int(doc["max_tokens"]) * 3 // 4), _SMALLEST_BUDGET)
     prefilled = bool(doc["messages"]) and doc["messages"][-1]["role"] == "assistant"
     forced = request.tool_choice == "required"

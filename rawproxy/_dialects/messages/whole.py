@@ -92,5 +92,5 @@ def fold(events: Iterable[Doc]) -> Doc:
         and content[-1:]
         and content[-1].get("input") == {}
     ):
-        content.pop()  # the limit fell before its input
+        content.pop()  # the token limit cut this call off before its input
     return message | {"content": content}

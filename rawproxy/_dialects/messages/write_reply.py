@@ -50,6 +50,11 @@ _ERROR_TYPES = {
 
 
 class MessagesWriter(Writer):
+    """Writes a reply as content blocks, one open at a time.
+
+    The open block is tracked during a relay too, so that a keepalive can be an empty delta in it.
+    """
+
     opens_for_keepalive = True
     has_blocks = True
 
@@ -58,7 +63,7 @@ class MessagesWriter(Writer):
         self._opening = b""
         self._index = -1
         self._block = ""  # the type of the open block
-        self._template = b""  # of a delta in that block
+        self._template = b""  # the byte template for a delta in that block
         self._refused = False
         self._unsent_usage: Doc = {}
         self._searches = 0
@@ -116,7 +121,7 @@ class MessagesWriter(Writer):
     def keepalive(self) -> bytes:
         if not self.is_open:
             return self._open()
-        # Claude Code trusts pings for ten minutes, and empty deltas for as long as they come.
+        # Claude Code gives up after ten minutes of pings alone, but empty deltas keep it waiting.
         return _PING + (self._template % b'""' if self._template else b"")
 
     def fail(self, failure: Failure) -> bytes:

@@ -25,6 +25,8 @@ from .caching import with_breakpoints, with_few_marks, without_cache_control
 from .search import search_tool
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
+# The subset of JSON Schema that strict tools and output formats may use.
+# https://platform.claude.com/docs/en/build-with-claude/structured-outputs
 _FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "uri", "ipv4", "ipv6")
 _ENFORCED = Subset(
     keywords=frozenset(("title", "default")),
@@ -32,7 +34,7 @@ _ENFORCED = Subset(
     closed=True,
 )
 _LOST_BY_CLOSING = {"schema.$ref", "schema.additionalProperties", "schema.patternProperties"}
-# Anything that looks like an address or a telephone number is refused as a user's id.
+# The API refuses a user id that looks like an email address or a telephone number.
 _OPAQUE_ID = re.compile(r"[A-Za-z][\w-]{0,255}", re.ASCII).fullmatch
 
 
@@ -54,7 +56,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         edits.drop("temperature.above_1")
     if request.tools or request.search:
         doc["tools"] = [_tool(tool, edits) for tool in request.tools]
-        doc["tools"] += [search_tool(request.search)] if request.search else []
+        if request.search:
+            doc["tools"].append(search_tool(request.search))
         doc |= present(tool_choice=_tool_choice(request))
     if request.format and (described := request.format.described):
         schema = fit(described, _ENFORCED, edits)
@@ -77,8 +80,9 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
             remove_thinking(doc, edits)
     if doc.get("system") and not upstream.settings.billing_header:
         parts = request.messages[0].parts
-        is_billing = type(parts[0]) is Opaque and parts[0].kind == BILLING_HEADER
-        doc["system"] = _blocks(parts[is_billing:], edits)
+        if type(parts[0]) is Opaque and parts[0].kind == BILLING_HEADER:
+            parts = parts[1:]
+        doc["system"] = _blocks(parts, edits)
     if (limit := capped(request.max_tokens, upstream, edits)) != request.max_tokens:
         doc["max_tokens"] = limit
     patch_thinking(doc, request, upstream, edits)
@@ -96,7 +100,7 @@ def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def _may_have_marks(request: Request) -> bool:
-    """Other dialects' clients seldom set any, and this is quicker than a walk through the JSON."""
+    """A quick test for cache marks, which spares most translated requests a walk of the JSON."""
     holders = (*request.tools, *request.parts())
     return request.dialect == "messages" or any(getattr(each, "cache", None) for each in holders)
 
@@ -182,7 +186,7 @@ def _result_fields(result: Result, edits: Edits) -> Doc:
 
 def _thinking(thought: Thought) -> Doc | None:
     if thought.seal is None:
-        return thought.raw  # as the client had it, unless it was not admitted
+        return thought.raw  # the client's own block, or None if its seal was withheld
     if "data" in thought.seal.data:
         return {"type": "redacted_thinking", "data": thought.seal.data["data"]}
     signature = thought.seal.data.get("signature")
@@ -201,7 +205,7 @@ def _tool(tool: Tool, edits: Edits) -> Doc:
 
 
 def _enforceable(schema: Doc, edits: Edits) -> Doc | None:
-    """None if closing its objects would rule out arguments that it allows."""
+    """The schema fitted for strict mode, or None if that would rule out valid arguments."""
     lost = Edits()
     fitted = fit(schema, _ENFORCED, lost)
     if lost.dropped.keys() & _LOST_BY_CLOSING:

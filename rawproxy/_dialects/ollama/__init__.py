@@ -1,4 +1,7 @@
-"""Ollama's /api/chat and /api/generate. Their replies differ only in where the text stands."""
+"""Ollama's /api/chat and /api/generate. Their replies differ only in where the text stands.
+
+https://github.com/ollama/ollama/blob/main/docs/api.md
+"""
 
 import math
 
@@ -51,6 +54,6 @@ DIALECT = Dialect(
     models_path="/api/tags",
     suggested_by=lambda host, port, at: (port == 11434 or host == "ollama.com") and "/v1" not in at,
     rooted=True,
-    serves_idle=True,  # it loads the model
+    serves_idle=True,  # an empty request loads the model
     cut_prompt_advice="set num_ctx",
 )

@@ -1,4 +1,14 @@
-"""Mends an Ollama stream, line by line."""
+"""Mends an Ollama stream, line by line.
+
+Each line is a JSON object. The text is in `message` for /api/chat and in `response` for
+/api/generate, and is moved if a backend uses the other endpoint's form. The line with `done: true`
+both finishes and ends the reply, and carries the reason and the counts.
+
+Calls arrive whole, so each is checked on arrival and no frame is ever held. After mending, every
+call has a name, and its arguments are an object.
+
+https://github.com/ollama/ollama/blob/main/docs/api.md
+"""
 
 from typing import Literal
 
@@ -37,9 +47,11 @@ _decode_plain = msgspec.json.Decoder(_Line).decode
 
 
 class OllamaMender(Mender):
+    """Mends each line into the form of the endpoint that the client asked."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
-        self._calls: dict[str, Doc] = {}  # by id, where they have one
+        self._calls: dict[str, Doc] = {}  # the calls that have an id, to detect repeats
 
     def skim(self, frame: Frame) -> Event | None:
         try:
@@ -84,7 +96,7 @@ class OllamaMender(Mender):
         return False  # calls arrive whole
 
     def _mend_call(self, frame: Frame, call: Doc) -> bool:
-        """False for an entry that is empty, or only repeats one."""
+        """Mend a call in place. Returns False if it is empty or repeats an earlier call."""
         if "name" in call and "function" not in call:
             flat = {key: call.pop(key) for key in [*call] if key not in ("id", "type")}
             self.ensure(frame, call, "function", flat, Repair.REPLY_FIELDS)
@@ -104,7 +116,7 @@ class OllamaMender(Mender):
 
     def _finish(self, frame: Frame, doc: Doc) -> None:
         claimed = as_text(doc.get("done_reason")) or "stop"
-        # Its calls were checked as they came, and its own word after one is `stop`.
+        # Calls were checked on arrival, and Ollama's own reason after a call is `stop`.
         word = "stop" if read_stop(claimed) is Stop.TOOL_CALLS and self.has_content else claimed
         stop = self.true_stop(word, (), as_count(doc.get("eval_count")))
         if claimed != stop:

@@ -26,7 +26,7 @@ def _tag(listing: Listing) -> Doc:
 
 
 def version(own: Doc | None, upstream: UpstreamSettings, listing: Listing) -> Doc:
-    return own or {"version": "0.17.0"}  # clients refuse one that is too old for what they need
+    return own or {"version": "0.17.0"}  # clients refuse a server that is too old
 
 
 def loaded(own: Doc | None, upstream: UpstreamSettings, listing: Listing) -> Doc:
@@ -37,15 +37,19 @@ def show(own: Doc | None, upstream: UpstreamSettings, listing: Listing) -> Doc:
     if own and upstream.tools == "emulate":
         own["capabilities"] = list(dict.fromkeys([*own.get("capabilities", ()), "tools"]))
     if (info := as_object(as_object(own).get("model_info"))) and listing.context_tokens:
-        # Its own figure is what the model could do, and not what it is loaded with.
+        # Ollama reports the model's maximum context, not the size that it is loaded with.
         info[f"{info.get('general.architecture')}.context_length"] = listing.context_tokens
-    optional = ["vision"] * listing.images + ["thinking"] * listing.thinking
+    capabilities = ["completion", "tools"]
+    if listing.images:
+        capabilities.append("vision")
+    if listing.thinking:
+        capabilities.append("thinking")
     about = {"general.architecture": _ARCHITECTURE, "general.basename": listing.name}
     return own or {
         **dict.fromkeys(("modelfile", "parameters", "template"), ""),
         "details": {**_UNKNOWN_DETAILS, "families": []},
         "model_info": about
         | present(**{f"{_ARCHITECTURE}.context_length": listing.context_tokens}),
-        "capabilities": ["completion", "tools", *optional],
+        "capabilities": capabilities,
         "modified_at": as_date(0),
     }

@@ -100,11 +100,12 @@ def read_generate_request(doc: Doc) -> Request:
         messages = [Message("system", [Prose(body.system)])] if body.system else []
         messages.append(Message("user", [Prose(body.prompt or ""), *_images(body.images)]))
     request = _request(BarePrompt, doc, body, messages)
-    # These rest on the model's own prompt template or tokens.
+    # These fields depend on the model's own template or tokens, so they cannot be translated.
     request.essential = [key for key in ("suffix", "template", "raw", "context") if doc.get(key)]
     if (body.suffix or body.raw) and not (body.images or body.format):
         request.gap = body.prompt or "", body.suffix or ""
-        request.unread += ["system"] if body.system else []
+        if body.system:
+            request.unread.append("system")
     return request
 
 

@@ -27,12 +27,14 @@ from .read_request import BarePrompt
 
 
 class OllamaWriter(Writer):
+    """Writes a reply as lines of JSON. The durations in the last line are measured by the proxy."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._began = time.monotonic_ns()
         self._first_token = 0
         self._calls = 0
-        self._gap: str | None = None  # before the next reasoning; None until there is some
+        self._gap: str | None = None  # precedes the next reasoning; None before the first
         self._start = dumps({"model": request.model, "created_at": as_date(time.time())})[:-1]
         chat = b'%b,"message":{"role":"assistant","content":%b%b},%b}\n'
         self._template = b'%b,"response":%b%b,%b}\n' if type(request) is BarePrompt else chat

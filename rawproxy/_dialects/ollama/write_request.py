@@ -73,7 +73,7 @@ def _tools(request: Request, edits: Edits) -> list[Doc]:
 
 def _tool(tool: Tool, edits: Edits) -> Doc:
     schema = fit(tool.schema or {}, _KEPT, edits)
-    # It keeps no description at a schema's root either.
+    # Ollama drops a description at a schema's root, so that text joins the tool's description.
     about = "\n\n".join(filter(None, (tool.description, schema.pop("description", ""))))
     function = {"name": tool.name, "description": about, "parameters": schema}
     return {"type": "function", "function": function}

@@ -1,4 +1,7 @@
-"""OpenAI Responses."""
+"""OpenAI Responses.
+
+https://developers.openai.com/api/reference/resources/responses
+"""
 
 from functools import partial
 

@@ -3,7 +3,8 @@
 from ..._model import Doc, Listing
 from ..requests import present
 
-# Codex wants its system prompt from the catalog. `rawproxy run` puts Codex's own in its place.
+# Codex takes its system prompt from the catalog. `rawproxy run` replaces this stand-in with Codex's
+# own prompt.
 _INSTRUCTIONS = (
     "You are a coding agent working in the user's terminal. Use the shell tool to look around "
     "and run commands, and apply_patch to edit files. Carry on until the task is done, check "

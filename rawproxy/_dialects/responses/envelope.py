@@ -13,7 +13,7 @@ from ..._model.events import Usage
 from ..._wire.json import as_object, as_objects, as_text, dumps
 from .read_request import ResponsesRequest
 
-# Echoed fields: the types that each may have, and its value otherwise.
+# For each echoed field: the types that it may have, and its default.
 _NUMBER = (int, float)
 _ECHOED: dict[str, tuple[tuple[type, ...], Any]] = {
     "instructions": ((str,), None),
@@ -113,7 +113,11 @@ def usage_object(usage: Usage) -> Doc:
 
 
 def error_object(failure: Failure) -> Doc:
-    """The SDK allows few codes, so any other goes in `type`. Codex compacts only on the first."""
+    """The `error` of a failed response.
+
+    The openai SDK allows few codes, so another dialect's code goes in `type`. Codex compacts its
+    history only on `context_length_exceeded`.
+    """
     if failure.is_overflow:
         return {"code": "context_length_exceeded", "message": failure.message}
     if failure.code and failure.dialect == "responses":

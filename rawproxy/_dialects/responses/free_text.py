@@ -1,4 +1,8 @@
-"""Some backends accept a free-text tool, and then call it as a function. Clients abort on that."""
+"""Restores calls of free-text (`custom`) tools that a backend reports as function calls.
+
+Some backends accept such a tool and then call it as a function, which makes clients abort.
+https://developers.openai.com/api/docs/guides/function-calling#custom-tools
+"""
 
 from ..._model import Doc, Edits, Repair
 from ..._model.request import Request
@@ -10,8 +14,11 @@ from ..requests import custom_input
 from .items import ARGUMENTS, INPUT, TERMINAL, item_events
 
 
-def is_disguised(item: Doc, request: Request) -> bool:
-    """Another dialect's client has its free-text tools offered as functions."""
+def is_mistyped_call(item: Doc, request: Request) -> bool:
+    """Whether the item calls a free-text tool as a function.
+
+    That is a defect only for a Responses client. Other clients' tools are all sent as functions.
+    """
     if item.get("type") != ARGUMENTS.item_type or request.dialect != "responses":
         return False
     kinds = {tool.kind for tool in request.tools if item.get("name") in (tool.name, tool.own_name)}
@@ -19,22 +26,23 @@ def is_disguised(item: Doc, request: Request) -> bool:
 
 
 class FreeTextCalls:
-    """Works on mended frames. Such a call is held until it is done, and then told afresh."""
+    """Holds such a call's mended frames until it is done, then writes it as a custom call."""
 
     def __init__(self, request: Request, edits: Edits) -> None:
         self._request = request
         self._edits = edits
         self._held: set[int] = set()
-        self._retold: dict[str, list[Doc]] = {}  # by the item's id
+        self._rewritten: dict[str, list[Doc]] = {}  # by the item's id
 
     def mend(self, frame: Frame) -> list[Frame]:
         doc = as_object(frame.doc)
         index, item = doc.get("output_index"), as_object(doc.get("item"))
-        if doc["type"] in TERMINAL and self._retold:
+        if doc["type"] in TERMINAL and self._rewritten:
             output = as_objects(doc["response"]["output"])
-            retold = [self._retold.get(as_text(each.get("id")), [each]) for each in output]
-            doc["response"]["output"], frame.raw = [each for told in retold for each in told], None
-        elif doc["type"] == "response.output_item.added" and is_disguised(item, self._request):
+            rewritten = [self._rewritten.get(as_text(each.get("id")), [each]) for each in output]
+            doc["response"]["output"] = [each for calls in rewritten for each in calls]
+            frame.raw = None
+        elif doc["type"] == "response.output_item.added" and is_mistyped_call(item, self._request):
             self._edits.repair(Repair.TOOL_TYPE)
             self._held.add(doc["output_index"])
         if type(index) is not int or index not in self._held:
@@ -42,11 +50,11 @@ class FreeTextCalls:
         if doc["type"] != "response.output_item.done":
             return []
         self._held.remove(index)
-        told = self._retold[item["id"]] = self._told(item)
-        return [frame_of(event) for call in told for event in item_events(index, call)]
+        calls = self._rewritten[item["id"]] = self._as_custom_call(item)
+        return [frame_of(event) for call in calls for event in item_events(index, call)]
 
-    def _told(self, item: Doc) -> list[Doc]:
-        """Nothing for a call that was cut, since free text would not show that."""
+    def _as_custom_call(self, item: Doc) -> list[Doc]:
+        """The item as a custom call. Empty if it was cut, as free text would look complete."""
         arguments = as_text(item.get("arguments"))
         if is_cut(arguments) or item.get("status") == "incomplete":
             self._edits.drop("reply.cut_call")

@@ -15,7 +15,7 @@ class Channel(NamedTuple):
 
     event: str
     item_type: str
-    field: str  # holds the text, in the part or else in the item
+    field: str  # the field that holds the text, in the part or else in the item
     part_list: str = ""  # the item's list of parts; calls have none
     part_type: str = ""
 
@@ -55,7 +55,7 @@ TERMINAL = ("response.completed", "response.incomplete")
 
 
 def own_item_id(kind: str, response_id: str, position: int) -> str:
-    """An id that leads back to its response, which is how `item_reference` is resolved."""
+    """An item id that embeds its response's id, so that an `item_reference` can be resolved."""
     return f"{ITEM_PREFIXES[kind]}{response_id.removeprefix('resp_')}{position:04x}"
 
 
@@ -77,8 +77,8 @@ def texts(item: Doc) -> Iterator[tuple[Channel, int, Doc]]:
             yield chosen, index, part
 
 
-def is_aside(item: Doc, request: Request) -> bool:
-    """Whether it is commentary, which would spoil the structured output that was asked for."""
+def is_commentary(item: Doc, request: Request) -> bool:
+    """Whether the item is commentary that would spoil the structured output that was asked for."""
     return item.get("phase") == "commentary" and request.format is not None
 
 

@@ -1,4 +1,16 @@
-"""Mends a Responses stream: its opening, its ending, and what every event must carry."""
+"""Mends a Responses stream: its opening, its ending, and what every event must carry.
+
+A healthy stream is `response.created`, then the output items, then a terminal event that repeats
+the whole output. Every event has a rising sequence number. Some clients read the deltas, some the
+finished items, and some only the terminal event, so all three must tell the same story.
+
+This module supplies a missing opening or ending, keeps one response id throughout, and decides the
+true status. At the terminal event, the final output is matched with the streamed items: open items
+are closed, items that were never streamed are written out, and the output is replaced if it still
+disagrees. `mend_items` mends the items themselves.
+
+https://developers.openai.com/api/reference/resources/responses/streaming-events
+"""
 
 import time
 
@@ -39,6 +51,8 @@ _decode_delta = msgspec.json.Decoder(_Delta).decode
 
 
 class ResponsesMender(Mender):
+    """Mends the response's own events, and passes the items' events to an `ItemMender`."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._items = ItemMender(self)
@@ -52,7 +66,7 @@ class ResponsesMender(Mender):
         except (ValueError, RecursionError):
             return None
         item, channel = self._items.by_index.get(event.output_index), DELTAS.get(event.type)
-        if not (item and channel and event.delta and self.has_content) or item.watched:
+        if not (item and channel and event.delta and self.has_content) or item.needs_parsing:
             return None
         if item.id != event.item_id or item.index != event.output_index:
             return None
@@ -123,7 +137,10 @@ class ResponsesMender(Mender):
             raise read_error({"error": doc["error"]} if doc.get("error") else doc, "responses")
 
     def _check_sequence(self, frame: Frame, doc: Doc) -> None:
-        """The writer numbers events, since its keepalives take numbers too."""
+        """Mark a frame with a bad sequence number as changed.
+
+        The writer assigns the new number, since its keepalives use up numbers too.
+        """
         number = as_index(doc.get("sequence_number"))
         if number is not None and number > self._sequence:
             self._sequence = number
@@ -187,13 +204,13 @@ class ResponsesMender(Mender):
         if reason or doc["type"] == TERMINAL[1] or "incomplete" in (word, last.get("status")):
             word = reason
             if not word or (self.request.dialect == "responses" and not read_stop(word)):
-                return Stop.LENGTH  # its own client can tell that this is no normal end
+                return Stop.LENGTH  # a Responses client sees `incomplete`, whatever the reason
         elif word in ("queued", "in_progress"):
-            word = "completed"  # a background response, or an opening that was copied
+            word = "completed"  # a background response, or a status copied from the opening
         return self.true_stop(word, calls_made(self._items.all, matches), tokens)
 
     def _mend_usage(self, frame: Frame, usage: Doc) -> None:
-        """Codex generates the whole reply again if any of these is missing."""
+        """Supply missing counts. Codex generates the whole reply again if one is missing."""
 
         def count(holder: Doc, key: str, fallback: int = 0) -> int:
             if as_index(holder.get(key)) is None:

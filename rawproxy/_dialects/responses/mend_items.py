@@ -1,4 +1,14 @@
-"""Makes every output item of a Responses stream open, stream its text, and close."""
+"""Makes every output item of a Responses stream open, stream its text, and close.
+
+An item is open from `output_item.added` to `output_item.done`. In between, each of its parts is
+announced and streams its text. Backends skip any of these steps, change an item's id midway, or
+send text only in a closing event. After mending, an item's events carry one id and one index, no
+delta comes before its item, and text that only a closing event held is also sent as a delta.
+
+Clients run a call as soon as its item is done. If `done` arrives while the call lacks its name or
+part of its arguments, the event is therefore withheld, and the item stays open until the terminal
+event shows how the reply ended.
+"""
 
 import weakref
 
@@ -10,16 +20,18 @@ from ..endings import cut, one_object
 from ..mender import Mender
 from ..words import said_in
 from . import items
-from .free_text import is_disguised
+from .free_text import is_mistyped_call
 from .items import ARGUMENTS, INPUT, TEXT, Channel
 from .streamed import Item, Matches, stated_arguments
 
 
 class ItemMender:
+    """Tracks the output items of one response, and mends or supplies their events."""
+
     def __init__(self, mender: Mender) -> None:
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         self.all: list[Item] = []
-        self.by_index: dict[int, Item] = {}  # the backend's index
+        self.by_index: dict[int, Item] = {}  # by the backend's index, and by the mended index
         self._by_id: dict[str, Item] = {}
         self._closing = False
 
@@ -34,11 +46,13 @@ class ItemMender:
             frames = [] if item else self._open_for(doc, TEXT)
             item = item or self.all[-1]
             item.announced_parts += 1
-            self._point(frame, doc, item, "content_index", item.announced_parts - 1)
+            self._ensure_position(frame, doc, item, "content_index", item.announced_parts - 1)
             self._mend_part(frame, as_object(doc.get("part")))
             return [*frames, frame]
         if item and "item_id" in doc:
-            self._point(frame, doc, item, "content_index" if "content_part" in event else "")
+            self._ensure_position(
+                frame, doc, item, "content_index" if "content_part" in event else ""
+            )
             self._mend_part(frame, as_object(doc.get("part")))
         if item or doc.get("delta") or said_in(doc):
             self._mender.has_content |= not event.startswith(
@@ -47,7 +61,7 @@ class ItemMender:
         return [frame]
 
     def close(self, matches: Matches, whole: bool) -> list[Frame]:
-        """Finish what is still open, and play the items that only the final output holds."""
+        """Finish the items that are still open, and stream those that only the final output has."""
         frames: list[Frame] = []
         listed = {owner: doc for doc, owner in matches if owner}
         self._closing = True
@@ -61,12 +75,18 @@ class ItemMender:
                 frames += self._done(frame_of(done), done, item)
         for doc, owner in matches:
             if owner is None and (whole or self._may_close(doc, doc)):
-                frames += self._play(doc)
+                frames += self._stream_whole(doc)
         return frames
 
     def _may_close(self, item: Doc, final: Doc) -> bool:
-        """In a reply that was cut short. Free text shows no sign of a cut, and would run."""
-        is_text = item.get("type") == INPUT.item_type or is_disguised(item, self._mender.request)
+        """Whether an item of a cut reply may be closed.
+
+        A free-text call may not, unless it is marked completed: half its input would look whole,
+        and the client would run it.
+        """
+        is_text = item.get("type") == INPUT.item_type or is_mistyped_call(
+            item, self._mender.request
+        )
         if is_text and final.get("status") != "completed":
             self._mender.edits.drop("reply.cut_call")
             return False
@@ -75,7 +95,8 @@ class ItemMender:
     def _supplied(self, *docs: Doc) -> list[Frame]:
         return [frame for doc in docs for frame in self.mend(frame_of(doc), doc)]
 
-    def _play(self, doc: Doc) -> list[Frame]:
+    def _stream_whole(self, doc: Doc) -> list[Frame]:
+        """Supply all the events of a finished item that was never streamed."""
         self._mender.edits.repair(Repair.BLOCK_EVENTS)
         self._identify(frame_of(doc), doc)
         return self._supplied(*items.item_events(self._next_index(), doc))
@@ -131,7 +152,9 @@ class ItemMender:
         fresh = given is not None and given not in self.by_index
         item = Item(given if given is not None and fresh else self._next_index(), doc["item"])
         request = self._mender.request
-        item.watched = items.is_aside(item.doc, request) or is_disguised(item.doc, request)
+        item.needs_parsing = items.is_commentary(item.doc, request) or is_mistyped_call(
+            item.doc, request
+        )
         item.announced_parts = len(as_objects(item.doc.get("content")))
         self.all.append(item)
         self._by_id[item.id] = self.by_index[item.index] = item
@@ -146,7 +169,7 @@ class ItemMender:
         finished = doc["item"]
         item = item or self._find(doc)
         if item is None:
-            return self._play(finished)
+            return self._stream_whole(finished)
         if item.done:
             return self._mender.stray()
         self._mender.ensure(frame, finished, "id", item.id, Repair.ITEM_ID)
@@ -166,7 +189,7 @@ class ItemMender:
         for channel, index, holder in items.texts(finished):
             self._mend_part(frame, holder)
             frames += self._catch_up(item, channel, index, as_text(holder.get(channel.field)))
-        item.doc, item.done, item.watched = finished, True, True
+        item.doc, item.done, item.needs_parsing = finished, True, True
         self._mender.has_content |= bool(finished.get("encrypted_content"))
         return [*frames, frame]
 
@@ -174,8 +197,8 @@ class ItemMender:
         name, text = as_text(finished.get("name")), item.arguments(finished)
         if self._closing and not text:
             return True
-        hollow = text in ("", "{}") and not item.streams and self._mender.needs_arguments(name)
-        return not name or hollow or is_cut(text)
+        is_empty = text in ("", "{}") and not item.streams and self._mender.needs_arguments(name)
+        return not name or is_empty or is_cut(text)
 
     def _finish_call(self, frame: Frame, finished: Doc, item: Item) -> None:
         text = item.arguments(finished) or ("" if finished.get("status") == "incomplete" else "{}")
@@ -193,15 +216,15 @@ class ItemMender:
             frames = self._open_for(doc, channel)
             item = self.all[-1]
         index_key = channel.index_key if channel.part_list else ""
-        self._point(frame, doc, item, index_key)
-        # A frame of the proxy's own making has the right number already.
+        self._ensure_position(frame, doc, item, index_key)
+        # A frame that the proxy supplied has no `data`, and its part index is already right.
         if item.kind == "message" and frame.data and doc[index_key] in item.renumbered:
             self._mender.ensure(
                 frame, doc, index_key, item.renumbered[doc[index_key]], Repair.BLOCK_INDEX
             )
         elif item.kind == "message" and doc[index_key] >= item.announced_parts:
             item.renumbered.setdefault(doc[index_key], item.announced_parts)
-            item.watched |= doc[index_key] != item.announced_parts
+            item.needs_parsing |= doc[index_key] != item.announced_parts
             self._mender.ensure(frame, doc, index_key, item.announced_parts, Repair.BLOCK_INDEX)
             self._mender.edits.repair(Repair.BLOCK_EVENTS)
             where = items.place(item.doc, item.index, channel, doc[index_key])
@@ -227,7 +250,7 @@ class ItemMender:
         if len(whole) <= len(streamed) or not whole.startswith(streamed):
             return []
         if not streamed and any("".join(pieces) == whole for pieces in item.streams.values()):
-            return []  # it came under another index or channel
+            return []  # the text was streamed under another index or channel
         self._mender.edits.repair(Repair.BLOCK_EVENTS)
         where = items.place(item.doc, item.index, channel, index)
         return self._supplied(channel.delta(where, whole[len(streamed) :]))
@@ -240,7 +263,9 @@ class ItemMender:
         added = {"type": "response.output_item.added", "output_index": doc.get("output_index")}
         return self._supplied(added | {"item": item | {"status": "in_progress", **parts}})
 
-    def _point(self, frame: Frame, doc: Doc, item: Item, index_key: str, index: int = 0) -> None:
+    def _ensure_position(
+        self, frame: Frame, doc: Doc, item: Item, index_key: str, index: int = 0
+    ) -> None:
         """Make the event say which item, and which part of it, it belongs to."""
         self._mender.ensure(frame, doc, "item_id", item.id, Repair.ITEM_ID)
         self._mender.ensure(frame, doc, "output_index", item.index, Repair.BLOCK_INDEX)

@@ -22,17 +22,19 @@ from ..endings import read_stop
 from ..media import read_media
 from ..usage import stated_cost
 from ..words import GAP, said_in
-from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, is_aside, texts
+from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, is_commentary, texts
 
 
 class ResponsesReader(Reader):
+    """Reads output items as events: text from the deltas, and the rest from finished items."""
+
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._started_calls: set[int] = set()
         self._reasoning_channel: dict[int, Channel] = {}
-        self._asides: set[int] = set()
+        self._commentary: set[int] = set()
         self._last_message: int | None = None
-        self._last_thought = (-1, 0)  # its item and its part
+        self._last_thought = (-1, 0)  # the item and part indexes of the latest reasoning
         self._text_size = 0
 
     def read(self, doc: Doc) -> list[Event]:
@@ -41,8 +43,8 @@ class ResponsesReader(Reader):
             return self._delta(channel, doc) if doc["delta"] else []
         if item.get("phase"):
             self.habits = ("phases",)
-            if is_aside(item, self.request):
-                self._asides.add(doc.get("output_index", 0))
+            if is_commentary(item, self.request):
+                self._commentary.add(doc.get("output_index", 0))
         if kind == "response.output_item.added" and item.get("type") == "function_call":
             return self._start_call(doc["output_index"], item) if item.get("name") else []
         if kind == "response.output_item.done" and item:
@@ -52,10 +54,10 @@ class ResponsesReader(Reader):
         return []
 
     def _delta(self, channel: Channel, doc: Doc) -> list[Event]:
-        """The first delta of each part comes here, even where the rest are skimmed."""
+        """Read a delta. The first of each part is never skimmed, so separators are added here."""
         index, text = doc["output_index"], doc["delta"]
         if channel is TEXT:
-            return [Reasoning(text) if index in self._asides else self._text(index, text)]
+            return [Reasoning(text) if index in self._commentary else self._text(index, text)]
         if channel is REFUSAL:
             return [RefusalText(text)]
         if channel is ARGUMENTS:
@@ -80,7 +82,7 @@ class ResponsesReader(Reader):
     def _done(self, index: int, item: Doc) -> list[Event]:
         match item["type"]:
             case "message":
-                return [ReasoningEnd()] if index in self._asides else self._citations(item)
+                return [ReasoningEnd()] if index in self._commentary else self._citations(item)
             case "reasoning":
                 state = {key: item.get(key) for key in ("id", "encrypted_content")}
                 return [ReasoningEnd(Seal("responses", state) if all(state.values()) else None)]
@@ -90,7 +92,7 @@ class ResponsesReader(Reader):
                 arguments = as_text(item.get("arguments"))
                 if item["type"] != "function_call":
                     arguments = dump_text({"input": item.get("input")})
-                    # Free text shows no cut, so the object around it is left open.
+                    # Cut free text would look complete, so its JSON wrapper is left unclosed.
                     arguments = arguments[:-2] if item.get("status") == "incomplete" else arguments
                 return [*self._start_call(index, item), Arguments(index, arguments), CallEnd(index)]
             case "web_search_call" if self.request.search:
@@ -107,7 +109,7 @@ class ResponsesReader(Reader):
         return []
 
     def _is_for_client(self, call: Doc) -> bool:
-        """Some backends report their own searches as custom calls."""
+        """Whether the client is to run a call. Some backends report searches as custom calls."""
         offered = [tool.name for tool in self.request.tools]
         return call["type"] == "function_call" or call.get("name") in offered
 
@@ -117,7 +119,8 @@ class ResponsesReader(Reader):
             for note in as_objects(part.get("annotations")):
                 if url := as_text(note.get("url")):
                     span = [as_count(note.get(key)) for key in ("start_index", "end_index")]
-                    start, end = (offset + self._text_size * any(span) for offset in span)
+                    shift = self._text_size if any(span) else 0
+                    start, end = (offset + shift for offset in span)
                     citations.append(Citation(url, as_text(note.get("title")), "", start, end))
                 else:
                     self.edits.drop("reply.file_citation")

@@ -33,13 +33,20 @@ from ..requests import arguments_text
 from ..seals import unwrap
 from ..search import force_search, is_web_search, read_search
 from ..words import GAP, said_in, written_out
-from .read_tools import SEARCH_TOOL, ToolSpec, chosen_name, flat_name, flatten, is_client_search
+from .read_tools import (
+    TOOL_SEARCH,
+    ToolSpec,
+    chosen_name,
+    flat_name,
+    flatten,
+    is_client_tool_search,
+)
 
 # State that only an OpenAI server holds.
 _SERVER_STATE = ("conversation", "prompt", "background")
 _OF_VENDOR_TOOLS = re.compile("_call|_output$|^mcp_|^program").search
 _CALL_FIELDS = ("type", "id", "call_id", "name", "namespace", "status", "execution", "arguments")
-# How OpenAI's ciphertext begins. Another backend's model writes such a field in plain words.
+# The prefix of OpenAI's ciphertext. Other backends' models put plain text in the same field.
 _ENCRYPTED = "gAAAA"
 
 
@@ -95,8 +102,9 @@ class _Body(Struct):
 
 class ResponsesRequest(Request, kw_only=True):
     as_sent: Doc  # `source`, before stored turns were filled in
-    lineage: tuple[str | None, list[str]] | None = None  # where its stored turn is to start
-    only_held_here: bool = False  # no backend has the turn that it continues
+    # The `previous` and the inherited blocks with which this turn will be stored.
+    lineage: tuple[str | None, list[str]] | None = None
+    only_held_here: bool = False  # only the proxy can have the turn that this request continues
 
     @property
     def previous_id(self) -> str | None:
@@ -130,7 +138,7 @@ def read_request(doc: Doc) -> ResponsesRequest:
         idle=body.generate is False,
     )
     specs = body.tools or []
-    request.tools = flatten(specs, request, hide_deferred=any(map(is_client_search, specs)))
+    request.tools = flatten(specs, request, hide_deferred=any(map(is_client_tool_search, specs)))
     raw_items = input_items(doc)
     items = check(raw_items, list[_Item]) if isinstance(body.input, str) else body.input or []
     for position, (item, raw) in enumerate(zip(items, raw_items, strict=True)):
@@ -220,14 +228,14 @@ def _call(kind: str, item: _Item, raw: Doc) -> Call:
         given = item.arguments or raw.get("action") or raw.get("operation")
         rest = {key: raw[key] for key in raw if key not in _CALL_FIELDS}
         arguments = arguments_text(given or rest)
-    return Call(item.call_id or "", SEARCH_TOOL if "search" in kind else name, arguments)
+    return Call(item.call_id or "", TOOL_SEARCH if "search" in kind else name, arguments)
 
 
 def _special(kind: str, item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     if kind == "compaction_trigger":
         return Message("system", [], raw)
     if kind == "agent_message":
-        # A subagent's task or its answer, which the agent that reads it takes as its user's turn.
+        # A subagent's task or answer. The agent that receives it reads it as a user turn.
         return Message("user", _parts(item.content, raw.get("content")), raw)
     if kind == "compaction":
         seal = unwrap(item.encrypted_content or "", "responses", {})
@@ -241,7 +249,8 @@ def _special(kind: str, item: _Item, raw: Doc, request: ResponsesRequest) -> Mes
         return Message(
             "system" if item.role == "developer" else item.role, [Opaque(kind, raw)], raw
         )
-    # Among calls, or named as the vendor's tools are, it is part of the model's own turn.
+    # An unknown item belongs to the assistant if it follows a call or is named like a vendor's
+    # tool.
     last = request.messages[-1].parts if request.messages else []
     own = Call in map(type, last) or _OF_VENDOR_TOOLS(kind)
     return Message("assistant" if own else "user", [Opaque(kind, raw)], raw)

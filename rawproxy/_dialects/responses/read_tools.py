@@ -10,7 +10,7 @@ from ..._wire.json import as_object, as_text
 from ..requests import custom_tool
 from ..search import is_web_search
 
-SEARCH_TOOL = "tool_search"
+TOOL_SEARCH = "tool_search"
 
 
 class ToolSpec(Struct):
@@ -41,7 +41,7 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
             if hide_deferred and member.defer_loading:
                 continue
             if is_web_search({"type": member.type}):
-                continue  # read with its options, from the request's own JSON
+                continue  # `read_request` reads the web search, with its options
             if tool := _tool(member, spec.name if inside else ""):
                 if inside and spec.description:
                     tool.description = f"{tool.description}\n\n{spec.description}".lstrip()
@@ -51,15 +51,15 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
     return tools
 
 
-def is_client_search(spec: ToolSpec) -> bool:
-    return spec.type == SEARCH_TOOL and spec.execution == "client"
+def is_client_tool_search(spec: ToolSpec) -> bool:
+    return spec.type == TOOL_SEARCH and spec.execution == "client"
 
 
 def _tool(spec: ToolSpec, namespace: str) -> Tool | None:
     name, description = flat_name(namespace, spec.name), spec.description or ""
     schema = spec.input_schema if spec.parameters is None else spec.parameters
-    if is_client_search(spec):
-        return Tool(SEARCH_TOOL, description, spec.parameters, kind="search")
+    if is_client_tool_search(spec):
+        return Tool(TOOL_SEARCH, description, spec.parameters, kind="search")
     if spec.type == "custom":
         tool = custom_tool(name, description, spec.format)
     elif spec.type == "function" or (spec.name and (description or schema)):

@@ -12,7 +12,9 @@ _TRANSPORT_FIELDS = ("type", "stream_id", "event_id")
 def _read(doc: Doc) -> Request:
     if doc.get("type") != "response.create":
         raise invalid("type", "only `response.create` is supported")
-    left_out = _TRANSPORT_FIELDS + ("generate",) * (doc.get("generate") is not False)
+    left_out = set(_TRANSPORT_FIELDS)
+    if doc.get("generate") is not False:
+        left_out.add("generate")
     request = read_request({key: doc[key] for key in doc if key not in left_out} | {"stream": True})
     # On a socket, the next request may continue even a response that is not to be stored.
     request.only_held_here, request.private = request.private or request.idle, False
@@ -24,7 +26,7 @@ def _error(status: int, headers: Headers, body: bytes) -> Doc:
     error = error or {"message": body.decode("utf-8", "replace")}
     fallback = "server_error" if status >= 500 else "invalid_request_error"
     kind = as_text(error.get("type")) or fallback
-    code = str(error.get("code") or kind)  # Open Responses requires one
+    code = str(error.get("code") or kind)  # the Open Responses schema requires a code
     error |= {"type": kind, "code": code, "param": as_text(error.get("param")) or None}
     waits = {n.decode(): value.decode("latin-1") for n, value in headers if n == b"retry-after"}
     # Without a status, Codex waits out its idle limit.

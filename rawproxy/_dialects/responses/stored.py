@@ -1,8 +1,19 @@
-"""Earlier Responses turns, for `previous_response_id` and `item_reference`.
+"""Stores Responses turns, to serve `previous_response_id` and `item_reference`.
 
-Items are kept in blocks named by their content, so a client that sends its whole history every
-time is stored once. A turn lists the blocks since its `previous`, which is the latest turn that
-lists all of them. So any history takes three reads, and the lists stay short.
+A Responses client may send only its new items and refer to the rest. Other dialects' backends keep
+no such state, and a fallback has never seen it, so the proxy stores each turn and fills the history
+back in.
+
+Items are stored in blocks, each named by the hash of its content, so a client that resends its
+whole history adds only the blocks that changed. A turn is a list of block names and a `previous`.
+That points to a checkpoint, a turn that lists every block before it, and the turn lists only the
+blocks since. When such a list grows long, the next turn becomes a checkpoint. A history thus
+normally takes three reads: the turn, its checkpoint and the blocks.
+
+A history is recalled whole or not at all, since any entry may have expired. Every key includes the
+client's scope, and a turn with `store: false` can be continued only on the WebSocket that made it.
+
+https://developers.openai.com/api/docs/guides/conversation-state
 """
 
 import hashlib
@@ -22,11 +33,12 @@ from .write_reply import ResponsesWriter
 
 _PREVIOUS = "previous_response_id"
 _BLOCK_ITEMS = 16
-_LONGEST_LIST = 32  # of blocks, before a turn lists all
-_LONGEST_CHAIN = 10_000  # stored turns may each point at the one before
+_LONGEST_LIST = 32  # once a turn lists this many blocks, the next turn is a checkpoint
+_LONGEST_CHAIN = 10_000  # bounds the walk, since turns may each point at the one before
 _IN_PATH = re.compile("/responses/([^/]+)", re.IGNORECASE).findall
 _OF_ONE_TURN = re.compile(r"/responses/[\w.:=+%-]+(/input_items|/cancel)?").fullmatch
-# An item that has this field says everything itself. A backend may fill any other in from its id.
+# By item type, the field that makes an item self-contained. If an item lacks the field, a backend
+# may look the item up by its id.
 _SUBSTANCE = {"message": "content", "function_call": "name", "custom_tool_call": "name"}
 _SUBSTANCE |= dict.fromkeys(("reasoning", "compaction"), "encrypted_content")
 
@@ -34,8 +46,8 @@ _SUBSTANCE |= dict.fromkeys(("reasoning", "compaction"), "encrypted_content")
 class _Turn(msgspec.Struct):
     previous: str | None
     blocks: list[str]
-    socket: str = ""  # with `store: false`, only this one may continue it
-    own: int = 0  # how many of the last blocks it added; 0 for all
+    socket: str = ""  # with `store: false`, the only WebSocket that may continue the turn
+    own: int = 0  # how many of the last blocks this turn added; 0 means all
 
 
 class _Named(msgspec.Struct, gc=False):
@@ -48,8 +60,10 @@ _decode_name = msgspec.json.Decoder(_Named).decode
 
 
 class StoredResponses(StoredTurns):
+    """Stores and recalls one client's turns, and finds the ids of turns that a backend holds."""
+
     async def recall(self, request: Request, limits: Limits) -> Recalled | None:
-        """A reference that is not known stays as it is."""
+        """Fetch what the request refers to. An unknown reference is left for the backend."""
         assert isinstance(request, ResponsesRequest)
         wanted = [name for name in _references(request.source) if response_of(name)]
         items = await self._items(set(wanted)) if wanted else {}
@@ -79,7 +93,7 @@ class StoredResponses(StoredTurns):
             return {}
         previous, earlier = request.lineage or (request.previous_id, [])
         items = input_items(request.as_sent)
-        if request.compacts:  # which stands for all that came before it
+        if request.compacts:  # a compaction replaces the history before it
             previous, earlier, items = None, [], []
         items = items + as_objects(response.get("output"))
         starts = range(0, len(items), _BLOCK_ITEMS)
@@ -143,7 +157,7 @@ class StoredResponses(StoredTurns):
         return {keys[key]: _decode_turn(value) for key, value in found.items()}
 
     async def _chain(self, latest: str) -> list[_Turn]:
-        """The latest first. Empty unless all are there: half a history would be a wrong one."""
+        """A turn and its predecessors, latest first. Empty if any of them is unavailable."""
         chain: dict[str, _Turn] = {}
         name: str | None = latest
         while name:
@@ -175,7 +189,7 @@ class StoredResponses(StoredTurns):
 def _lineage(
     latest: str | None, chain: list[_Turn], names: list[str]
 ) -> tuple[str | None, list[str]]:
-    """The `previous` and the first blocks of the turn that follows these."""
+    """The `previous` and the inherited blocks for the turn that continues `chain`."""
     if len(chain[0].blocks) < _LONGEST_LIST and len(chain) <= 2:
         return chain[0].previous, chain[0].blocks
     return (latest, []) if len(chain) == 1 else (None, names)
@@ -194,7 +208,7 @@ def _filled_in(
 ) -> Request:
     doc = {key: v for key, v in request.source.items() if not (has_history and key == _PREVIOUS)}
     filled = read_request(doc | {"input": loads(joined)})
-    # What is stored of this turn must not refer to anything.
+    # Store this turn with its references resolved, so that it does not depend on their targets.
     count = len(input_items(request.source))
     own = {"input": filled.source["input"][-count:]} if has_items else {}
     filled.as_sent = request.source | own
@@ -212,7 +226,7 @@ def _references(doc: Doc) -> list[str]:
 
 
 def _is_reference(item: Doc) -> bool:
-    """A reference may leave out its type."""
+    """Whether the item is an `item_reference`, which may leave out its type."""
     untyped = item.get("type") is None and item.get("role") is None
     return (untyped or item.get("type") == "item_reference") and type(item.get("id")) is str
 
@@ -220,7 +234,7 @@ def _is_reference(item: Doc) -> bool:
 def _is_self_contained(item: Doc) -> bool:
     keys = "".join(item)
     if keys != keys.casefold():
-        return False  # it could have a second type or id
+        return False  # a key in another case could be a second `type` or `id`
     kind = as_text(item.get("type")) or "message"
     if kind == "message" and not item.get("role"):
         return False
@@ -228,7 +242,7 @@ def _is_self_contained(item: Doc) -> bool:
 
 
 def _under(doc: Doc, name: str) -> list[Any]:
-    """The values under every spelling of a key, with those in lists each on its own."""
+    """The values under every spelling of a key, with lists flattened."""
     found = [
         v for key, v in doc.items() if key.casefold().replace("_", "").replace("-", "") == name
     ]

@@ -1,4 +1,4 @@
-"""What a Responses stream has said of its items, set beside what its final output says."""
+"""Records the items that a Responses stream sent, and matches them with its final output."""
 
 from typing import TypeAlias
 
@@ -6,33 +6,35 @@ from ..._model import Doc
 from ..._wire.arguments import GrowingJson
 from ..._wire.json import as_objects, as_text, load_object
 from ..endings import cut, one_object
-from ..mender import Made
+from ..mender import CallSummary
 from ..requests import arguments_text
 from .items import ARGUMENTS, Channel
 
 
 class Item:
+    """What has arrived of one output item."""
+
     def __init__(self, index: int, doc: Doc) -> None:
         self.index = index
         self.doc = doc
         self.id: str = doc["id"]
         self.kind: str = doc["type"]
         self.done = False
-        self.watched = False  # its deltas cannot be skimmed
-        self.early_end: Doc | None = None  # a call as it was said to be done, before it was whole
+        self.needs_parsing = False  # whether its deltas must go through `mend`
+        self.early_end: Doc | None = None  # the call from a `done` event that came too early
         self.announced_parts = 0
-        self.renumbered: dict[int, int] = {}  # parts that were never announced, by its own index
+        self.renumbered: dict[int, int] = {}  # new indexes of unannounced parts, by the backend's
         self.json = GrowingJson()  # a call's deltas
         self.streams: dict[tuple[Channel, int], list[str]] = {}
 
     def arguments(self, finished: Doc) -> str:
-        """A call's arguments. Some servers blank them when it is done."""
+        """A call's arguments, from its deltas if the finished item has blanked them."""
         text = stated_arguments(finished)
         streamed = "".join(self.streams.get((ARGUMENTS, 0), ())) or self.doc["arguments"]
         return streamed or text if text in ("", "{}") else text
 
-    def as_call(self, listed: Doc | None) -> Made:
-        """Its name and its arguments, given its entry in the final output."""
+    def as_call(self, listed: Doc | None) -> CallSummary:
+        """The call's name and arguments, given its entry in the final output, if any."""
         last = listed or self.early_end or {}
         name, text = as_text(self.doc.get("name") or last.get("name")), self.arguments(last)
         if not self.done:
@@ -71,7 +73,7 @@ def matched(streamed: list[Item], final: list[Doc]) -> Matches:
     ]
 
 
-def calls_made(streamed: list[Item], matches: Matches) -> list[Made]:
+def calls_made(streamed: list[Item], matches: Matches) -> list[CallSummary]:
     """The name and the arguments of each call."""
     listed = {item: doc for doc, item in matches if item}
     calls = [item.as_call(listed.get(item)) for item in streamed if item.kind == "function_call"]

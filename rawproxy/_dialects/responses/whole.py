@@ -20,7 +20,8 @@ def unfold(response: Doc) -> list[Frame]:
     status = response.get("status")
     # Only a background response may be handed over before it has ended.
     if status not in ("queued", "in_progress", "cancelled") or response.get("background"):
-        events.append({"type": TERMINAL[status == "incomplete"], "response": response})
+        ending = "response.incomplete" if status == "incomplete" else "response.completed"
+        events.append({"type": ending, "response": response})
     return [frame_of(event | {"sequence_number": n}) for n, event in enumerate(events)]
 
 

@@ -40,6 +40,12 @@ _decode_number = msgspec.json.Decoder(_Numbered).decode
 
 
 class ResponsesWriter(Writer):
+    """Writes a reply as output items, one open at a time, and keeps the final response.
+
+    The writer owns the sequence numbers and the response id, during a relay too, because a
+    keepalive may open the stream before any backend has answered.
+    """
+
     opens_for_keepalive = True
     has_blocks = True
     media_kinds = ("image",)
@@ -47,10 +53,11 @@ class ResponsesWriter(Writer):
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
-        self.relays_as_is = not self.request.previous_id  # which the reply has to echo
+        self.relays_as_is = not self.request.previous_id  # the reply must echo that id
         self.final: Doc | None = None  # the response, once it has ended well
-        self.response: Doc | None = None  # as the stream opened with it
-        self._opening: tuple[Doc, int, bytes] | None = None  # with its number of events
+        self.response: Doc | None = None  # the response as the stream's opening showed it
+        # The prepared opening: its response, its number of events, and its bytes.
+        self._opening: tuple[Doc, int, bytes] | None = None
         self._streams = request.stream
         self._sequence = -1
         self._output: list[Doc] = []
@@ -99,7 +106,7 @@ class ResponsesWriter(Writer):
         return b""
 
     def relay(self, frame: Frame) -> bytes:
-        self._opening = None  # an earlier attempt's; its numbers would no longer fit
+        self._opening = None  # prepared for an earlier attempt; its numbers would not fit
         if not self._streams:
             if frame.doc and (response := as_object(frame.doc.get("response"))):
                 self._adopt(frame, frame.doc["type"], response)
@@ -152,7 +159,7 @@ class ResponsesWriter(Writer):
 
     def _event(self, doc: Doc) -> bytes:
         if not self._streams:
-            return b""  # a stream would hold the text five times over
+            return b""  # building the unused stream would copy the text five times
         self._sequence += 1
         return sse.encode_typed({"type": doc["type"], "sequence_number": self._sequence, **doc})
 
@@ -248,7 +255,7 @@ class ResponsesWriter(Writer):
     def _start_call(self, call: CallStart) -> bytes:
         kind, fields = self._call_fields(call)
         if kind != "function":
-            return b""  # its input is known only when the arguments are whole
+            return b""  # this call is written at its end, when the arguments are whole
         return self._add(self._new_item("function_call", **fields, arguments=""), ARGUMENTS)
 
     def _end_call(self, call: CallEnd) -> bytes:
@@ -256,7 +263,7 @@ class ResponsesWriter(Writer):
         if kind == "function":
             return self._close("incomplete" if call.cut else "completed")
         if call.cut:
-            self.edits.drop("reply.cut_call")  # free text shows no sign of the cut, and would run
+            self.edits.drop("reply.cut_call")  # cut free text would look whole, and be run
             return b""
         if kind == "custom":
             text = custom_input(call.arguments)
@@ -271,9 +278,10 @@ class ResponsesWriter(Writer):
         return self._whole(item, "failed" if searched.error else "completed")
 
     def _compaction(self, summary: str) -> bytes:
-        # At the endpoint of that name, the output is the whole new history.
-        for said in user_messages(self.request.source) if self.request.own_path else ():
-            self._output.append(self._new_item("message", **said) | {"status": "completed"})
+        # At /responses/compact, the output is the whole new history, with the user's messages.
+        if self.request.own_path:
+            for said in user_messages(self.request.source):
+                self._output.append(self._new_item("message", **said) | {"status": "completed"})
         sealed = wrap(Seal("responses", {"summary": summary}))
         return self._whole(self._new_item("compaction", encrypted_content=sealed))
 

@@ -19,7 +19,7 @@ from ..._model.request import (
 )
 from ..media import as_prose, media_url
 from ..requests import present
-from ..search import located
+from ..search import approximate_location
 from ..writing import (
     JSON_ONLY,
     as_sent,
@@ -49,6 +49,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         input=_with_phases(items) if upstream.adjustments.phases else items,
         stream=request.stream,
         # The whole history goes with every request, so reasoning has to travel with it.
+        # https://developers.openai.com/api/docs/guides/reasoning
         store=False,
         include=["reasoning.encrypted_content"] if upstream.thinking else None,
         max_output_tokens=limit,
@@ -57,7 +58,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         user=short_id(request.user),
         prompt_cache_key=short_id(request.cache_key),
     )
-    if needs_the_word_json(request, ("user",)):  # it does not count in `instructions`
+    if needs_the_word_json(request, ("user",)):  # the word does not count in `instructions`
         doc["input"].insert(0, {"type": "message", "role": "developer", "content": JSON_ONLY})
         edits.change("json-instruction")
     if upstream.thinking and (effort := effort_of(request)):
@@ -82,7 +83,7 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
 
 
 def _is_proxy_made(message: Message) -> bool:
-    """Whether it came from a translated reply, so that this backend would not know its id."""
+    """Whether the proxy made this message, so that the backend would not know its id."""
     return bool(response_of(message.raw.get("id"))) if message.raw else message.role != "system"
 
 
@@ -101,7 +102,10 @@ def _input(request: Request, edits: Edits) -> list[Doc]:
 
 
 def _with_phases(items: list[Doc]) -> list[Doc]:
-    """Other dialects lose the mark. What the model said before it went on was commentary."""
+    """Restore the `phase` of assistant messages, which other dialects cannot carry.
+
+    A message is commentary if a call or another message follows it in the same turn.
+    """
     phase = "final_answer"
     for item in reversed(items):
         if item.get("role") == "assistant":
@@ -169,7 +173,7 @@ def _tool(tool: Tool) -> Doc:
         name=tool.name,
         description=tool.description or None,
         parameters=tool.schema,
-        strict=bool(tool.strict),  # left out, it would mean true
+        strict=bool(tool.strict),  # the API's default is true
     )
 
 
@@ -177,7 +181,7 @@ def _search_tool(search: WebSearch) -> Doc:
     return present(
         type="web_search",
         filters={"allowed_domains": search.allowed_domains} if search.allowed_domains else None,
-        user_location=located(search),
+        user_location=approximate_location(search),
         search_context_size=search.depth,
         external_web_access=None if search.live else False,
     )
