@@ -6,7 +6,7 @@ import sys
 
 
 def main(argv: list[str] | None = None) -> int:
-    gc.disable()  # imports make no garbage, and looking for some takes a tenth of the start
+    gc.disable()  # imports make no garbage, and collecting would take a tenth of the start-up
     from .._config import ConfigError
     from .flags import UsageError, parse
 

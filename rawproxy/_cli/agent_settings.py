@@ -1,4 +1,4 @@
-"""The settings that agents take only as documents. Each takes in the user's own, if given."""
+"""Builds the settings that agents take only as documents, merged with the user's own."""
 
 import contextlib
 import json
@@ -16,12 +16,12 @@ from .launch import Launch
 from .lineup import output_limit
 
 _CLAUDE_ALIAS = re.compile(r"(default|best|opusplan|opus|sonnet|haiku|fable)(\[1m\])?").fullmatch
-_CLAUDE_WINDOWS = range(100_000, 1_000_001)  # it warns of any other
-_CLAUDE_LEAST_CONTEXT = 48_000  # its prompt and its reserves take about 40,000
+_CLAUDE_WINDOWS = range(100_000, 1_000_001)  # Claude Code warns about any other size
+_CLAUDE_LEAST_CONTEXT = 48_000  # Claude Code's prompt and reserves take about 40,000
 _GEMINI_AUTH = "gemini-api-key"
-_GEMINI_CONTEXT = 1_048_576  # it assumes this of every model
+_GEMINI_CONTEXT = 1_048_576  # Gemini CLI assumes this size for every model
 _GEMINI_LOGINS = ("oauth_creds.json", "google_accounts.json")
-# Its own names for the requests that would otherwise go to one of Google's models.
+# Gemini CLI's names for the requests that would otherwise go to one of Google's models.
 _GEMINI_SMALL_JOBS = (
     *("classifier", "edit-corrector", "fast-ack-helper", "prompt-completion"),
     *("summarizer-default", "summarizer-shell"),
@@ -49,12 +49,12 @@ def claude_model(command: Command) -> str:
 
 
 def claude_settings(launch: Launch) -> Doc:
-    """The variables are repeated here, since those in the user's settings beat the real ones."""
+    """Claude Code's settings. They repeat the variables, as settings override the environment."""
     models, variables = launch.models, launch.variables() | _claude_sizes(launch)
     blanked = [name for name in launch.agent.unset if launch.key or name != "ANTHROPIC_API_KEY"]
     ours: Doc = {"env": dict.fromkeys(blanked, "") | variables}
     if not launch.is_anthropic:
-        ours["disableAutoMode"] = "disable"  # it relies on a check in Anthropic's own servers
+        ours["disableAutoMode"] = "disable"  # auto mode relies on a check in Anthropic's servers
     if models.usual:
         rows = [_claude_row(listing) for listing in models.listed]
         ours["modelPicker"] = {"replaceBuiltInOptions": True, "options": rows}
@@ -66,7 +66,8 @@ def claude_settings(launch: Launch) -> Doc:
 def _claude_sizes(launch: Launch) -> dict[str, str]:
     size, variables = launch.models.context_tokens or 0, {}
     if launch.models.usual and not launch.is_anthropic:
-        variables["CLAUDE_CODE_DISABLE_1M_CONTEXT"] = "1"  # or its Default row claims that size
+        # Otherwise the Default row of the model picker claims a million tokens.
+        variables["CLAUDE_CODE_DISABLE_1M_CONTEXT"] = "1"
     if size in _CLAUDE_WINDOWS:
         # Under a Claude model's name, this is the only limit that counts.
         variables["CLAUDE_CODE_AUTO_COMPACT_WINDOW"] = str(size)
@@ -118,7 +119,7 @@ def _opencode_model(listing: Listing) -> Doc:
 
 
 def aider_variables(launch: Launch) -> str:
-    """Every .env file beats the real variables, and the one named by --env-file is read last."""
+    """A .env file for aider. Such files override the environment, and --env-file is read last."""
     variables = launch.variables().items()
     ours = "".join(f"{name}={json.dumps(value, ensure_ascii=False)}\n" for name, value in variables)
     own = launch.command.value("--env-file") or launch.environment.get("AIDER_ENV_FILE", "")
@@ -139,7 +140,7 @@ def _aider_model(listing: Listing) -> Doc:
 
 
 def qwen_settings(launch: Launch) -> Doc:
-    """The system's settings beat all others. This takes the place of an administrator's file."""
+    """Qwen Code's system settings, which override all others, merged with any administrator's."""
     main, small = launch.models.main, launch.models.small
     ours = {
         "security": {"auth": {"selectedType": "openai"}},
@@ -158,10 +159,10 @@ def _qwen_model(launch: Launch, listing: Listing) -> Doc:
 
 
 def gemini_home(launch: Launch) -> str:
-    """A home of links to the user's, with other settings and no login.
+    """Make a home folder of links to the user's, with other settings and without the login.
 
-    Nothing less will do. It takes system settings only from root, and it forgets an auth type
-    from the environment when it restarts, yet writes that into the user's settings.
+    Nothing simpler works. Gemini CLI takes system settings only from root. It also forgets an auth
+    type from the environment when it restarts, yet writes that type into the user's settings.
     """
     project = Path(".gemini/settings.json").absolute()
     auth = as_object(as_object(_saved(project).get("security")).get("auth"))
@@ -172,7 +173,9 @@ def gemini_home(launch: Launch) -> str:
         )
     own, ours = _own_gemini_folder(launch), launch.folder / "home/.gemini"
     ours.mkdir(parents=True)
-    for name in ("tmp", "history"):  # or its chats and checkpoints would go with this folder
+    # Create these in the real home, or chats and checkpoints would be deleted with the temporary
+    # one.
+    for name in ("tmp", "history"):
         with contextlib.suppress(OSError):
             (own / name).mkdir(parents=True, exist_ok=True)
     _link_entries(own.parent, ours.parent, but=(own.name,))
@@ -243,7 +246,10 @@ def _parsed(text: str, source: str) -> Doc:
 
 
 def codex_catalog(launch: Launch) -> Doc | None:
-    """None where this Codex cannot print its own instructions, or would not start with the file."""
+    """A catalog of the proxy's models for Codex.
+
+    Returns None if the installed Codex cannot print its own instructions, or rejects the catalog.
+    """
     if not launch.models.main:
         return None
     home = {"CODEX_HOME": str(launch.folder)}

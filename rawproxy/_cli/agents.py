@@ -2,7 +2,7 @@
 
 from . import agent_settings as settings
 from .launch import Agent
-from .lineup import Habits
+from .lineup import DefaultModels
 
 AGENTS = (
     Agent(
@@ -23,9 +23,10 @@ AGENTS = (
             "CLAUDE_CODE_MAX_CONTEXT_TOKENS": "$context",
             "CLAUDE_CODE_MAX_OUTPUT_TOKENS": "$output",
         },
-        defaults={"CLAUDE_CODE_MAX_CONTEXT_TOKENS": "200000"},  # without one, it warns
+        # Claude Code warns if this is unset.
+        defaults={"CLAUDE_CODE_MAX_CONTEXT_TOKENS": "200000"},
         unset=(
-            "ANTHROPIC_API_KEY",  # it would ask whether to use it
+            "ANTHROPIC_API_KEY",  # Claude Code would ask whether to use this key
             "ANTHROPIC_UNIX_SOCKET",
             "CLAUDE_CODE_USE_ANTHROPIC_AWS",
             "CLAUDE_CODE_USE_ANTHROPIC_GOOGLE_CLOUD",
@@ -36,15 +37,18 @@ AGENTS = (
             "CLAUDE_CODE_USE_VERTEX",
         ),
         arguments=(("--settings", "$settings"),),
-        merged=("--settings",),  # only the last one counts
+        merged=("--settings",),  # Claude Code reads only the last --settings
         files={"settings.json": settings.claude_settings},
-        habits=Habits("claude-", ("claude-opus-5-5", "claude-sonnet-5-5"), "claude-haiku-4-5"),
+        default_models=DefaultModels(
+            "claude-", ("claude-opus-5-5", "claude-sonnet-5-5"), "claude-haiku-4-5"
+        ),
         model_variable="ANTHROPIC_MODEL",
         read_model=settings.claude_model,
     ),
     Agent(
         names=("codex",),
-        environment={"RAWPROXY_RUN_KEY": "$key"},  # its .env file would replace a usual name
+        # Codex's .env file could override a variable with a usual name.
+        environment={"RAWPROXY_RUN_KEY": "$key"},
         arguments=(
             ("-c", 'model_provider="rawproxy"'),
             (
@@ -55,18 +59,20 @@ AGENTS = (
             ("-c", 'model="$model"'),
             ("-c", 'model_catalog_json="$catalog"', "model_context_window=$context"),
             ("-c", 'memories.extract_model="$small"'),
-            ("-c", "features.daemon_auto_start=false"),  # or it warns that -c rules that out
+            # Otherwise Codex warns that -c rules out its daemon.
+            ("-c", "features.daemon_auto_start=false"),
         ),
-        beside=("-c", "--config"),  # a subcommand's own replace those before it
+        beside=("-c", "--config"),  # a subcommand's -c flags replace those before the subcommand
         escape=settings.in_toml,
         files={"catalog.json": settings.codex_catalog},
-        habits=Habits(r"gpt-[5-9]", ("gpt-6.3-astra",)),
+        default_models=DefaultModels(r"gpt-[5-9]", ("gpt-6.3-astra",)),
         read_model=settings.codex_model,
     ),
     Agent(
         names=("opencode", "opencode-ai"),
         environment={"OPENCODE_CONFIG_CONTENT": "$config", "RAWPROXY_RUN_KEY": "$key"},
-        texts={"config": settings.opencode_config},  # a file would lose to the project's own
+        # A config file would be overridden by the project's own file.
+        texts={"config": settings.opencode_config},
         model_prefix="rawproxy/",
     ),
     Agent(
@@ -84,11 +90,11 @@ AGENTS = (
         arguments=(
             ("--env-file", "$variables"),
             ("--openai-api-base", "$url/v1"),
-            ("--set-env", "OPENAI_BASE_URL=$url/v1"),  # its config can set variables too
+            ("--set-env", "OPENAI_BASE_URL=$url/v1"),  # aider's config can set variables too
         ),
         merged=("--env-file",),
         files={"variables.env": settings.aider_variables, "metadata.json": settings.aider_metadata},
-        model_flags=("--model",),  # its -m is a message
+        model_flags=("--model",),  # aider's -m takes a message
         model_variable="AIDER_MODEL",
         model_prefix="openai/",
     ),
@@ -96,7 +102,7 @@ AGENTS = (
         names=("qwen", "qwen-code"),
         environment={"OPENAI_MODEL": "$model", "QWEN_CODE_SYSTEM_SETTINGS_PATH": "$settings"},
         limits={"QWEN_CODE_MAX_OUTPUT_TOKENS": "$output"},
-        # By default it is looked for beside the settings.
+        # Qwen Code would look for its defaults beside the settings file, which has moved.
         defaults={"QWEN_CODE_SYSTEM_DEFAULTS_PATH": f"{settings.QWEN_FOLDER}/system-defaults.json"},
         unset=("QWEN_OAUTH",),
         files={"settings.json": settings.qwen_settings},
@@ -113,7 +119,7 @@ AGENTS = (
             "OPENAI_BASE_PATH": "v1/chat/completions",
         },
         limits={"GOOSE_CONTEXT_LIMIT": "$context", "GOOSE_MAX_TOKENS": "$output"},
-        if_bare=("session",),  # without a config file, it would ask for a provider
+        if_bare=("session",),  # without a config file, a bare `goose` asks for a provider
         model_flags=("--model",),
         model_variable="GOOSE_MODEL",
     ),
@@ -124,13 +130,17 @@ AGENTS = (
             "GEMINI_CLI_HOME": "$home",
             "GEMINI_API_KEY": "$key",
             "GEMINI_MODEL": "$model",
-            # They may hold another gateway's token, and a .env file would fill an unset variable.
+            # The user's headers may hold another gateway's token. The value is blank and not unset,
+            # because a .env file would fill an unset variable.
             "GEMINI_CLI_CUSTOM_HEADERS": " ",
         },
-        defaults={"GEMINI_CLI_TRUSTED_FOLDERS_PATH": "$trusted"},  # so that an answer lasts
+        # The user's own file, so that a decision to trust a folder outlasts this run.
+        defaults={"GEMINI_CLI_TRUSTED_FOLDERS_PATH": "$trusted"},
         unset=("GEMINI_CLI_AUTH_OVERRIDE", "GOOGLE_API_KEY"),
         texts={"home": settings.gemini_home, "trusted": settings.gemini_trusted_folders},
-        habits=Habits("gemini-", ("gemini-3.1-pro-preview", "gemini-3-flash-preview")),
+        default_models=DefaultModels(
+            "gemini-", ("gemini-3.1-pro-preview", "gemini-3-flash-preview")
+        ),
         model_variable="GEMINI_MODEL",
     ),
 )

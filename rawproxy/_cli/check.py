@@ -65,6 +65,8 @@ async def _check_all(flags: argparse.Namespace, settings: Settings) -> list[Doc]
 
 
 class _Check:
+    """Probes one upstream: which dialects it speaks, whether tools work, and what needs repair."""
+
     def __init__(
         self, flags: argparse.Namespace, settings: Settings, name: str, model: str
     ) -> None:
@@ -140,7 +142,7 @@ class _Check:
             try:
                 return list(await all_models(probe.ctx))
             except Failure:
-                return []  # the questions that follow will show why
+                return []  # the probes that follow will show why
 
     def _note(self, probe: Probe) -> None:
         self._repairs.update(repair.value for repair in probe.log.edits.repairs)
@@ -181,7 +183,8 @@ class _Check:
         pairs = [*options.items(), *needs.items()]
         pairs += [("header", f"{name}: VALUE") for name in self._upstream.headers]
         words = [word for name, value in pairs if value for word in (f"--{name}", str(value))]
-        return shlex.join(["rawproxy", *["--demo"] * flags.demo, *words])
+        program = ["rawproxy", "--demo"] if flags.demo else ["rawproxy"]
+        return shlex.join([*program, *words])
 
 
 def _progress(step: str) -> None:

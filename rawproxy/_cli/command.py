@@ -48,8 +48,9 @@ class Command(NamedTuple):
                     yield Option(word.removeprefix(joined).removeprefix("="), at, at + 1)
 
     def value(self, *flags: str) -> str:
-        """The last one given, if any."""
-        return ["", *(option.value for option in self.options(*flags))][-1]
+        """The value of the last use of any of the flags, or an empty string."""
+        options = list(self.options(*flags))
+        return options[-1].value if options else ""
 
     def without(self, *flags: str) -> "Command":
         taken = {at for option in self.options(*flags) for at in range(option.start, option.end)}
@@ -57,5 +58,5 @@ class Command(NamedTuple):
 
 
 def _bare_name(word: str) -> str:
-    """Of a path or a package."""
+    """A program's name without its folder, version or extension."""
     return _VERSION_OR_EXTENSION.sub("", re.split(r"[/\\]", word)[-1].lower())

@@ -29,7 +29,10 @@ def is_anthropic(settings: Settings) -> bool:
 
 
 def keeping_key_header(settings: Settings, inherited: Mapping[str, str]) -> Settings:
-    """Claude Code is given the user's API key as a token, which not every backend takes."""
+    """Make each upstream send the user's API key in its dialect's own header.
+
+    Claude Code is given that key as a bearer token, which not every backend takes.
+    """
     is_key = inherited.get("ANTHROPIC_API_KEY") and not inherited.get("ANTHROPIC_AUTH_TOKEN")
     if settings.server.client_keys or not is_key:
         return settings
@@ -41,7 +44,7 @@ def keeping_key_header(settings: Settings, inherited: Mapping[str, str]) -> Sett
 
 
 def secrets_beside_keys(settings: Settings) -> list[str]:
-    """A header such as `X-Title` holds none."""
+    """The secrets in upstreams' URLs, and in headers whose names suggest one (not `X-Title`)."""
     found = []
     for upstream in settings.upstreams.values():
         found += [value for name, value in upstream.headers.items() if _MAY_HOLD_SECRET(name)]
@@ -52,7 +55,8 @@ def secrets_beside_keys(settings: Settings) -> list[str]:
 def without_secrets(inherited: Mapping[str, str], settings: Settings) -> dict[str, str]:
     keys = [each.key for u in settings.upstreams.values() for each in u.keys if each.key]
     marks = [s for s in keys + secrets_beside_keys(settings) if len(s) >= _SHORTEST_REAL_KEY]
-    marks += [] if takes_claude_login(settings) else [_LOGIN_TOKEN_PREFIX]
+    if not takes_claude_login(settings):
+        marks.append(_LOGIN_TOKEN_PREFIX)
     return {
         name: value
         for name, value in inherited.items()
@@ -74,7 +78,7 @@ def pointed_at(url: str, inherited: Mapping[str, str], settings: Settings) -> di
         environment["CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST"] = "1"
     if settings.server.client_keys:
         environment.pop("ANTHROPIC_AUTH_TOKEN", None)
-        environment.pop("GOOGLE_API_KEY", None)  # Google's SDKs would prefer it
+        environment.pop("GOOGLE_API_KEY", None)  # Google's SDKs prefer it to GEMINI_API_KEY
         environment |= dict.fromkeys(_KEY_VARIABLES, settings.server.client_keys[0])
     else:
         # Clients insist on some key, even for a backend that wants none.

@@ -32,7 +32,8 @@ _UPSTREAM_FLAGS: tuple[str, ...] = (
     "on_cut",
 )
 _UPSTREAM_FLAGS += ("small_model", "context_tokens", "num_ctx", "provider", "headers")
-# With a config file, these commands look such names up in its routes.
+# The flags that a command allows beside --config, because they choose the client's model and do not
+# configure an upstream.
 _FOR_THE_CLIENT = {"check": ("model",), "run": ("model", "small_model", "context_tokens")}
 
 _SPELLED_OTHERWISE = {"url": "upstream", "keys": "api-key-env", "repair": "no-repair"}
@@ -64,7 +65,7 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace]:
         add("--port", type=int, default=8485, help="default: 8485; 0 picks a free one")
     else:
         _add_proxy_flags(parser, command)
-    flags, unknown = parser.parse_known_args(argv[named:])
+    flags, unknown = parser.parse_known_args(argv[1:] if named else argv)
     if unknown:
         word = unknown[0].partition("=")[0]
         known: Iterable[str] = parser._option_string_actions if word[:1] == "-" else _COMMANDS
@@ -101,7 +102,7 @@ def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
         "--header", dest="headers", action="append", metavar="'NAME: VALUE'", help="for the backend"
     )
     add("--tools", help="native (default), recover calls from text, or emulate them in the prompt")
-    switch = partial(add, default=None)  # so that one left out overrides nothing
+    switch = partial(add, default=None)  # so that an absent switch does not override the config
     switch("--no-repair", dest="repair", action="store_false", help="relay streams as is")
     add("--on-cut", help="error (default), or finish to close a cut answer normally")
     add("--ca-file", metavar="FILE", help="a certificate authority to trust beside the system's")
@@ -166,7 +167,7 @@ def _header(given: str) -> tuple[str, str]:
 
 def _given(flags: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     given = {name: value for name in names if (value := getattr(flags, name, None)) is not None}
-    # Paths in a config file start at its folder, but those in flags start here.
+    # A config file's paths are relative to its folder, but a flag's to the working directory.
     paths = given.keys() & {"record", "unix_socket"}
     return given | {
         name: os.path.abspath(os.path.expanduser(given[name]))

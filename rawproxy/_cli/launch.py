@@ -10,43 +10,46 @@ from msgspec import Struct
 
 from .._model import Doc
 from .command import Command
-from .lineup import Habits, Lineup
+from .lineup import DefaultModels, Lineup
 
-_PATIENCE_SECONDS = 20  # a wrapper may have to fetch the agent first
+_TIMEOUT_SECONDS = 20  # a wrapper may have to fetch the agent first
 
 
 class Agent(Struct, frozen=True, kw_only=True):
-    """Values are templates, and one that names something unknown is left out.
+    """How to point one coding agent at the proxy.
 
-    They can name `$url`, `$key`, `$model`, `$usual` and `$small` (see `Lineup`), the main model's
-    `$context` and `$output` limits, and any of the row's own `files` and `texts`.
+    Values are templates, and a template that names an unknown value is left out. Templates can name
+    `$url`, `$key`, `$model`, `$usual` and `$small` (see `Lineup`), the main model's `$context` and
+    `$output` limits, and any of the row's own `files` and `texts`.
     """
 
-    names: tuple[str, ...]  # of its command and its package
-    key_variables: tuple[str, ...] = ("OPENAI_API_KEY",)  # where a user may have a key for it
+    names: tuple[str, ...]  # the names of the agent's command and package
+    key_variables: tuple[str, ...] = ("OPENAI_API_KEY",)  # where the user's own key may be
     has_claude_login: bool = False
 
     environment: dict[str, str] = {}
-    limits: dict[str, str] = {}  # more variables, for which a user's lower number stays
-    defaults: dict[str, str] = {}  # and more, for which any other value stays
+    limits: dict[str, str] = {}  # variables that keep the user's value if it is lower
+    defaults: dict[str, str] = {}  # variables that are set only if the user has not set them
     unset: tuple[str, ...] = ()
 
-    # A flag, and values of which it gets the first that is known. They go first, so that the
-    # user's own win.
+    # Each entry is a flag and its possible values, and the first value that can be filled in is
+    # used. These arguments go before the user's, so that the user's win.
     arguments: tuple[tuple[str, ...], ...] = ()
-    beside: tuple[str, ...] = ()  # or else just before the first of these flags
-    merged: tuple[str, ...] = ()  # the user's flags that a file takes in, and so are removed
-    if_bare: tuple[str, ...] = ()  # for when the user gives no arguments
-    escape: Callable[[str], str] = str  # for what is filled into arguments
+    # If the user gives any of these flags, `arguments` go just before the first.
+    beside: tuple[str, ...] = ()
+    merged: tuple[str, ...] = ()  # the user's flags that are merged into a file, and so removed
+    if_bare: tuple[str, ...] = ()  # the arguments to use if the user gives none
+    escape: Callable[[str], str] = str  # applied to the values that are filled into `arguments`
 
     files: "dict[str, Builder]" = {}  # by file name; `$stem` is the path
     texts: "dict[str, Builder]" = {}
 
-    habits: Habits = Habits()
+    default_models: DefaultModels = DefaultModels()
     model_flags: tuple[str, ...] = ("-m", "--model")
     model_variable: str = ""
     model_prefix: str = ""  # selects the provider that stands for the proxy
-    # For an agent in which more than a flag's value decides which model the user named.
+    # Finds the model that the user named, for an agent where `model_flags` alone do not decide
+    # that.
     read_model: Callable[[Command], str] | None = None
 
     def model_named_in(self, command: Command) -> str:
@@ -55,7 +58,7 @@ class Agent(Struct, frozen=True, kw_only=True):
 
 
 class Launch(Struct, kw_only=True):
-    """One start of an agent."""
+    """One start of an agent: its row, filled in to make files, a command and an environment."""
 
     agent: Agent
     command: Command
@@ -79,7 +82,7 @@ class Launch(Struct, kw_only=True):
         return self._words(values), _filled(agent.defaults, values) | kept | self.variables(values)
 
     def variables(self, values: Mapping[str, str] | None = None) -> dict[str, str]:
-        """Those that the row sets whatever the user's settings say."""
+        """The variables that the agent's row sets even if the user has set them."""
         values = values or self._values()
         limits = _filled(self.agent.limits, values)
         for name, limit in limits.items():
@@ -92,14 +95,14 @@ class Launch(Struct, kw_only=True):
         return str(path)
 
     def ask_agent(self, *arguments: str, **variables: str) -> bytes | None:
-        """What the installed agent prints for these arguments, unless it fails."""
+        """Run the installed agent with these arguments. Returns its output, or None if it fails."""
         try:
             return subprocess.check_output(
                 [*self.command.program, *arguments],
                 env=self.environment | variables,
                 stdin=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                timeout=_PATIENCE_SECONDS,
+                timeout=_TIMEOUT_SECONDS,
             )
         except (OSError, subprocess.SubprocessError):
             return None
@@ -118,13 +121,14 @@ class Launch(Struct, kw_only=True):
         ours = []
         for flag, *templates in agent.arguments:
             known = [value for each in templates if (value := _fill(each, escaped))]
-            ours += [flag, known[0]] if known else []
+            if known:
+                ours += [flag, known[0]]
         theirs = self._with_provider(command) or agent.if_bare
         at = next((option.start for option in command.options(*agent.beside)), 0)
         return [*command.program, *theirs[:at], *ours, *theirs[at:]]
 
     def _with_provider(self, command: Command) -> list[str]:
-        """The user's arguments, in which a model that the proxy serves needs no prefix."""
+        """The user's arguments, with `model_prefix` added to a model that the proxy serves."""
         arguments, prefix, main = list(command.arguments), self.agent.model_prefix, self.models.main
         usual = self.models.usual and self.models.usual.name
         is_served = main and (main.entry or main.model != main.name or main.name == usual)

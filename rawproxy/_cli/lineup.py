@@ -14,26 +14,26 @@ from .flags import UsageError
 from .probe import probing
 
 _ANY_NAME = "default"
-_MOST_LISTED = 500  # the list may have to fit in one environment variable
+_MAX_LISTED = 500  # the list may have to fit in one environment variable
 # A backend chooses these names, and agents expand `$VAR` and `{file:PATH}` in their settings.
 _PLAIN_NAME = re.compile(r"[^${}\x00-\x1f]{1,200}").fullmatch
 
 
-class Habits(NamedTuple):
+class DefaultModels(NamedTuple):
     """The models that a vendor's agent asks for when it is left alone."""
 
-    pattern: str = ""  # how all their names start
-    main: tuple[str, ...] = ()  # samples, to try on the routes
+    pattern: str = ""  # a regular expression for the start of their names
+    main: tuple[str, ...] = ()  # sample names, to try against the routes
     small: str = ""
 
 
 class Lineup(NamedTuple):
-    """None leaves a choice to the agent."""
+    """The models that an agent is started with. None leaves that choice to the agent."""
 
     usual: Listing | None  # the proxy's choice
-    main: Listing | None  # the same, unless the agent's arguments name another
+    main: Listing | None  # `usual`, unless the agent's arguments name another model
     small: Listing | None
-    listed: list[Listing]  # those three first
+    listed: list[Listing]  # all the models to offer, starting with the three above
     context_tokens: int | None
     notes: list[str]  # for the user
 
@@ -43,7 +43,10 @@ class Lineup(NamedTuple):
 
 
 def output_limit(listing: Listing) -> int | None:
-    """Agents reserve this much of the context, and some lists say that it may be all of it."""
+    """The output limit to give an agent: at most a quarter of the context, if its size is known.
+
+    Agents reserve this much of the context, and some lists give the whole context as the limit.
+    """
     if not listing.context_tokens:
         return listing.output_tokens
     return min(listing.output_tokens or 32000, listing.context_tokens // 4)
@@ -52,15 +55,18 @@ def output_limit(listing: Listing) -> int | None:
 async def choose(
     settings: Settings,
     flags: argparse.Namespace,
-    habits: Habits,
+    default_models: DefaultModels,
     *,
     key: str | None,
     named: str,
     preferred: str,
 ) -> Lineup:
-    """`named` is from the agent's arguments. `preferred` is from the user's environment."""
+    """Choose an agent's models.
+
+    `named` is from the agent's arguments, and `preferred` is from the user's environment.
+    """
     with probing(_for_listing(settings, key)) as probe:
-        chooser = _Chooser(probe.ctx, habits)
+        chooser = _Chooser(probe.ctx, default_models)
         await chooser.read_lists()
         small = await chooser.flagged("--small-model", flags.small_model)
         small = small or await chooser.routed_small()
@@ -71,14 +77,14 @@ async def choose(
     if main and flags.context_tokens:
         main = replace(main, context_tokens=flags.context_tokens)
     listed: dict[str, Listing] = {}
-    for listing in filter(None, (main, usual, small, *chooser.listed[:_MOST_LISTED])):
+    for listing in filter(None, (main, usual, small, *chooser.listed[:_MAX_LISTED])):
         listed.setdefault(listing.name, listing)
     context = main.context_tokens if main else flags.context_tokens
     return Lineup(usual, main, small or usual, [*listed.values()], context, chooser.notes)
 
 
 def _for_listing(settings: Settings, key: str | None) -> Settings:
-    """A proxy without keys would pass on the agent's, so the lists are read with that."""
+    """Settings for reading the model lists. A proxy with no keys uses the agent's key for that."""
     upstreams = settings.upstreams
     if key and not settings.server.client_keys:
         upstreams = {name: replace(u, keys=(KeyEntry(key),)) for name, u in upstreams.items()}
@@ -87,10 +93,12 @@ def _for_listing(settings: Settings, key: str | None) -> Settings:
 
 
 class _Chooser:
-    def __init__(self, ctx: Context, habits: Habits) -> None:
+    """Picks models from the backends' lists and the routes, and collects notes for the user."""
+
+    def __init__(self, ctx: Context, default_models: DefaultModels) -> None:
         self._ctx = ctx
         self._routes = ctx.snapshot.routes
-        self._habits = habits
+        self._default_models = default_models
         self.listed: list[Listing] = []
         self.notes: list[str] = []
 
@@ -118,7 +126,7 @@ class _Chooser:
         return await self.describe(name)
 
     async def routed_small(self) -> Listing | None:
-        name = self._habits.small
+        name = self._default_models.small
         if not (name and self._routes.find_specific(name)):
             return None
         return self._listed_for(self._reached_by(name)) or await self.describe(name)
@@ -126,22 +134,23 @@ class _Chooser:
     async def unflagged(
         self, own: Listing | None, preferred: str, small: Listing | None
     ) -> Listing | None:
-        habits, routes = self._habits, self._routes
+        """The main model when there is no `--model`. None leaves the agent its own default."""
+        default_models, routes = self._default_models, self._routes
         if preferred and (not self.listed or any(e.name == preferred for e in self.listed)):
             return await self.describe(preferred)
-        reached = {self._reached_by(name) for name in habits.main or (_ANY_NAME,)}
+        reached = {self._reached_by(name) for name in default_models.main or (_ANY_NAME,)}
         if len(reached) == 1 and (routed := self._listed_for(reached.pop())):
             return routed
-        if any(map(routes.find_specific, habits.main)):
-            return None  # the config has a place for each of the agent's own models
+        if any(map(routes.find_specific, default_models.main)):
+            return None  # the config has routes for the agent's own models
         choices = [e for e in self.listed if e != small and "embed" not in e.name.lower()]
         choices = choices or self.listed
         if configured := [each for each in choices if each.model in routes.named_models]:
             return configured[0]
         if len(choices) == 1:
             return choices[0]
-        if habits.pattern and (
-            not choices or any(re.match(habits.pattern, e.name) for e in choices)
+        if default_models.pattern and (
+            not choices or any(re.match(default_models.pattern, e.name) for e in choices)
         ):
             return None
         return own or await self._guess(choices)
@@ -159,6 +168,6 @@ class _Chooser:
             return None
 
     def _listed_for(self, model: str | None) -> Listing | None:
-        """Only for a model that the config names."""
+        """The listing of `model`, but only if the config names that model."""
         named = (each for each in self.listed if each.model in self._routes.named_models)
         return next((each for each in named if each.model == model), None)

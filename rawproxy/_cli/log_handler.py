@@ -9,16 +9,22 @@ from typing import TextIO
 
 from .._observe.log import dropped_lines
 
-_MOST_WAITING = 1024 * 1024  # bytes
+_MAX_WAITING = 1024 * 1024  # bytes
 _SECONDS_AT_EXIT = 0.5
 
 
-class UnblockingHandler(logging.Handler):
-    """A line is written at once if it cannot block. Else a thread takes over until all is out."""
+class NonBlockingHandler(logging.Handler):
+    """A log handler that never blocks its caller.
+
+    A line is written at once if that cannot block. Otherwise it is queued, and a thread writes the
+    queue until it is empty. When the queue is full, lines are dropped, and the log later says how
+    many.
+    """
 
     def __init__(self, stream: TextIO) -> None:
         super().__init__()
-        # Its own, so that it outlives the stream. Making it non-blocking would affect others too.
+        # A duplicate, so that the descriptor outlives the stream. It stays blocking, because that
+        # flag is shared with every other process that has the same file open.
         self._fd = os.dup(stream.fileno())
         self._poll = select.poll() if hasattr(select, "poll") else None
         if self._poll:
@@ -26,7 +32,7 @@ class UnblockingHandler(logging.Handler):
         self._guard = threading.Lock()
         self._waiting: deque[bytes] = deque()
         self._size = 0
-        self._untold = 0  # lines dropped since the log last said so
+        self._unreported = 0  # lines dropped since the log last said so
         self._writer: threading.Thread | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -41,8 +47,8 @@ class UnblockingHandler(logging.Handler):
                 line = line[self._write(line) :]
             if not line:
                 return
-            if self._size + len(line) > _MOST_WAITING:
-                self._untold += 1
+            if self._size + len(line) > _MAX_WAITING:
+                self._unreported += 1
                 dropped_lines.count += 1
                 return
             self._waiting.append(line)
@@ -77,9 +83,9 @@ class UnblockingHandler(logging.Handler):
             if self._waiting:
                 self._size -= len(self._waiting[0])
                 return self._waiting.popleft()
-            if not (count := self._untold):
+            if not (count := self._unreported):
                 self._writer = None
                 return b""
-            self._untold = 0
+            self._unreported = 0
         message = f"{count} log lines were dropped while nobody read them"
         return self._line(logging.makeLogRecord({"msg": message, "levelname": "WARNING"}))

@@ -10,7 +10,7 @@ import time
 from typing import TextIO
 
 from .flags import UsageError
-from .log_handler import UnblockingHandler
+from .log_handler import NonBlockingHandler
 
 _DESCRIPTORS_WANTED = 65536
 
@@ -25,7 +25,7 @@ class _JsonFormatter(logging.Formatter):
 
 
 def log_to(stream: TextIO, log_format: str, level: str = "info") -> None:
-    handler = UnblockingHandler(stream)
+    handler = NonBlockingHandler(stream)
     text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S")
     handler.setFormatter(_JsonFormatter() if log_format == "json" else text)
     logger = logging.getLogger("rawproxy")
@@ -34,7 +34,7 @@ def log_to(stream: TextIO, log_format: str, level: str = "info") -> None:
 
 
 def raise_descriptor_limit() -> None:
-    """Each stream takes two descriptors, and the usual soft limit is 1,024."""
+    """Raise the soft limit on open files, which is often 1,024. Each stream takes two."""
     if sys.platform == "win32":
         return
     import resource
@@ -49,9 +49,11 @@ def raise_descriptor_limit() -> None:
 
 
 def tune_interpreter() -> None:
-    # While a thread works on a large request, a token needs the interpreter several times.
+    # Switch threads often: a token needs the GIL several times, and would otherwise wait behind a
+    # thread that is working on a large request.
     sys.setswitchinterval(0.001)
-    # What exists now lives for ever, and a request's thousands of objects die without a collection.
+    # Start-up objects live for ever, and a request's objects are freed by reference counting. So
+    # the collector can skip the former and run rarely.
     gc.freeze()
     gc.set_threshold(20_000)
     # Once glibc has freed a block this large, it stops giving smaller ones back to the kernel,

@@ -77,7 +77,7 @@ def _private(settings: Settings) -> Settings:
     guarded = holds_keys or settings.has_client_keys
     keys = (f"rawproxy-{secrets.token_urlsafe(24)}",) if guarded else ()
     server = replace(settings.server, client_keys=keys, unix_socket=None)
-    if settings.server.unix_socket:  # under which the host was never checked
+    if settings.server.unix_socket:  # with a Unix socket, the config's host was never checked
         server = replace(server, host="127.0.0.1")
     return replace(settings, server=server, clients={})
 
@@ -96,11 +96,14 @@ def _set_up(
     named = agent.model_named_in(command)
     preferred = inherited.get(agent.model_variable, "").removeprefix(agent.model_prefix)
     models = trio.run(
-        partial(choose, settings, flags, agent.habits, key=key, named=named, preferred=preferred)
+        partial(
+            choose, settings, flags, agent.default_models, key=key, named=named, preferred=preferred
+        )
     )
     uses_login = not key and agent.has_claude_login and takes_claude_login(settings)
     if uses_login:
-        models.notes.clear()  # only the agent has that login, so the list was bound to be refused
+        # Only the agent has the login, so the backend was bound to refuse its model list.
+        models.notes.clear()
     prepared = Launch(
         agent=agent,
         command=command,

@@ -23,7 +23,7 @@ _IDLE_SECONDS = 60
 
 @contextlib.contextmanager
 def scripted_backend(script: Script, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
-    """Serves in threads of its own, and gives its URL."""
+    """Serve `script` from background threads, and yield the backend's URL."""
 
     class Handler(socketserver.BaseRequestHandler):
         def handle(self) -> None:

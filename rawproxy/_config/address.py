@@ -17,11 +17,12 @@ _ENDINGS = [
     for path, name in _ENDPOINTS.items()
 ]
 ROOTED = {dialect.path_prefix: dialect.name for dialect in DIALECTS.values() if dialect.rooted}
-# Paths to which no `/v1` is added. An Anthropic URL behind a gateway's own version still needs one.
+# Paths that need no `/v1` added. A path that ends in `/anthropic` needs it even if a gateway's own
+# version comes earlier.
 _COMPLETE = re.compile(
     r"/(v\d[\w.]*|deployments|backend-api)(/|$)(?!.+/anthropic$)|/publishers/|/serving-endpoints(?!/anthropic)"
 )
-# Hosts that their owners print without the path at which the API starts.
+# The base path of hosts whose vendors often give the URL without it.
 _USUAL_BASES = {
     "openai.azure.com": "/openai/v1",
     "cognitiveservices.azure.com": "/openai/v1",
@@ -36,6 +37,8 @@ _URL_SAFE = "/%:@!$&'()*+,;=?~[]"
 
 
 class Address(Struct, frozen=True, kw_only=True):
+    """A backend's URL, parsed and reduced to the base that endpoints' paths are added to."""
+
     tls: bool
     host: str
     port: int
@@ -66,7 +69,7 @@ class Address(Struct, frozen=True, kw_only=True):
         if path.startswith("/models"):
             base = _DEPLOYMENT.sub("", base)  # the list belongs to the whole resource
         elif base.endswith("/invocations") and path in _ENDPOINTS:
-            path = ""  # Databricks prints one model's whole address
+            path = ""  # Databricks gives the complete URL of one model
         if not (query or self.query):
             return base + path
         own = {pair.partition("=")[0] for pair in self.query.split("&")}
@@ -74,8 +77,9 @@ class Address(Struct, frozen=True, kw_only=True):
         return f"{base}{path}?{'&'.join(filter(None, pairs))}"
 
     def shown(self, target: str) -> str:
-        """For messages and logs. The query is left out, since it may hold a key."""
-        return f"http{'s' * self.tls}://{self.authority}{target.partition('?')[0]}"
+        """The URL for messages and logs. The query is left out, since it may hold a key."""
+        scheme = "https" if self.tls else "http"
+        return f"{scheme}://{self.authority}{target.partition('?')[0]}"
 
 
 def parse_address(url: str, dialect: str | None = None) -> Address:
@@ -97,7 +101,7 @@ def parse_address(url: str, dialect: str | None = None) -> Address:
     endpoint = named[0][0] if named else ""
     base = _HOSTED_METHOD.sub("", path.removesuffix(endpoint))
     if base == "/models" and host.endswith(".azure.com"):
-        endpoint = endpoint or base  # there it is the API's prefix, not its list
+        endpoint = endpoint or base  # on Azure, `/models` is the API's prefix and not its list
     elif not endpoint:
         usual = (at for owner, at in _USUAL_BASES.items() if f".{host}".endswith(f".{owner}"))
         base = base.removesuffix("/models") or next(usual, "")

@@ -20,7 +20,7 @@ _OWN_HEADERS = ("content-length", "transfer-encoding", "connection")
 
 
 def build(doc: Doc, folder: str = "", server_overrides: Doc | None = None) -> Settings:
-    """Relative paths are taken from `folder`."""
+    """Turn a parsed config into checked settings. Relative paths are taken from `folder`."""
     doc = shape.fit(doc)
     if server_overrides:
         overrides = shape.fit({"upstreams": {}, "server": server_overrides})["server"]
@@ -103,8 +103,8 @@ def _resolve_key(key: Doc, path: str, folder: str) -> None:
 
 
 def _apply_provider(upstream: Doc, path: str) -> None:
-    """What the upstream says for itself stands."""
-    from .providers import PROVIDERS, placed
+    """Fill in the provider's defaults. The upstream's own settings take precedence."""
+    from .providers import PROVIDERS, fill_in_location
 
     spellings = {re.sub(r"[\W_]", "", name): name for name in PROVIDERS}
     if not (name := spellings.get(re.sub(r"[\W_]", "", given := upstream["provider"].lower()))):
@@ -117,7 +117,7 @@ def _apply_provider(upstream: Doc, path: str) -> None:
         raise ConfigError(f"{path}.dialect: {name} is known to speak {', '.join(provider.urls)}")
     upstream |= provider.settings | upstream
     if "url" not in upstream:
-        upstream["url"] = placed(
+        upstream["url"] = fill_in_location(
             provider.urls[dialect], lambda name: _variable(name, f"{path}.provider")
         )
     if "keys" not in upstream:

@@ -8,7 +8,7 @@ class ConfigError(ValueError):
 
 
 def closest(word: str, known: Iterable[str]) -> str | None:
-    """The one that a slip of the fingers could have turned into `word`."""
+    """The known name of which `word` is most likely a typo, if there is one."""
     import difflib
 
     bare = {name.lstrip("-"): name for name in known}

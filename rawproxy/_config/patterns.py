@@ -24,9 +24,11 @@ def dead_routes(routes: Sequence[Route]) -> Iterator[str]:
         if not route.match:
             yield f"routes[{position}] can never match: its match is empty"
         for pattern in route.match:
-            # Only another `*` can match a `*`, so this finds patterns that hold all of this one.
-            for earlier in [earlier for earlier, rival in rivals if rival.fullmatch(pattern)][:1]:
+            # A `*` in `pattern` can be matched only by a `*` in the rival. So a rival that matches
+            # the pattern's text matches every name that the pattern does.
+            covering = [earlier for earlier, rival in rivals if rival.fullmatch(pattern)]
+            if covering:
                 yield (
                     f"routes[{position}] can never match {pattern!r}, "
-                    f"since routes[{earlier}] takes it first; move it up"
+                    f"since routes[{covering[0]}] takes it first; move it up"
                 )

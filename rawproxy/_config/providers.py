@@ -1,4 +1,4 @@
-"""Backends that can be named instead of described. Each row has the page that it follows."""
+"""Backends that can be named instead of described. Each row starts with its source."""
 
 import os
 from collections.abc import Callable
@@ -12,12 +12,12 @@ class Provider(NamedTuple):
     key_variable: str
     urls: dict[str, str]  # by dialect, the best first
     settings: Doc = {}  # noqa: RUF012
-    local: bool = False  # it may be anywhere, and needs a key only if it was started with one
+    local: bool = False  # self-hosted, so it needs a key only if it was started with one
     key_command: tuple[str, ...] = ()
 
 
-def placed(url: str, variable: Callable[[str], str]) -> str:
-    """A cloud's URL, for the project or region that its own tools' variables name."""
+def fill_in_location(url: str, variable: Callable[[str], str]) -> str:
+    """Fill in a cloud URL's region or project, from the variables that the cloud's tools read."""
     if "{region}" in url:
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
         return url.format(region=region or variable("AWS_REGION"))
@@ -38,7 +38,7 @@ _ALL = (*_OPENAI, "messages")
 _STUDIO = "https://generativelanguage.googleapis.com/v1beta"
 _VERTEX = "https://{host}.googleapis.com/v1/projects/{project}/locations/{location}/publishers"
 _BEDROCK = "https://bedrock-runtime.{region}.amazonaws.com"
-# These skip a search tool in silence, so that the model would make its results up.
+# For backends that silently ignore a web search tool, so that the model would invent the results.
 _NO_SEARCH = {"web_search": False}
 
 # fmt: off

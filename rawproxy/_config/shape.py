@@ -48,7 +48,7 @@ def _fit(value: Any, wanted: inspect.Type, path: str) -> Any:
             value = os.fspath(value) if isinstance(value, os.PathLike) else value
             if type(value) is not str:
                 raise ConfigError(f"{path}: expected text; put the value in quotes")
-            # A space may be a command's argument.
+            # A command's arguments are not stripped, because their spaces may matter.
             return value if re.search(r"\.command\[\d+\]$", path) else value.strip()
         case inspect.BoolType():
             if (word := str(value).strip().lower()) not in ("true", "false"):
@@ -98,4 +98,5 @@ def _fit_number(value: Any, wanted: inspect.IntType | inspect.FloatType, path: s
     except msgspec.ValidationError:
         pass
     limits = " and".join(f" {bounds[name]} {bound:g}" for name, bound in given.items())
-    raise ConfigError(f"{path}: expected a {'whole ' * whole}number{limits}")
+    kind = "whole number" if whole else "number"
+    raise ConfigError(f"{path}: expected a {kind}{limits}")

@@ -1,4 +1,4 @@
-"""Changes made on the hub, so that every pair of dialects has them.
+"""Changes to neutral requests and events, which therefore work for every pair of dialects.
 
 Request filters never change their input, since the next attempt starts from it again.
 """

@@ -10,18 +10,20 @@ from .._model.events import Event
 class Filter(ABC):
     # True while a Text event would pass unchanged, so that the caller may skip the filter.
     passes_text = False
-    # True while it holds what may be half a tool call.
+    # True while the filter holds what may be half a tool call.
     mid_call = False
 
     @abstractmethod
     def feed(self, event: Event) -> list[Event]: ...
 
     def flush(self) -> list[Event]:
-        """Give up the text that is held back."""
+        """Release the events that the filter is holding back."""
         return []
 
 
 class Markers:
+    """Finds any of several fixed strings in text that arrives in pieces."""
+
     def __init__(self, markers: Iterable[str]) -> None:
         markers = sorted(markers, key=len, reverse=True)
         self.search = re.compile("|".join(map(re.escape, markers))).search

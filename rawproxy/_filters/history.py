@@ -1,7 +1,12 @@
 """Rebuilds a history in the plain form that every backend accepts.
 
-Each step looks only backwards, so one turn's result is a prefix of the next turn's, and the
-backend's prompt cache keeps hitting.
+Clients send histories that only their own vendor takes: late system messages, one assistant turn
+split over several messages, empty text, and ids or blocks that mean nothing elsewhere. After
+`normalise` there is at most one system message, and it comes first. Each assistant turn is a single
+message, followed at once by its results, and every call has a legal, unique id.
+
+Each step looks only backwards, and nothing is random. So the history written for one turn is a
+prefix of the history written for the next, and the backend's prompt cache keeps hitting.
 """
 
 from collections import deque
@@ -35,7 +40,7 @@ def normalise(
     messages: list[Message], upstream: Upstream, edits: Edits, used_ids: Iterable[str] = ()
 ) -> list[Message]:
     """One system message at most, whole assistant turns, and all results right after them."""
-    carry = _Carrier(upstream, edits, used_ids).carry
+    carry = _PartAdapter(upstream, edits, used_ids).carry
     turns: list[Message] = []
     last = Message("system", [])
     for message in in_call_order(messages, edits):
@@ -43,9 +48,11 @@ def normalise(
         if not parts:
             if (role, last.role) != ("user", "assistant"):
                 continue
-            parts = [Prose("")]  # without it, the assistant's turn would read as a prefill
+            # Keep an empty user turn, or the assistant's turn before it would read as a prefill.
+            parts = [Prose("")]
         if role == "system" and last.role != "system":
-            # Chat templates refuse a late one, and moving it would spoil the cache.
+            # Chat templates refuse a late system message, and moving it to the front would spoil
+            # the prompt cache.
             role, parts = "user", as_user_text(parts)
             edits.change("system-message")
         is_result = type(parts[0]) is Result
@@ -83,8 +90,12 @@ def _only_thoughts(message: Message) -> bool:
     return type(message.parts[-1]) is Thought and all(type(p) is Thought for p in message.parts)
 
 
-class _Carrier:
-    """Makes parts fit for one backend. It must see them in order, each result after its call."""
+class _PartAdapter:
+    """Rewrites parts into forms that one backend accepts.
+
+    It must be given the parts in order, because each result takes the id of the oldest unanswered
+    call.
+    """
 
     def __init__(self, upstream: Upstream, edits: Edits, used_ids: Iterable[str]) -> None:
         self._keeps_cache = keeps_cache_marks(upstream)
@@ -120,7 +131,8 @@ class _Carrier:
                 carried += self._in_words(part)
                 continue
             elif type(part) is Media:
-                carried += [Prose(part.caption)] if part.caption else []
+                if part.caption:
+                    carried.append(Prose(part.caption))
                 if not (self._keeps_media and role == "user"):
                     self._edits.drop(part.kind)
                     label = f"{part.kind} {part.url or part.file_id}".strip()
@@ -132,9 +144,12 @@ class _Carrier:
         return carried
 
     def _in_words(self, part: Thought | Opaque) -> list[Part]:
-        """What no other dialect has a form for. Only bookkeeping has no words, and is dropped."""
+        """Turn a part that the backend has no form for into text, or drop it if it has none."""
         if isinstance(part, Thought):
             return [Prose(part.text)] if part.text else []
         lines = [] if part.kind == BILLING_HEADER else list(written_out(part.raw))
-        (self._edits.change if lines else self._edits.drop)(part.kind)
-        return [Prose("\n".join([f"[{part.kind}]", *lines]))] if lines else []
+        if not lines:
+            self._edits.drop(part.kind)
+            return []
+        self._edits.change(part.kind)
+        return [Prose("\n".join([f"[{part.kind}]", *lines]))]

@@ -22,6 +22,10 @@ def in_words(request: Request, upstream: Upstream, edits: Edits) -> Request:
 
 
 def _after_last_turn(request: Request, upstream: Upstream, edits: Edits) -> Request:
+    """Add a user turn after a final assistant turn that the backend would misread.
+
+    Some dialects take such a turn as a prefill to continue, and others as a finished message.
+    """
     meant = CLIENT_DIALECTS[request.dialect].history.has_prefills
     understood = DIALECTS[upstream.dialect].history.has_prefills
     if meant == understood and upstream.adjustments.prefill_by != "instruction":

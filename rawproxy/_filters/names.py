@@ -15,7 +15,10 @@ _STRICT_ID = re.compile(r"[A-Za-z0-9]{9}").fullmatch  # Mistral's rule
 
 
 def check_allowed(request: Request, name: str) -> None:
-    """A model may call a tool that it knows from the history, though it was not offered."""
+    """Fail the reply if it calls a tool that `allowed_tools` rules out.
+
+    A model may call a tool that it knows from the history, even though the tool was not offered.
+    """
     if request.allowed is None or name in request.allowed:
         return
     if all(tool.own_name != name for tool in request.tools):
@@ -30,7 +33,8 @@ class CallIds:
         self._used = set(used)
 
     def legal(self, call_id: str) -> str:
-        if call_id in self._used or not (_STRICT_ID if self._strict else _LEGAL_ID)(call_id):
+        is_legal = _STRICT_ID(call_id) if self._strict else _LEGAL_ID(call_id)
+        if call_id in self._used or not is_legal:
             made = digest(call_id, str(len(self._used)))
             call_id = made[:9] if self._strict else f"call_{made[:24]}"
         self._used.add(call_id)

@@ -1,4 +1,14 @@
-"""Puts every tool result straight after its call, and gives every call a result."""
+"""Puts every tool result straight after its call, and gives every call a result.
+
+Backends refuse a history in which a call has no result, a result has no call, or something stands
+between the two. Clients make such histories when they truncate a conversation, or when a user
+interrupts a tool. The defect then comes back with every later request.
+
+There are three repairs. A late result moves up to its call. A call without a result gets an error
+result that says so. An orphan, which is a result that answers no open call, becomes plain text, so
+that its content is not lost. The input is never changed, and a sound history costs only the single
+pass of `is_in_order`.
+"""
 
 from collections import deque
 from itertools import groupby
@@ -18,7 +28,7 @@ def in_call_order(messages: list[Message], edits: Edits) -> list[Message]:
 
 
 def paired(messages: list[Message], edits: Edits) -> list[Message]:
-    """The same, except that results may keep their own order. A sound history is returned as is."""
+    """Like `in_call_order`, but a history without defects keeps the order of its results."""
     if is_in_order(messages):
         return messages
     pairs = _Pairs(messages, edits)
@@ -26,6 +36,7 @@ def paired(messages: list[Message], edits: Edits) -> list[Message]:
 
 
 def is_in_order(messages: list[Message]) -> bool:
+    """Whether every call is answered at once, by id, and in the order of the calls."""
     waiting: deque[str] = deque()
     answering = False
     for message in messages:
@@ -45,16 +56,22 @@ def is_in_order(messages: list[Message]) -> bool:
 
 
 class _Pairs:
-    """Which result answers which call. Parts are told apart by identity, since ids may repeat."""
+    """Works out which result answers which call, and rebuilds the history from that.
+
+    Parts are keyed by `id()`, because call ids may be repeated or missing.
+    """
 
     def __init__(self, messages: list[Message], edits: Edits) -> None:
         self._messages = messages
         self._edits = edits
-        self._answers: dict[int, Message] = {}  # holding only the result
+        self._answers: dict[int, Message] = {}  # for each call, a message with only its result
         self._orphans: set[int] = set()
-        self._waiting: dict[str, deque[Call]] = {}  # by id, from the latest turn that used it
+        # Unanswered calls by call id, from the latest turn that used the id.
+        self._waiting: dict[str, deque[Call]] = {}
         self._turn: dict[int, Call] = {}  # the latest turn's calls that are still open
-        self._in_order: dict[str | None, deque[Call]] = {}  # the same and more, by name or not
+        # The latest turn's calls in order: by tool name, and all of them under None. Answered calls
+        # are removed lazily, by `_first_open`.
+        self._in_order: dict[str | None, deque[Call]] = {}
         self.defective = False
         unanswered = 0
         for is_assistant, group in groupby(messages, lambda message: message.role == "assistant"):

@@ -10,7 +10,7 @@ from .._wire.json import dump_text, is_object
 
 
 def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> list[Message]:
-    """For a backend of the client's own dialect: the few parts that it would refuse."""
+    """Mend the few parts that a backend of the client's own dialect would refuse."""
     mended = messages
     for position, message in enumerate(messages):
         parts = message.parts
@@ -25,7 +25,7 @@ def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> li
 
 
 def valid_arguments(call: Call, edits: Edits) -> str:
-    """Broken JSON in a history would get every later request refused."""
+    """A past call's arguments as a JSON object, since backends refuse broken JSON in a history."""
     if is_object(call.arguments):
         return call.arguments
     edits.repair(Repair.HISTORY_ARGUMENTS)

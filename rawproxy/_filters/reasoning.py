@@ -1,4 +1,19 @@
-"""Keeps a model's reasoning alive through a tool loop, where its client would lose it."""
+"""Keeps a model's reasoning alive through a tool loop, where its client would lose it.
+
+Reasoning models want their earlier thoughts back with each tool result, and some refuse a request
+without them. Many clients drop those thoughts, or speak a dialect that has no place for them. So
+`ThoughtKeeper` collects a reply's thoughts and seals for the store. On a later request,
+`wanted_keys` names the entries to fetch, and `restore` puts the thoughts back.
+
+A turn is recognised by the id of its first call, or by that call's name and position if the client
+drops ids. A turn without calls is recognised by its position and the start of its text. A turn that
+still has a seal is never touched, and no thought of a private request is stored. Restoring does not
+ask who issued a seal; `seals.py` checks that for each attempt.
+
+https://ai.google.dev/gemini-api/docs/thought-signatures
+https://platform.claude.com/docs/en/build-with-claude/extended-thinking
+https://developers.openai.com/api/docs/guides/reasoning
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import groupby
@@ -15,7 +30,7 @@ from .._wire.json import dumps, loads
 from .base import Filter
 from .seals import seal_key
 
-_OPENING = 32  # characters by which a turn's text is known again
+_OPENING_LENGTH = 32  # how many characters of a turn's text are stored to recognise it
 
 _decode_thoughts = msgspec.json.Decoder(list[tuple[str, Seal | None]]).decode
 
@@ -40,13 +55,17 @@ class ThoughtKeeper(Filter):
             event = ReasoningEnd(event.seal and replace(event.seal, issuer=self._issuer))
             self._end_thought(event.seal)
         elif type(event) is Text and not self._opening:
-            self._opening = event.text.strip()[:_OPENING]
+            self._opening = event.text.strip()[:_OPENING_LENGTH]
         elif type(event) is CallStart:
             self._first_call = self._first_call or event
         return [event]
 
     def entries(self, unwrapped: bool) -> dict[str, bytes]:
-        """What to store. `unwrapped` seals reach the client with no word of their issuer."""
+        """The store entries for this reply.
+
+        `unwrapped` says that the seals reach the client in their native form, which does not name
+        their issuer. The issuers are then stored too.
+        """
         self._end_thought(None)
         entries = {}
         if self._first_call and self._thoughts and not self._request.private:
@@ -60,10 +79,11 @@ class ThoughtKeeper(Filter):
                 store_keys.reasoning_of_text_turn(turns): dumps([(self._opening, None), *signed]),
                 SIGNS_TEXT: b"",
             }
-        for _, seal in self._thoughts if unwrapped else ():
-            if seal:
-                entries[seal_key(seal)] = self._issuer.encode()
-        return entries and entries | {HAS_REASONING: b""}
+        if unwrapped:
+            for _, seal in self._thoughts:
+                if seal:
+                    entries[seal_key(seal)] = self._issuer.encode()
+        return entries | {HAS_REASONING: b""} if entries else {}
 
     def _end_thought(self, seal: Seal | None) -> None:
         if self._pieces or seal:
@@ -72,7 +92,7 @@ class ThoughtKeeper(Filter):
 
 
 def habit_entries(habits: tuple[str, ...], upstream: Upstream) -> dict[str, bytes]:
-    """What a reply has shown of its backend, for the later turns of its conversation."""
+    """Store entries for the conventions that a reply showed its backend to follow."""
     return (
         {HABITS: dumps({digest(upstream.settings.url): habits}), HAS_REASONING: b""}
         if habits
@@ -81,6 +101,7 @@ def habit_entries(habits: tuple[str, ...], upstream: Upstream) -> dict[str, byte
 
 
 def with_habits(upstream: Upstream, stored: Mapping[str, bytes]) -> Upstream:
+    """Adjust `upstream` to the conventions that its earlier replies in this conversation showed."""
     if HABITS not in stored:
         return upstream
     shown = loads(stored[HABITS]).get(digest(upstream.settings.url), ())
@@ -101,8 +122,10 @@ def restore(
     request: Request, stored: Mapping[str, bytes], sealed_only: bool, edits: Edits
 ) -> list[Message]:
     """Put back the thoughts of tool-calling turns, where the client has lost them."""
+    if not stored:
+        return request.messages
     changes: dict[int, Message] = {}
-    for key, turn in _unsealed_turns(request, SIGNS_TEXT in stored) if stored else ():
+    for key, turn in _unsealed_turns(request, SIGNS_TEXT in stored):
         if key not in stored:
             continue
         entries = _decode_thoughts(stored[key])
@@ -112,7 +135,7 @@ def restore(
             else None
         )
         if said is not None and not said.lstrip().startswith(entries.pop(0)[0]):
-            continue  # it is another answer to the same question
+            continue  # the stored thoughts belong to another answer to the same question
         thoughts: list[Part] = [Thought(*entry) for entry in entries]
         kept_text = any(type(p) is Thought and p.text for message in turn for p in message.parts)
         if (sealed_only or kept_text) and not any(type(t) is Thought and t.seal for t in thoughts):
@@ -131,6 +154,7 @@ def _turns(request: Request) -> Iterator[tuple[str, Iterator[Message]]]:
 
 
 def _unsealed_turns(request: Request, signs_text: bool) -> Iterator[tuple[str, list[Message]]]:
+    """Each assistant turn that may have lost its thoughts, with the store key for them."""
     calls_before = 0
     turns = (list(group) for role, group in _turns(request) if role == "assistant")
     for number, turn in enumerate(turns):

@@ -1,4 +1,15 @@
-"""Keeps a model's seals away from every backend but the one that issued them."""
+"""Keeps a model's seals away from every backend but the one that issued them.
+
+A seal is opaque reasoning state: a signature, or encrypted reasoning. Its issuer wants it back
+unchanged, and any other backend may refuse the whole request because of it. A conversation changes
+backends whenever it fails over or its user picks another model, so each attempt checks the seals in
+the history afresh.
+
+A seal that was wrapped for a client of another dialect names its issuer. A seal that was relayed in
+its native form does not, so its issuer is looked up in the store, where `reasoning.py` recorded it.
+If the store has no record, the seal is assumed to be this backend's own, provided that the dialect
+matches. A thought that loses its seal keeps its text.
+"""
 
 from collections.abc import Mapping
 
@@ -19,7 +30,7 @@ def admit(
     stored: Mapping[str, bytes],
     edits: Edits,
 ) -> list[Message]:
-    """Remove the seals that this backend did not issue. Returns `messages` if none need work."""
+    """Remove the seals that this backend did not issue. Returns `messages` if nothing changes."""
     rules = DIALECTS[upstream.dialect].history
 
     def admitted(thought: Thought) -> Thought:
@@ -46,7 +57,11 @@ def admit(
 
 
 def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
-    """Most backends that sign their thinking refuse any other. Some sign none, and want it back."""
+    """Decide what to send for a thought that has no seal.
+
+    Most backends that sign their thinking refuse unsigned thinking. Others speak the same dialect,
+    sign nothing, and still want their thinking back.
+    """
     if upstream.adjustments.unsigned_thinking and upstream.thinking:
         return thought if thought.raw else Thought(thought.text, Seal(upstream.dialect, _NO_MARK))
     wanted = (
@@ -59,6 +74,7 @@ def _unsigned(thought: Thought, upstream: Upstream, edits: Edits) -> Thought:
 
 
 def seal_key(seal: Seal) -> str:
+    """The store key under which this seal's issuer is recorded."""
     data = seal.data
     secret = data.get("signature") or data.get("encrypted_content") or data
     return store_keys.seal_issuer(secret if type(secret) is str else dump_text(secret))

@@ -1,4 +1,4 @@
-"""Offers a backend its own web search. A request that needs one fails where there is none."""
+"""Offers the model its backend's web search. A request fails if it needs a search and has none."""
 
 from msgspec.structs import replace
 
@@ -16,7 +16,7 @@ _ADVICE = (
 )
 
 _OPTIONS = ("allowed_domains", "blocked_domains", "location", "max_uses", "depth")
-# For the limits that a backend has no field for.
+# Instructions that stand in for the limits that a backend has no field for.
 _RULES = {
     "allowed_domains": "When you search the web, use only these sites: ",
     "blocked_domains": "When you search the web, use none of these sites: ",
@@ -31,7 +31,7 @@ def has_search(request: Request, upstream: Upstream) -> bool:
 
 
 def with_search(request: Request, upstream: Upstream, edits: Edits) -> Request:
-    """For a request that is written afresh."""
+    """Keep, drop or refuse the web search of a request that is being translated."""
     search, dialect = request.search, DIALECTS[upstream.dialect]
     assert search
     possible = dialect.search_options is not None and has_search(request, upstream)
@@ -55,31 +55,37 @@ def with_search(request: Request, upstream: Upstream, edits: Edits) -> Request:
 
 
 class Sources(Filter):
-    """Gives each search its sources. Some backends only cite them, and Claude Code skips that."""
+    """Gives each web search its list of sources.
+
+    Some backends name their sources only in citations, which Claude Code ignores. So a search
+    without sources is held until the end of the reply, when the citations are known.
+    """
 
     passes_text = True
 
     def __init__(self, request: Request) -> None:
         self._is_forced = request.needs_search and request.tool_choice == "required"
-        self._told: list[Searched] = []
-        self._bare: list[Searched] = []  # these wait for the citations
+        self._sent: list[Searched] = []
+        self._without_sources: list[Searched] = []  # held until the citations are known
         self._cited: list[Citation] = []
 
     def feed(self, event: Event) -> list[Event]:
         if type(event) is Searched:
-            is_whole = bool(event.sources or event.error)
-            (self._told if is_whole else self._bare).append(event)
-            return [event] if is_whole else []
+            if event.sources or event.error:
+                self._sent.append(event)
+                return [event]
+            self._without_sources.append(event)
+            return []
         if type(event) is Citation:
             self._cited.append(event)
         if type(event) is not Finish:
             return [event]
-        if cited := unlisted(self._cited, [page for each in self._told for page in each.sources]):
-            self._bare = self._bare or [Searched("")]
-            self._bare[-1].sources = cited
-        elif self._is_forced and not (self._told or self._bare):
+        if cited := unlisted(self._cited, [page for each in self._sent for page in each.sources]):
+            self._without_sources = self._without_sources or [Searched("")]
+            self._without_sources[-1].sources = cited
+        elif self._is_forced and not (self._sent or self._without_sources):
             return [Searched("", error="the backend skipped the search"), event]
-        return [*self._bare, event]
+        return [*self._without_sources, event]
 
 
 def no_search() -> Failure:

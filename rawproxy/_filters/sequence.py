@@ -1,6 +1,15 @@
 """Puts calls one after another, for writers whose blocks must not overlap.
 
-The open call streams as it arrives. Whatever the backend interleaves with it waits its turn.
+A backend may interleave the arguments of several calls, put text between them, and never say that a
+call has ended. Writers need CallStart, Arguments and CallEnd for one call at a time. So at most one
+call is open, and its arguments stream as they arrive. Other calls and events wait in a queue, in
+the order of their arrival.
+
+The open call closes once it is known to be whole, or at Finish. Each CallStart that is given out
+gets one CallEnd, with the complete arguments and a flag that says whether they were cut. More
+arguments for a closed call fail the reply, since the client may already be running that call.
+Unless the backend hit a limit or a content filter, the stop reason follows from the calls, and not
+from what the backend claimed.
 """
 
 from collections import deque
@@ -15,11 +24,13 @@ class _Queued:
     def __init__(self, start: CallStart) -> None:
         self.start = start
         self.arguments = GrowingJson()
-        self.ended = False
-        self.sent = False  # to its end
+        self.ended = False  # the backend has ended the call
+        self.sent = False  # the call's CallEnd has been given out
 
 
 class Sequencer(Filter):
+    """The last filter before a writer. It orders and closes calls, and corrects the stop reason."""
+
     passes_text = True
 
     def __init__(self) -> None:
@@ -47,7 +58,8 @@ class Sequencer(Filter):
                 _compare(call.arguments.text(), event.arguments)
         elif type(event) is CallStart:
             if not event.name:
-                return []  # the limit fell before it; any other end is a cut
+                # The token limit fell before the name. Any other nameless call counts as a cut.
+                return []
             self._calls[event.key] = _Queued(event)
             self._waiting.append(self._calls[event.key])
         elif self._open:
@@ -64,6 +76,7 @@ class Sequencer(Filter):
         return Stop.LENGTH if self._last.cut else Stop.TOOL_CALLS
 
     def _advance(self, final: Stop | None = None) -> list[Event]:
+        """Close the open call if it is whole, and release what waits. `final` closes every call."""
         events: list[Event] = []
         while True:
             if call := self._open:

@@ -1,4 +1,4 @@
-"""Stop sequences for backends that have none, or too few."""
+"""Applies stop sequences in the proxy, for backends that take none or too few."""
 
 from .._model.events import Event, Finish, Stop, Text
 from .base import Filter, Markers

@@ -15,13 +15,13 @@ _SUMMARISE = (
 
 
 def asking_for_summary(request: Request, history: list[Message]) -> tuple[Request, list[Message]]:
-    """Without any tools, since many backends ignore an order not to call them."""
+    """Ask for a summary. The tools are removed, as many backends ignore an order to call none."""
     bare = replace(request, tools=[], search=None, tool_choice=None, forced_tool=None, format=None)
     return bare, [*history, Message("user", [Prose(_SUMMARISE)])]
 
 
 class Summary(Filter):
-    """Gives the summary in one piece, or nothing: the client throws its history away for it."""
+    """Gives out the whole summary or fails, because the client replaces its history with it."""
 
     def __init__(self) -> None:
         self._pieces: list[str] = []

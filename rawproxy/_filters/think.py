@@ -5,7 +5,7 @@ from functools import cache
 from .._model.events import Event, Reasoning, ReasoningEnd, Text
 from .base import Filter, Markers
 
-# Each opening tag with its closing one. A tag stands before any other that it begins with.
+# Each opening tag with its closing tag. If one tag is a prefix of another, the longer comes first.
 THINK_TAGS = {
     "<think>": "</think>",
     "<thought>": "</thought>",  # Gemini's Chat endpoint
@@ -28,7 +28,7 @@ THINK_TAGS = {
 # A reply starts with a closing tag when the template opened reasoning and the model had none.
 _TAGS = (*THINK_TAGS, *THINK_TAGS.values())
 _BEGINNINGS = frozenset(tag[:size] for tag in _TAGS for size in range(len(tag)))
-_MOST_LEADING_SPACE = 256
+_MAX_LEADING_SPACE = 256
 
 
 @cache
@@ -36,16 +36,20 @@ def _finder(closing: str) -> Markers:
     return Markers([closing])
 
 
-class _Echoes:
-    """Some backends send their reasoning twice, in a field and in tags, at any pace."""
+class _Deduplicator:
+    """Removes the second copy of reasoning that a backend sends both in a field and in tags.
+
+    Either source may be ahead. Text from the leading source passes at once, and text from the other
+    is dropped for as long as it matches.
+    """
 
     def __init__(self) -> None:
         self._tags_lead: bool | None = None
-        self._fresh: list[str] = []  # from the source that leads
-        self._ahead = ""  # the same without white space, in which the two may differ
+        self._fresh: list[str] = []  # the leading source's text, not yet moved to `_ahead`
+        self._ahead = ""  # its earlier text without white space, in which the copies may differ
         self._matched = 0
 
-    def unheard(self, text: str, in_tags: bool) -> list[Event]:
+    def unseen(self, text: str, in_tags: bool) -> list[Event]:
         if self._tags_lead in (None, in_tags):
             self._tags_lead = in_tags
             self._fresh.append(text)
@@ -57,7 +61,7 @@ class _Echoes:
         if self._ahead.startswith(letters, self._matched):
             self._matched += len(letters)
             return []
-        # It has overtaken the other, or says something else.
+        # This source has overtaken the other or says something else, so it takes the lead.
         rest = self._ahead[self._matched :]
         if letters.startswith(rest):
             ends = [position + 1 for position, letter in enumerate(text) if not letter.isspace()]
@@ -67,12 +71,18 @@ class _Echoes:
 
 
 class ThinkTags(Filter):
+    """Turns a think block at the start of the text into Reasoning events.
+
+    `_read` is the state: `_before` the opening tag, `_inside` the block, or just `_after` it. Once
+    the answer has begun, every event passes unchanged.
+    """
+
     _closing: Markers
 
     def __init__(self) -> None:
         self._held = ""
         self._read = ThinkTags._before
-        self._echoes = _Echoes()
+        self._deduplicator = _Deduplicator()
 
     def feed(self, event: Event) -> list[Event]:
         if self.passes_text:
@@ -81,7 +91,7 @@ class ThinkTags(Filter):
             text, self._held = self._held + event.text, ""
             return self._read(self, text)
         if type(event) is Reasoning:
-            return self._echoes.unheard(event.text, False)
+            return self._deduplicator.unseen(event.text, False)
         return [event] if type(event) is ReasoningEnd else [*self.flush(), event]
 
     def flush(self) -> list[Event]:
@@ -92,7 +102,7 @@ class ThinkTags(Filter):
 
     def _before(self, text: str) -> list[Event]:
         start = text.lstrip()
-        if len(text) - len(start) > _MOST_LEADING_SPACE:
+        if len(text) - len(start) > _MAX_LEADING_SPACE:
             return self._plain(text)
         if start in _BEGINNINGS:
             self._held = text
@@ -109,7 +119,7 @@ class ThinkTags(Filter):
     def _inside(self, text: str) -> list[Event]:
         closing = self._closing.search(text)
         end = closing.start() if closing else self._closing.undecided_from(text)
-        events = self._echoes.unheard(text[:end], True) if end else []
+        events = self._deduplicator.unseen(text[:end], True) if end else []
         if not closing:
             self._held = text[end:]
             return events

@@ -7,11 +7,13 @@ from .._model import Edits
 from .._model.events import Citation, Event, Finish, Reasoning, ReasoningEnd, Text
 from .base import Filter
 
-# More reasoning than this at a stretch is a new thought, and gets its own block where it stands.
+# A longer run of reasoning, in characters, is a new thought and gets a block where it stands.
 _LONGEST_SCRAP = 200
 
 
 class UnbrokenText(Filter):
+    """Holds back short reasoning that interrupts the text, and releases it after the text."""
+
     def __init__(self, edits: Edits) -> None:
         self._edits = edits
         self._in_text = False
@@ -28,7 +30,8 @@ class UnbrokenText(Filter):
         if not self._in_text or type(event) is Citation:
             return [event]
         if type(event) is Finish and not any(map(_has_words, self._held)):
-            # Some clients take the last block for the answer.
+            # Drop a signature that trails the text, because some clients take the last block for
+            # the answer.
             if self.flush():
                 self._edits.drop("reply.trailing_signature")
         elif isinstance(event, Reasoning | ReasoningEnd):

@@ -15,9 +15,16 @@ _TRAILING_DONE = re.compile(rb"(data: ?)?\[DONE\]\s*$").search
 
 
 class Deframer:
+    """Turns a response body into frames, whether it is a stream or a single JSON document.
+
+    Backends mislabel their replies and ignore `stream`, so the first bytes decide. `feed` starts as
+    `_sniff`, and is then replaced: by the dialect's framer for a stream, or by `_collect` for a
+    document, which `close` unfolds into the frames of a stream.
+    """
+
     def __init__(self, dialect: Dialect, streamed: bool, limits: Limits, edits: Edits) -> None:
         self._dialect = dialect
-        self._streamed = streamed  # what was asked for
+        self._streamed = streamed  # whether the backend was asked for a stream
         self._limits = limits
         self._edits = edits
         self._framer = dialect.framer(edits, limits.frame_bytes)
@@ -25,12 +32,12 @@ class Deframer:
         self._blank = 0  # leading white space, which some backends send as a keepalive
         self.feed: Callable[[bytes], list[Frame]] = self._sniff
         self.is_whole: bool | None = None
-        self.whole_body = b""  # set if it was one strict JSON document
+        self.whole_body = b""  # the body, if it was a single JSON object
         self._start = b""
 
     @property
     def opening(self) -> bytes:
-        """For the error message, should it be no reply at all."""
+        """The start of the body, to quote in the error if the body is not a reply at all."""
         return excerpt(self._start, 80)
 
     def close(self) -> list[Frame]:
@@ -52,7 +59,8 @@ class Deframer:
                 if self._streamed:
                     self._edits.repair(Repair.JSON_FOR_STREAM)
                 return self._dialect.unfold(unwrapped(doc, self._dialect.reply_keys, self._edits))
-            self._is_stream()  # of bare JSON lines, or cut short
+            # Not one document: bare JSON lines, or a body that was cut short.
+            self._mark_as_stream()
         return self._framer.feed(body) + self._framer.close()
 
     def _sniff(self, data: bytes) -> list[Frame]:
@@ -77,13 +85,13 @@ class Deframer:
         if start.startswith(b"{") and not (in_lines and start[1] not in b"\r\n"):
             self.is_whole, self.feed = True, self._collect
             return self._collect(b"")
-        self._is_stream()
+        self._mark_as_stream()
         self.feed = self._framer.feed
         data = bytes(self._buffer)
         self._buffer.clear()
         return self.feed(data)
 
-    def _is_stream(self) -> None:
+    def _mark_as_stream(self) -> None:
         self.is_whole = False
         if not self._streamed:
             self._edits.repair(Repair.STREAM_FOR_JSON)

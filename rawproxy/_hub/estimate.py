@@ -9,7 +9,7 @@ _TOKENS_PER_IMAGE = 1600
 
 
 def count_tokens(request: Request) -> int:
-    """An estimate that errs high, since a client that thinks it has room cannot recover."""
+    """Estimate on the high side, since a client that wrongly thinks it has room cannot recover."""
     tools = sum(_tokens(dump_text([t.name, t.description, t.schema])) for t in request.tools)
     return 8 + tools + sum(8 + _part_tokens(message.parts) for message in request.messages)
 
@@ -32,7 +32,7 @@ def _part_tokens(parts: list[Part]) -> int:
 
 
 def _tokens(text: str) -> int:
-    # Tokenizers give prose four characters a token, but a digit or a symbol often one to itself.
+    # Prose has about four characters per token, but a digit or symbol is often a whole token.
     data = text.encode("utf-8", "replace")
     dense = data.translate(None, b" abcdefghijklmnopqrstuvwxyz")
     symbols = len(dense.translate(None, b"0123456789"))

@@ -8,7 +8,10 @@ from .._wire.json import as_object, as_objects, as_text
 
 
 def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
-    """What was learned comes first, so that what was configured has the last word."""
+    """Apply learned adjustments and the user's `drop` and `set`, without changing `doc`.
+
+    The learned changes come first, so that the user's settings override them.
+    """
     if not any(
         (
             upstream.adjustments.without_tools,
@@ -28,7 +31,10 @@ def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
         steps = path.split(".")
         changed = _without(doc, steps) if value is None else _with(doc, steps, value)
         if changed != doc:
-            (edits.drop if value is None else edits.change)(path)
+            if value is None:
+                edits.drop(path)
+            else:
+                edits.change(path)
         doc = changed
     for name, value in upstream.adjustments.defaults.items():
         if not doc.get(name):
@@ -53,7 +59,7 @@ def is_vendor_run(tool: Doc, types: tuple[str, ...]) -> bool:
 
 
 def tool_type(tool: Doc) -> str:
-    """Its `type`, or the one key that it is filed under."""
+    """A tool's `type`, or else its only key, as in `{"googleSearch": {}}`."""
     return next(iter(tool)) if len(tool) == 1 and "type" not in tool else as_text(tool.get("type"))
 
 
@@ -71,10 +77,12 @@ def with_plain_schemas(value: Any, key: str, edits: Edits) -> Any:
 
 def _without_tools(tools: list[Doc], types: tuple[str, ...], edits: Edits) -> list[Doc]:
     kept = [tool for tool in tools if not is_vendor_run(tool, types)]
-    for tool in tools if kept else ():  # with no other tool, these are the point of the request
+    if not kept:
+        return tools  # with no other tool, the vendor's tools are the point of the request
+    for tool in tools:
         if is_vendor_run(tool, types):
             edits.drop(f"tools.{tool_type(tool)}")
-    return kept or tools
+    return kept
 
 
 def _without(value: Any, path: list[str]) -> Any:

@@ -25,7 +25,7 @@ _HOLDS_DATA = re.compile(
 ).fullmatch
 _HOLDS_DATA_IF_OBJECT = ("input", "output", "response", "format")
 _HISTORIES = ("messages", "input", "contents")
-_TOOLS = ("tool", "tools", "addedtools")  # a history can declare these too
+_TOOLS = ("tool", "tools", "addedtools")  # a history can declare tools too
 _SPEAKERS = ("user", "assistant", "model", "tool")
 _LONGEST_KEY = 100  # so that the cache below stays small
 
@@ -36,7 +36,7 @@ class Mention(NamedTuple):
 
 
 def models_in(doc: Doc) -> Iterator[Mention]:
-    # Each object that is still to be read, and whether it only repeats an earlier turn.
+    # The objects still to be read, each with whether it only repeats an earlier turn.
     pending = [(doc, False)]
     while pending:
         holder, is_past = pending.pop()
@@ -61,7 +61,7 @@ def as_fields(parameters: Iterable[tuple[str, str]]) -> Doc:
 
 
 def _names(value: Any) -> Iterator[str]:
-    """The texts under a key for models."""
+    """The model names in the value of a key that names models."""
     pending = [value]
     while pending:
         if type(value := pending.pop()) is str:
@@ -70,7 +70,9 @@ def _names(value: Any) -> Iterator[str]:
             pending += value
         elif type(value) is dict and not any(_is_naming(_bare(key)) for key in value):
             pending += value.values()
-        elif type(value) is dict:  # it holds settings too, but a list in it may be of models
+        # This object has its own key for a model, so its other strings are settings. A list in it
+        # may still be a list of models.
+        elif type(value) is dict:
             lists = (inner for inner in value.values() if type(inner) is list)
             pending += [each for inner in lists for each in inner if type(each) is str]
 
@@ -87,7 +89,8 @@ def _objects(value: Any) -> list[Doc]:
 
 def _is_data(holder: Doc, name: str, value: Any) -> bool:
     if name == "parameters":
-        # Those of a function are a schema. A gateway's own tool has a colon in its type.
+        # A function's parameters are a schema. The parameters of a gateway's own tool, which has a
+        # colon in its type, are settings and may name a model.
         return "name" in holder and ":" not in str(holder.get("type"))
     return bool(_HOLDS_DATA(name)) or (type(value) is dict and name in _HOLDS_DATA_IF_OBJECT)
 

@@ -5,7 +5,7 @@ from .._model import Edits, Limits
 from .._model.events import Finish, Stop, Usage
 from .outgoing import Outgoing
 from .relay import Compaction, Relay, Verbatim
-from .reply import Reply
+from .reply import FramedReply, Reply
 from .translation import Translation
 from .whole import Whole, fold
 
@@ -19,8 +19,13 @@ def open_reply(
         unseen = Edits()
         watcher = Relay(type(writer)(writer.request, unseen), outgoing, limits, unseen)
         return Verbatim(secrets, watcher)
-    relay = Compaction if writer.request.compacts else Relay
-    stream = (relay if outgoing.relayed else Translation)(writer, outgoing, limits, edits)
+    stream: FramedReply
+    if not outgoing.relayed:
+        stream = Translation(writer, outgoing, limits, edits)
+    elif writer.request.compacts:
+        stream = Compaction(writer, outgoing, limits, edits)
+    else:
+        stream = Relay(writer, outgoing, limits, edits)
     return stream if writer.request.stream else Whole(stream, limits, edits)
 
 

@@ -1,4 +1,15 @@
-"""The same dialect on both sides: frames pass as they came, unless they had to be mended."""
+"""Relay: with the same dialect on both sides, frames pass as they came unless they were mended.
+
+Passing on the backend's own bytes keeps every field that the proxy does not know. The frames are
+still read into events, but only to count usage, to check the names of calls and to save reasoning.
+
+A stream opens with frames that hold no content, such as `message_start`. If the client got those, a
+retry would show it two openings. So they wait in the prelude while the reply is HELD, and leave
+with the first content or with the end. The prelude is bounded by `limits.frame_bytes`. It leaves
+early only if a keepalive is due and the dialect needs its stream opened for that.
+
+`Compaction` holds its frames for longer. `Verbatim` mends nothing and holds no frames back.
+"""
 
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
@@ -12,10 +23,12 @@ from .._wire.masking import StreamMask
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, HELD, FramedReply, Reply
 
-_ENDING = 2048  # bytes in which a body's usage is looked for
+_USAGE_WINDOW = 2048  # how many bytes at the end of a body are scanned for its usage
 
 
 class Relay(FramedReply):
+    """One attempt's reply, passed on frame by frame to a client of the backend's dialect."""
+
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         super().__init__(writer, outgoing, limits, edits)
         self._prelude: list[Frame] = []  # frames before the first content
@@ -23,7 +36,7 @@ class Relay(FramedReply):
 
     def keepalive(self) -> bytes:
         if self.writer.opens_for_keepalive and self._prelude:
-            # The backend's own opening is better than one made up.
+            # The keepalive needs an open stream. Prefer the backend's opening to an invented one.
             if self._mender.underway:
                 self._commit()
             self._release_prelude()
@@ -61,7 +74,11 @@ class Relay(FramedReply):
 
 
 class Compaction(Relay):
-    """Held until it shows that the backend compacted. Many take the request for a plain turn."""
+    """The relay for a compaction request, held until the reply proves to be a compaction.
+
+    Many backends take such a request for an ordinary turn. Holding the frames lets that attempt
+    fail before the client has seen any of it.
+    """
 
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
         self._give([frame], [])
@@ -82,19 +99,21 @@ class Compaction(Relay):
 
 
 class Verbatim(Reply):
-    """Passes bytes through: for other API paths, and for `repair = false`.
+    """Passes bytes through with only keys masked: for other API paths, and for `repair = false`.
 
-    `watcher` reads along, to count tokens and to tell a finished reply from a cut one.
+    `watcher` is a Relay that is fed the same bytes and whose output is discarded. It counts tokens,
+    and tells a finished reply from a cut one.
     """
 
     def __init__(
         self, secrets: list[bytes], watcher: Relay | None = None, counts: bool = False
     ) -> None:
         self._mask = StreamMask(secrets)
-        self._counts = counts  # a usage near the body's end is this request's own
+        self._counts = counts  # whether usage at the end of the body counts for this request
         self._ending = b""
         self._watcher = watcher
         self._failed = False
+        # The last bytes sent, which show whether the stream is between two events.
         self._tail = b"\n\n"
 
     def feed(self, data: bytes) -> bytes:
@@ -106,7 +125,7 @@ class Verbatim(Reply):
             except Failure:
                 self._failed = True  # the client sees the backend's own error
         elif self._counts:
-            self._ending = (self._ending + data[-_ENDING:])[-_ENDING:]
+            self._ending = (self._ending + data[-_USAGE_WINDOW:])[-_USAGE_WINDOW:]
         return self._mask.feed(data)
 
     def end(self, cut: Failure | None) -> bytes:

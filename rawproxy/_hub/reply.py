@@ -1,4 +1,18 @@
-"""A backend's bytes in, a client's bytes out: the interface that the pump drives."""
+"""A backend's bytes in, a client's bytes out: the interface that the pump drives.
+
+A failed attempt can be retried only while the client has seen none of its content. So a reply
+starts HELD, and keeps its output back. It becomes COMMITTED when it gives out content, after which
+a failure can only be reported inside the stream. It is ENDED once it has given out its terminal
+event. Progress never goes backwards, and an empty reply goes straight from HELD to ENDED.
+
+A cut reply must not look finished, or an agent could act on half an answer. When the input ends
+before the backend has finished, `end` raises a Failure. The exception is `on_cut = "finish"`, and
+even that never closes a reply in the middle of a call.
+
+`FramedReply.feed` is on the per-token path, and may run in the poller's thread. A frame that the
+mender's `skim` accepts as a plain delta goes straight to `_pass_delta`. Every other frame is parsed
+and mended, and reaches `_give` together with its events.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -25,24 +39,29 @@ _SECONDS_TO_END, _SECONDS_FOR_USAGE = 2.0, 10.0
 
 
 class Progress(Enum):
-    HELD = auto()  # another attempt could still take its place
-    COMMITTED = auto()  # it has given out content
-    ENDED = auto()  # it has given out its terminal event
+    HELD = auto()  # no content has been given out, so another attempt could replace this one
+    COMMITTED = auto()  # content has been given out, so a retry is no longer possible
+    ENDED = auto()  # the terminal event has been given out
 
 
-HELD, COMMITTED, ENDED = Progress  # a global is quicker to look up, and tokens do
+HELD, COMMITTED, ENDED = Progress  # aliases, since looking up an enum member slows every token
 
 
 class Reply(ABC):
     """One attempt's reply. It gives out nothing before its first content, unless kept alive."""
 
     progress = HELD
-    grace = 0.0  # once it is whole, how many seconds more the rest is worth waiting for
-    light_bytes = 512 * 1024  # so many can be worked on at once without holding up other streams
+    # Once the answer is complete: how many more seconds to wait for usage and the terminator.
+    grace = 0.0
+    # The most bytes that can be processed in one go without holding up other streams.
+    light_bytes = 512 * 1024
 
     @abstractmethod
     def feed(self, data: bytes) -> bytes:
-        """Raises Failure if the backend reports one."""
+        """Take body bytes, and return any that are ready for the client.
+
+        Raises Failure if the backend reports an error.
+        """
 
     @abstractmethod
     def end(self, cut: Failure | None) -> bytes:
@@ -72,12 +91,15 @@ class Reply(ABC):
         return Usage()
 
     def memories(self) -> dict[str, bytes]:
-        """What later turns of the conversation may need."""
+        """The store entries that later turns of the conversation may need."""
         return {}
 
 
 class FramedReply(Reply):
-    """What relay and translation share: framing, mending, and the ruling on how a stream ends."""
+    """What relay and translation share: framing, mending, and deciding whether a reply is whole.
+
+    Subclasses decide what reaches the client, in `_pass_delta` and `_give`.
+    """
 
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         dialect, request = outgoing.dialect, writer.request
@@ -93,6 +115,7 @@ class FramedReply(Reply):
         self._reader = dialect.reader(request, edits)
         self._thoughts = ThoughtKeeper(request, outgoing.issuer)
         self._output: list[bytes] = []
+        # A frame that ends in half a surrogate pair, held until the next frame brings the rest.
         self._halved: tuple[Frame, Path] | None = None
         self._saw_frame = False
 
@@ -156,6 +179,7 @@ class FramedReply(Reply):
         return data
 
     def _pass(self, frames: list[Frame]) -> None:
+        """Read mended frames into events, update `grace`, and hand frames and events to `_give`."""
         mender, reader = self._mender, self._reader
         if cut := mender.cut:
             mender.cut = None
@@ -176,6 +200,7 @@ class FramedReply(Reply):
         return self.progress is HELD and self._reader.stop is Stop.END and not said
 
     def _accept_cut(self, cut: Failure | None) -> None:
+        """Return if the settings let this cut reply be finished. Otherwise raise a Failure."""
         wanted = self._outgoing.upstream.settings.on_cut == "finish" and self._mender.has_content
         if wanted and self._can_finish_cut():
             self._edits.repair(Repair.CUT_FINISHED)
@@ -195,6 +220,7 @@ class FramedReply(Reply):
         raise Failure(502, message, origin=Origin.NETWORK)
 
     def _take(self, frame: Frame) -> None:
+        """The slow path, for any frame that is not a plain delta."""
         if frame.doc is None and not frame.data.strip():
             if frame.raw and b"data" in frame.raw and not frame.raw.startswith(b":"):
                 self._edits.repair(Repair.STRAY_FRAME)  # SDKs try to parse the empty data
@@ -230,6 +256,7 @@ class FramedReply(Reply):
         self._pass(self._mender.mend(frame, doc))
 
     def _take_unparsed(self, frame: Frame) -> None:
+        """Handle a frame that is not a JSON object: joined frames, an error text, or garbage."""
         if frames := run_together(frame):
             self._edits.repair(Repair.JOINED_FRAMES)
             for each in frames:

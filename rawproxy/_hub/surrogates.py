@@ -9,7 +9,7 @@ _DEEPEST = 8
 
 
 def find_half(value: Any, path: Path = ()) -> Path | None:
-    """The path of a string that ends in the first half of a pair."""
+    """The path of a string that ends in a high surrogate, which is the first half of a pair."""
     if type(value) is str:
         return path if "\ud800" <= value[-1:] <= "\udbff" else None
     if type(value) not in (dict, list) or len(path) > _DEEPEST:
@@ -19,7 +19,10 @@ def find_half(value: Any, path: Path = ()) -> Path | None:
 
 
 def complete_half(first: Doc, second: Doc, path: Path) -> None:
-    """Move the other half from `second`, if it is there. A half left alone is written as U+FFFD."""
+    """Move the low surrogate from `second` to `first`, if the string at `path` starts with one.
+
+    A surrogate that stays unpaired is later written as U+FFFD.
+    """
     before: Any = first
     after: Any = second
     try:

@@ -1,4 +1,16 @@
-"""Different dialects, or a text filter: frames become events, and events are written afresh."""
+"""Translation: the backend's frames become events, and the client's writer writes them afresh.
+
+This is the path between different dialects, and within a dialect when a filter has to change the
+text. The events pass through a chain of filters, whose order matters. Think tags come out first, so
+that markup in reasoning is not taken for the answer. Calls are recovered before their names are
+restored. The sequencer comes last, because a writer can take only one call at a time.
+
+Any filter may hold events back. So the reply is committed when the writer first produces bytes, and
+not when the backend first sends content. Only this module makes the Finish event, once, after the
+mender has seen the end. While every filter reports `passes_text`, a text delta skips the chain and
+goes straight to the writer. Any other event turns that shortcut off until the filters have been
+asked again.
+"""
 
 from operator import attrgetter
 
@@ -20,11 +32,13 @@ from .._wire.frame import Frame
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
 
-_LIGHT_MARKUP = 32 * 1024  # markup is parsed in Python, which takes far longer than JSON
+_LIGHT_MARKUP = 32 * 1024  # markup is parsed in Python, which is far slower than JSON
 _passes_text = attrgetter("passes_text")
 
 
 class Translation(FramedReply):
+    """One attempt's reply, read into events, filtered, and written in the client's dialect."""
+
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         super().__init__(writer, outgoing, limits, edits)
         request = writer.request
@@ -48,6 +62,7 @@ class Translation(FramedReply):
         self._text_passes = False  # no filter would change a Text event
 
     def fail(self, failure: Failure) -> bytes:
+        """Write out the text that the filters still hold, and then the error."""
         if self.progress is COMMITTED:
             for position, stage in enumerate(self._filters, 1):
                 self._output.append(self._write(stage.flush(), self._filters[position:]))
@@ -72,16 +87,20 @@ class Translation(FramedReply):
 
     def _give(self, frames: list[Frame], events: list[Event]) -> None:
         if Media in map(type, events):
-            events = [carried for event in events for carried in self._carried(event)]
+            events = [carried for event in events for carried in self._media_or_note(event)]
         if self._mender.ended and self.progress is not ENDED:
-            # Only now, since a filter may yet find the reply to be cut.
+            # Mark the end only after writing, because a filter may still raise for a cut reply.
             self._output.append(self._write([*events, self._finish()], self._filters))
             self.progress = ENDED
         elif events:
             self._output.append(self._write(events, self._filters))
 
-    def _carried(self, event: Event) -> list[Event]:
-        """Media that the client has no form for leaves one note, unless that would spoil JSON."""
+    def _media_or_note(self, event: Event) -> list[Event]:
+        """Replace media that the client's dialect cannot carry by a note in the text.
+
+        Media without a URL gets one note for each kind. If the client asked for JSON there is no
+        note, because it would spoil the JSON.
+        """
         if type(event) is not Media or (event.data and event.kind in self.writer.media_kinds):
             return [event]
         is_told = f"reply.{event.kind}" in self._edits.dropped and not event.url

@@ -9,10 +9,12 @@ from .._wire.frame import reply_too_large
 from .._wire.json import dumps, load_object
 from .reply import ENDED, Reply
 
-_LARGEST = 3.4e38  # that 32 bits can hold
+_FLOAT32_MAX = 3.4e38
 
 
 class Embedded(Reply):
+    """The reply to an embeddings request. It is buffered whole, checked, and then rewritten."""
+
     def __init__(self, asked: Texts, endpoint: Embed, backend: Embeddings, limits: Limits) -> None:
         self._asked = asked
         self._write = endpoint.write
@@ -48,4 +50,4 @@ class Embedded(Reply):
 def _is_vector(value: object) -> bool:
     if type(value) is not list or not value or not {*map(type, value)} <= {int, float}:
         return False
-    return bool(max(map(abs, value)) < _LARGEST)
+    return bool(max(map(abs, value)) < _FLOAT32_MAX)

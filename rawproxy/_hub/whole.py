@@ -13,12 +13,18 @@ from .reply import ENDED, FramedReply, Reply
 
 
 class Whole(Reply):
+    """Collects the output of a streaming reply, and gives out one JSON document at its end.
+
+    The reply stays HELD until then, so any failure can still be retried. If the backend sent a
+    single document in the client's dialect that needed no repair, the client gets those same bytes.
+    """
+
     def __init__(self, stream: FramedReply, limits: Limits, edits: Edits) -> None:
         self.light_bytes = stream.light_bytes
         self._stream = stream
         self._limit = limits.body_bytes
         self._edits = edits
-        self._earlier_repairs = set(edits.repairs)  # made to the request
+        self._earlier_repairs = set(edits.repairs)  # the repairs made to the request
         self._pieces: list[bytes] = []
         self._size = 0
 
@@ -54,16 +60,18 @@ class Whole(Reply):
         relayed = isinstance(self._stream, Relay) and self._stream.writer.relays_as_is
         as_is = original and relayed and harmless.issuperset(self._edits.repairs)
         if original and self._stream.writer.request.own_path and isinstance(self._stream, Relay):
-            as_is, self._edits.repairs = True, {}  # it has a shape of its own, which was no defect
+            # A reply from a special path has a shape of its own, so what the mender changed was no
+            # defect.
+            as_is, self._edits.repairs = True, {}
         self._stream.deframer.whole_body = b""
         original = original if as_is else b""
         body = original or fold(self._stream.writer, self._pieces)
-        self.progress = ENDED  # only now, since folding can fail
+        self.progress = ENDED  # set last, because folding can fail
         return body
 
 
 def fold(writer: Writer, pieces: list[bytes]) -> bytes:
-    """Empties `pieces` as it goes, since a reply may be large."""
+    """Fold a written stream into one document. Empties `pieces` as it goes, to save memory."""
     if (document := writer.document()) is not None:
         return dumps(document)
     dialect = DIALECTS[writer.request.dialect]

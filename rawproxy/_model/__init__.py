@@ -1,4 +1,4 @@
-"""The neutral vocabulary. Requests and events are in their modules; the rest is named here."""
+"""The neutral vocabulary. All of it is exported here, except for requests and events."""
 
 from .adjustments import Adjustments, Upstream
 from .aliases import Doc, Headers

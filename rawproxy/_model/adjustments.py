@@ -16,7 +16,10 @@ _USUAL_LIMIT = 32000
 
 
 class Adjustments(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """None, or an empty collection, leaves that matter alone. `/status` shows these names."""
+    """Changes to how a request is written.
+
+    A field that is None or empty changes nothing. `/status` shows the names of these fields.
+    """
 
     # Each of these overrides the setting of the same name.
     adaptive_thinking: bool | None = None
@@ -36,12 +39,13 @@ class Adjustments(Struct, frozen=True, kw_only=True, omit_defaults=True):
     without_betas: tuple[str, ...] = ()
     without_tools: tuple[str, ...] = ()  # types of the tools that a vendor runs
     stream: bool | None = None  # what to ask the backend for, whatever the client asked for
-    usual_limit: int | None = None  # on output, if the API requires one and the client gives none
+    # The output limit to send if the API requires one and the client gives none.
+    usual_limit: int | None = None
     plain_schemas: bool | None = None  # tools' schemas are reduced to what every backend takes
     watch_stops: bool | None = None  # the proxy watches for stop sequences instead of sending them
 
     rebuilt: bool | None = None  # the history is written afresh, if that loses nothing
-    opaque_in_words: bool | None = None  # the same, even if unknown blocks then become plain text
+    opaque_in_words: bool | None = None  # like `rebuilt`, even if unknown blocks become plain text
     system_role: bool | None = None  # False moves system messages into the user's turns
     phases: bool | None = None  # the backend marks commentary, and wants those marks back
     compacts: bool | None = None  # False asks for a summary instead of the backend's compaction
@@ -52,11 +56,12 @@ class Adjustments(Struct, frozen=True, kw_only=True, omit_defaults=True):
     prefill_by: Literal["flag", "instruction"] | None = None
 
     budget_thinking: bool | None = None  # reasoning is asked for by a budget, not by an effort
-    unsigned_thinking: bool | None = None  # by default it is sent back only within a dialect
+    # Whether unsigned thinking is sent back. By default it is, but only within a dialect.
+    unsigned_thinking: bool | None = None
     placeholder_signatures: bool | None = None  # for calls whose signature is lost
 
     def __or__(self, later: "Adjustments") -> "Adjustments":
-        """Both together. Where they disagree, the `later` one holds."""
+        """Combine two sets of adjustments. Where they disagree, `later` wins."""
         stated = {name: value for name, value in asdict(later).items() if value is not None}
         # A path may lie inside an earlier one, so the later values are applied last.
         kept = {path: value for path, value in self.values.items() if path not in later.values}

@@ -79,7 +79,11 @@ class Arguments(Struct, gc=False):
 
 
 class CallEnd(Struct):
-    """Readers give the key, and `arguments` if they are restated. The sequencer fills it in."""
+    """The end of a call.
+
+    A reader sets `key`, and `arguments` if the backend restates them. The sequencer fills in the
+    other fields.
+    """
 
     key: int
     id: str = ""

@@ -5,19 +5,25 @@ from enum import Enum, auto
 
 from .aliases import Doc, Headers
 
-# Vendors put the cause first; the rest can be a whole echoed prompt.
+# How much of a message is examined. Vendors put the cause first, and the rest may echo the prompt.
 _WORDS_READ = 4000
 _ECHO = re.compile(r"""['"]input['"]:|input_value=""")
 
 
 class Origin(Enum):
-    PROXY = auto()  # refused here
-    BACKEND = auto()  # refused there
+    PROXY = auto()  # the proxy refused the request
+    BACKEND = auto()  # the backend refused the request
     NETWORK = auto()  # a connection failed or a reply was cut; another try may work
     UNUSABLE = auto()  # a time-out, a bad certificate, a reply in no known form
 
 
 class Failure(Exception):
+    """An error on its way to a client, or to the retry loop.
+
+    `origin` says who is at fault. A backend's error also keeps its original body and headers, so
+    that a client of the same dialect can be given them unchanged.
+    """
+
     def __init__(
         self,
         status: int,
@@ -36,9 +42,9 @@ class Failure(Exception):
         self.origin = origin
         self.retry_after = retry_after
         self.kind = ""  # the backend's own error type
-        self.stated = True  # the status is the backend's own, and no guess
+        self.stated = True  # false if the backend gave no status, so that `status` is a guess
         self.is_overflow = False  # the prompt does not fit the model's context
-        self.overflow_tokens: tuple[int, int] | None = None  # the prompt's and the context's
+        self.overflow_tokens: tuple[int, int] | None = None  # the sizes of prompt and context
         # The backend's own error, for a client of the same dialect.
         self.dialect = ""
         self.body: Doc | None = None
@@ -57,7 +63,7 @@ class Failure(Exception):
 
     @property
     def is_lack_of_memory(self) -> bool:
-        """The proxy's own, which says nothing of a backend and which no other attempt can cure."""
+        """Whether the proxy itself is short of memory, which no other attempt can cure."""
         return self.origin is Origin.PROXY and self.code in ("out_of_memory", "memory_bytes_limit")
 
     def reword(self, message: str) -> None:
@@ -65,7 +71,10 @@ class Failure(Exception):
         self.body = self.verbatim = None
 
     def forget_frames(self) -> None:
-        """Its frames hold the whole request, and whoever keeps it is in one of them."""
+        """Drop the traceback and the chained errors, to break a reference cycle.
+
+        Their stack frames hold the whole request, and one of those frames holds this failure.
+        """
         self.__traceback__ = self.__context__ = self.__cause__ = None
 
 

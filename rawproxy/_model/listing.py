@@ -1,4 +1,4 @@
-"""A model as a picker shows it."""
+"""One entry in a list of models, as a client's model picker shows it."""
 
 from msgspec import Struct
 

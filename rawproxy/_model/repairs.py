@@ -53,7 +53,7 @@ class Repair(StrEnum):
     LEGACY_FUNCTION_CALL = "legacy-function-call"
     CALL_AS_TEXT = "call-as-text"
 
-    # Requests, which come last
+    # Requests. These must stay last, because OF_REQUESTS takes everything from here on.
     REQUEST_ENCODING = "request-encoding"
     MISSING_RESULT = "missing-result"
     ORPHAN_RESULT = "orphan-result"
@@ -66,7 +66,7 @@ OF_REQUESTS = frozenset([*Repair][[*Repair].index(Repair.REQUEST_ENCODING) :])
 
 
 class Edits:
-    """What one exchange mended, what it could not carry across, and what it put otherwise."""
+    """What one exchange repaired, what it had to drop, and what it expressed differently."""
 
     __slots__ = ("changed", "dropped", "inlined_bytes", "repairs")
 
@@ -74,7 +74,7 @@ class Edits:
         self.repairs: dict[Repair, int] = {}
         self.dropped: dict[str, int] = {}
         self.changed: dict[str, int] = {}
-        self.inlined_bytes = 0  # of schemas, in place of references to them
+        self.inlined_bytes = 0  # the size of the schemas that were inlined in place of references
 
     def add(self, other: "Edits") -> None:
         self.changed |= other.changed

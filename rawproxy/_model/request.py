@@ -41,7 +41,7 @@ class Media(Struct, gc=False):
     detail: str | None = None
     cache: Doc | None = None
     raw: Doc | None = None
-    caption: str = ""  # words that came in the same part
+    caption: str = ""  # text that came in the same part
 
 
 class Thought(Struct, gc=False):
@@ -121,19 +121,24 @@ class OutputFormat(Struct):
 
 
 class WebSearch(Struct, kw_only=True):
-    """Leave for the backend to run its own search."""
+    """Permission for the backend to run its own web search, and the limits on it."""
 
     allowed_domains: list[str] = []
     blocked_domains: list[str] = []
     location: Doc = {}  # any of city, region, country and timezone
     max_uses: int | None = None
     depth: str | None = None  # how much of each page to read: low, medium or high
-    live: bool = True  # or else only pages that the vendor already holds
+    live: bool = True  # False allows only pages that the vendor has cached
     forced: bool = False
 
 
 class Request(Struct, kw_only=True):
-    """A dialect that needs fields of its own subclasses this."""
+    """What a client asked for, in no dialect's form.
+
+    `source` is the client's parsed body, which is patched and sent when the backend speaks the same
+    dialect. The other fields are what a writer needs to say it in any other dialect. A dialect that
+    needs fields of its own subclasses this class.
+    """
 
     dialect: str
     source: Doc
@@ -156,7 +161,7 @@ class Request(Struct, kw_only=True):
     user: str | None = None
     cache_key: str | None = None
     estimated_tokens: int = 0
-    size: int = 0  # of the body
+    size: int = 0  # the body's size in bytes
     original: bytes | None = None  # the body, while it still says what `source` says
 
     # Top-level fields with no neutral form: kept within a dialect, dropped across.
@@ -172,16 +177,20 @@ class Request(Struct, kw_only=True):
     # The id of an earlier turn that the proxy does not hold, though a backend may.
     continues: str | None = None
     private: bool = False  # none of its content may be kept
-    rebuildable: bool = True  # its own dialect's writer can say it too
+    rebuildable: bool = True  # its own dialect's writer can rebuild it from these fields
     mixed: bool = False  # some or all of it is in another dialect's shape
     compacts: bool = False  # asks for a summary that can stand in for its history
     # The text before and after a gap, for a model to fill with no chat template.
     gap: tuple[str, str] | None = None
-    own_path: str = ""  # at a backend of its own dialect, if not the usual one
+    own_path: str = ""  # the path to use at a backend of its own dialect, if not the usual one
 
     @property
     def needs_search(self) -> bool:
-        """Beside other tools, a search is only on offer, and agents offer it with every turn."""
+        """Whether the request is pointless without web search.
+
+        Agents offer a search beside their other tools on every turn, so an offer alone is not a
+        need.
+        """
         wanted = self.search if self.tool_choice != "none" else None
         return bool(wanted and (wanted.forced or not self.tools))
 
@@ -199,7 +208,7 @@ class Request(Struct, kw_only=True):
         return [part for part in parts if type(part) is Media]
 
     def parts(self) -> list[Part]:
-        """Those inside results too."""
+        """All the parts of all the messages, including the parts inside results."""
         parts = [part for message in self.messages for part in message.parts]
         return parts + [inner for part in parts if type(part) is Result for inner in part.parts]
 

@@ -23,8 +23,8 @@ class _Section(Struct, frozen=True, forbid_unknown_fields=True):
 class KeyEntry(_Section, frozen=True):
     key: str = ""
     balance: float = 0
-    command: tuple[str, ...] = ()  # prints the key
-    seconds: Seconds = 3000  # for which that key lasts
+    command: tuple[str, ...] = ()  # a command that prints the key
+    seconds: Seconds = 3000  # how long a key from that command lasts
 
 
 class Price(_Section, frozen=True):
@@ -37,6 +37,8 @@ class Price(_Section, frozen=True):
 
 
 class UpstreamSettings(_Section, frozen=True):
+    """One `[upstreams.NAME]` table: how to reach a backend, and what it accepts."""
+
     url: str = ""
     dialect: str = ""
     provider: str = ""

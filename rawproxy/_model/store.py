@@ -3,40 +3,45 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-CLAIM_SECONDS = 30  # for which a replica that dies still holds its clients' places
+CLAIM_SECONDS = 30  # how long a claim lasts without renewal, as when its replica has died
 
 
 class Tally(NamedTuple):
+    """An amount to add to a counter."""
+
     key: str
     amount: int
     seconds: float  # the counter's life, from its first tally
-    outlasts_outage: bool = False  # it is still worth adding once the store is back
+    outlasts_outage: bool = False  # the amount is still worth adding once the store is back
 
 
 class Store(Protocol):
-    shared: bool  # other replicas write to it too
+    shared: bool  # whether other replicas write to this store too
 
     @property
     def state(self) -> str: ...
 
     async def get(self, keys: Sequence[str], needed: bool = False) -> dict[str, bytes]:
-        """The entries that exist. Reading one renews its life.
+        """The entries that exist. Reading an entry renews its lifetime.
 
-        Unless a request would fail without them, a slow store is not waited for.
+        `needed` says that the request would fail without them. Otherwise a slow store is skipped.
         """
 
     async def put(self, entries: Mapping[str, bytes], client: str = "") -> None:
-        """Where room is short, the entries count against the share of `client`."""
+        """Store the entries. When room is short, they count against the share of `client`."""
 
     async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
-        """Each counter's new total, and the seconds that it has left."""
+        """Add the tallies. Returns each counter's new total, and the seconds until it expires."""
 
     async def claim(self, key: str, holders: Sequence[str]) -> int:
-        """Make or renew their claims. Returns how many hold one, or 0 if only others could know."""
+        """Make or renew a claim on `key` for each of `holders`.
+
+        Returns the number of holders across all replicas, or 0 if this store cannot tell.
+        """
 
     async def release(self, key: str, holder: str) -> None: ...
 
     async def catch_up(self) -> None:
-        """Make up for the releases and tallies that an outage kept from other replicas."""
+        """Send the releases and tallies that other replicas missed during an outage."""
 
     def close(self) -> None: ...

@@ -57,11 +57,11 @@ def owner(stored_id: str) -> str:
 
 
 def made_in_background(stored_id: str) -> str:
-    """Is empty. It exists if the backend wrote that response after its request had ended."""
+    """Holds nothing. The key exists if the backend wrote the response after its request ended."""
     return f"background:{digest(stored_id)}"
 
 
-# One conversation. Each of the keys below this function stands behind the prefix that it returns.
+# One conversation. Every key below is stored under the prefix that this function returns.
 
 
 def conversation_prefix(scope: str, conversation: str) -> str:
@@ -88,12 +88,12 @@ def reasoning_of_call(call_id: str) -> str:
 
 
 def reasoning_of_call_at(calls_before: int, name: str) -> str:
-    """Holds the same, for clients that do not send a call's id back."""
+    """Like `reasoning_of_call`, for clients that do not send a call's id back."""
     return f"turn:{calls_before}:{name}"
 
 
 def reasoning_of_text_turn(turns_before: int) -> str:
-    """Holds the same for a turn without calls, behind a pair with the start of its text."""
+    """Like `reasoning_of_call`, for a turn without calls. The first pair holds its opening text."""
     return f"{TEXT_TURN_PREFIX}{turns_before}"
 
 

@@ -1,4 +1,15 @@
-"""A connected socket. Per token it costs one wait, one `recv` and one `send`."""
+"""A connected socket that trio's tasks and the poller's thread can share.
+
+A token costs one wait, one `recv` and one `send`. So a send goes straight to the kernel, and only
+the bytes that do not fit join a backlog, which `flush` writes out as the peer makes room. While
+there is a backlog, later sends queue behind it. Data therefore leaves in the order of the calls,
+and a cancelled send never leaves half a frame in front of the next frame.
+
+The poller's thread calls `receive_nowait` and `send_nowait`, which neither block nor use trio.
+`_sending` is the thread lock that keeps `send_nowait` and `close` apart. `_flushing` lets only one
+task at a time wait for room. If the peer takes nothing for `send_timeout` seconds, the connection
+is aborted.
+"""
 
 import contextlib
 import math
@@ -11,35 +22,40 @@ import trio
 from trio.lowlevel import notify_closing, wait_readable, wait_writable
 
 READ_SIZE = 64 * 1024
+# SO_LINGER switched on, with a time of zero, makes `close` send a TCP reset.
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Link:
-    """Failures are OSError. Several tasks and the poller may send; their data is never mixed."""
+    """A non-blocking socket with a backlog of unsent data. Failures are OSError.
 
-    def __init__(self, sock: socket.socket, patience: float = math.inf) -> None:
-        """`patience` is how long the peer may take nothing before a send raises TimeoutError."""
+    Several tasks and the poller may send, and their data is never interleaved.
+    """
+
+    def __init__(self, sock: socket.socket, send_timeout: float = math.inf) -> None:
+        """A send raises TimeoutError if the peer takes nothing for `send_timeout` seconds."""
         sock.setblocking(False)
         if sock.family in (socket.AF_INET, socket.AF_INET6):
             with contextlib.suppress(OSError):  # the peer may be gone already
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket = sock
         self.fd = sock.fileno()
-        self._patience = patience
+        self._send_timeout = send_timeout
         self._backlog: deque[memoryview] = deque()
         self._flushing: trio.Lock | None = None
-        # Without it, the poller could send on a descriptor that has been closed and used again.
+        # Without this lock, the poller could send on a descriptor that was closed and reused.
         self._sending = threading.Lock()
 
     async def receive(self, size: int = READ_SIZE) -> bytes:
-        """Empty at the end of input."""
+        """Wait for data. Returns empty bytes at the end of input."""
         while True:
-            # Waiting first is also what lets other tasks run.
+            # Wait even if data is ready, so that a fast peer cannot starve the other tasks.
             await wait_readable(self.fd)
             if (data := self.receive_nowait(size)) is not None:
                 return data
 
     def receive_nowait(self, size: int = READ_SIZE) -> bytes | None:
+        """Returns None if no data is ready, and empty bytes at the end of input."""
         try:
             return self._socket.recv(size)
         except BlockingIOError:
@@ -51,7 +67,7 @@ class Link:
             await self.flush()
 
     def send_nowait(self, data: bytes) -> bool:
-        """False if some of it waits for a `flush`."""
+        """Send what fits and queue the rest. Returns False if a `flush` is needed."""
         with self._sending:
             try:
                 sent = self._socket.send(data) if data and not self._backlog else 0
@@ -62,7 +78,7 @@ class Link:
             return not self._backlog
 
     def is_quiet(self) -> bool:
-        """Whether an idle connection is still open and has nothing to say."""
+        """Whether an idle connection is still open and has no unread data."""
         try:
             self._socket.recv(1, socket.MSG_PEEK)
         except OSError as error:
@@ -88,7 +104,7 @@ class Link:
         self._flushing = self._flushing or trio.Lock()
         async with self._flushing:
             while self._backlog:
-                with trio.move_on_after(self._patience) as waiting:
+                with trio.move_on_after(self._send_timeout) as waiting:
                     await wait_writable(self.fd)
                 if waiting.cancelled_caught:
                     self._abort()
@@ -100,7 +116,7 @@ class Link:
                         self._backlog.popleft()
 
     def _abort(self) -> None:
-        """End both directions, so that every task which uses the socket learns that it is over."""
+        """Shut down both directions, so that every task that uses the socket sees it end."""
         self._backlog.clear()
         with contextlib.suppress(OSError):  # the peer may be gone already
             # An ordinary close would wait behind the unread data, and the peer would never see it.

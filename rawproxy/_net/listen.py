@@ -1,4 +1,4 @@
-"""Listening sockets, and an accept loop that outlives the lack of file descriptors."""
+"""Listening sockets, and an accept loop that survives running out of file descriptors."""
 
 import contextlib
 import errno
@@ -39,7 +39,7 @@ def listen_tcp(host: str, port: int) -> list[socket.socket]:
 def listen_unix(path: str) -> socket.socket:
     with contextlib.suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         if stat.S_ISSOCK(os.stat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:
-            os.unlink(path)  # left by a process that died
+            os.unlink(path)  # a stale socket file, left by a process that died
     listener = socket.socket(socket.AF_UNIX)
     try:
         listener.bind(path)
@@ -53,10 +53,15 @@ def listen_unix(path: str) -> socket.socket:
 
 async def accept_forever(
     listener: socket.socket,
-    welcome: Callable[[socket.socket], None],
+    on_accept: Callable[[socket.socket], None],
     turn_away: Callable[[socket.socket], None],
 ) -> None:
-    """`turn_away` gets the connections for which there is no descriptor, and must close them."""
+    """Pass each new connection to `on_accept`.
+
+    One descriptor is held in reserve. When the process has no others left, the spare is used to
+    accept a connection for `turn_away`, which must close it. Otherwise that client would hang, and
+    the listener would stay readable and spin this loop.
+    """
     listener.setblocking(False)
     spare = _reserve()
     try:
@@ -64,10 +69,10 @@ async def accept_forever(
             await trio.lowlevel.wait_readable(listener)
             try:
                 for _ in range(_ACCEPTS_PER_WAKE):
-                    welcome(listener.accept()[0])
+                    on_accept(listener.accept()[0])
             except OSError as error:
                 if error.errno not in _EXHAUSTED:
-                    continue  # nobody is waiting, or whoever was has left
+                    continue  # no client is waiting, or the client has already left
                 if spare is None:
                     await trio.sleep(0.1)
                 else:

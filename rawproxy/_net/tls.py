@@ -6,7 +6,8 @@ from typing import TypeAlias
 
 from .link import READ_SIZE, Link
 
-# The latest session with each server. One can be resumed only under the context that made it.
+# The latest TLS session with each server. The context is part of the key, because a session can be
+# resumed only under the context that made it.
 Sessions: TypeAlias = dict[tuple[ssl.SSLContext, str, int], ssl.SSLSession]
 
 
@@ -24,7 +25,11 @@ def client_context(ca_file: str | None, cert_environment: tuple[str | None, ...]
 
 
 class TlsLink:
-    """Has the interface of a Link. TLS failures are ssl.SSLError, which is an OSError."""
+    """A TLS client connection with the interface of a Link.
+
+    OpenSSL works on memory buffers, and the inner link moves the ciphertext. That link is itself a
+    TlsLink in a tunnel through an HTTPS proxy. TLS failures are ssl.SSLError, which is an OSError.
+    """
 
     def __init__(
         self,
@@ -39,7 +44,7 @@ class TlsLink:
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
         self._server = context, host, port
-        self._sessions: Sessions | None = sessions  # until this one's is among them
+        self._sessions: Sessions | None = sessions  # None once the session has been saved
         self._tls = context.wrap_bio(
             self._incoming, self._outgoing, server_hostname=host, session=sessions.get(self._server)
         )
@@ -58,7 +63,11 @@ class TlsLink:
                 return
 
     async def receive(self) -> bytes:
-        """A close without a TLS goodbye reads as the end too; HTTP framing tells a cut."""
+        """Wait for plaintext. Returns empty bytes at the end of input.
+
+        A close without close_notify (RFC 8446, section 6.1) also counts as the end, because HTTP's
+        own framing shows whether a body was cut short.
+        """
         plain = self._decrypted() if self._incoming.pending else None
         while plain is None:
             if not (data := await self._link.receive()):
@@ -75,7 +84,7 @@ class TlsLink:
 
     async def send(self, data: bytes) -> None:
         view = memoryview(data)
-        # In steps, so that neither the buffer nor the pause for other streams grows with the body.
+        # Encrypt in steps, so that a large body neither fills memory nor stalls other streams.
         for start in range(0, len(view), READ_SIZE):
             self._tls.write(view[start : start + READ_SIZE])
             await self._link.send(self._outgoing.read())
@@ -88,7 +97,11 @@ class TlsLink:
         await self._link.flush()
 
     def is_quiet(self) -> bool:
-        """A TLS 1.3 server sends its session tickets unasked, so being readable is no bad sign."""
+        """Whether an idle connection is still open and has no unread plaintext.
+
+        A readable socket proves nothing, because a TLS 1.3 server may send session tickets at any
+        time (RFC 8446, section 4.6.1).
+        """
         try:
             return not self._incoming.pending and self.receive_nowait() is None
         except OSError:
@@ -98,7 +111,10 @@ class TlsLink:
         self._link.end_input()
 
     def save_session(self) -> None:
-        """For the next connection to this server. It takes a while, so no request waits for it."""
+        """Keep the TLS session, so that the next connection to this server can resume it.
+
+        Fetching the session is slow, so this is called when no request is waiting.
+        """
         if self._sessions is None or (session := self._tls.session) is None:
             return
         if session.has_ticket or self._tls.version() == "TLSv1.2":
@@ -109,12 +125,14 @@ class TlsLink:
         self._link.close()
 
     def _decrypted(self) -> bytes | None:
-        """None until a record with data is whole, and empty after the peer's goodbye."""
+        """The plaintext so far: None until a data record is whole, and empty after close_notify."""
         plain = b""
         try:
             while self._incoming.pending:
                 if not (record := self._tls.read(16384)):
-                    self.end_input()  # or a goodbye that came behind data would go unseen
+                    # This is close_notify. If data came before it, the next read must still see the
+                    # end.
+                    self.end_input()
                     return plain
                 plain += record
         except ssl.SSLWantReadError:

@@ -15,7 +15,7 @@ class _Entry(NamedTuple, Generic[V]):
 
 
 class FairLru(Generic[V]):
-    """When it is full, the client that holds most loses the entry that it has used least recently.
+    """An LRU map that evicts from whichever client holds the most bytes.
 
     Every entry must get the same lifetime, so that the order of use is also the order of expiry.
     """

@@ -12,13 +12,13 @@ _SMALLEST_CHARGE = 4096
 
 
 class MemoryStore:
-    """Its methods never wait."""
+    """A `Store` for a single process, bounded in bytes. Its async methods never wait."""
 
     shared = False
     state = "ready"
 
     def __init__(self, most_bytes: int, seconds: float) -> None:
-        self._most_bytes = most_bytes
+        self._max_bytes = most_bytes
         self._seconds = seconds
         self._entries: FairLru[bytes] = FairLru()
         self._counters: dict[str, tuple[int, float]] = {}  # a few for each named client
@@ -38,10 +38,10 @@ class MemoryStore:
         self._entries.expire(now)
         for key, value in entries.items():
             self._entries.remove(key)
-            charge = max(len(key) + len(value), min(_SMALLEST_CHARGE, self._most_bytes // 256))
-            if charge <= self._most_bytes:
+            charge = max(len(key) + len(value), min(_SMALLEST_CHARGE, self._max_bytes // 256))
+            if charge <= self._max_bytes:
                 self._entries.put(client, key, value, charge, now + self._seconds)
-        self._entries.shrink_to(self._most_bytes)
+        self._entries.shrink_to(self._max_bytes)
 
     async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
         now, totals = trio.current_time(), []

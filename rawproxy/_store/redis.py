@@ -1,4 +1,17 @@
-"""The store in Redis, shared by replicas. Where Redis fails, each falls back on its memory."""
+"""The store in Redis, shared by replicas. When Redis fails, each replica uses its own memory.
+
+Trouble with Redis must neither fail a request nor hold it up for long. So every operation is one
+pipelined round trip with a short time limit, and trouble is remembered for a few seconds:
+
+- unavailable: requests send nothing to Redis.
+- slow: writes are still sent, but not awaited. Only reads that a request needs are made.
+- refusing writes: every command is still sent, and refused entries are kept in memory.
+
+Counters are always kept in memory too, so limits still hold for each replica during an outage.
+`catch_up` later sends the releases and the lasting tallies that Redis missed. A release can safely
+be repeated, but a tally cannot. So a tally is deferred only if Redis is unavailable, and a deferred
+tally is sent at most once.
+"""
 
 import contextlib
 import logging
@@ -18,8 +31,8 @@ from .memory import MemoryStore
 
 _log = logging.getLogger("rawproxy")
 _TIMEOUT = 1.0
-_PATIENCE = 0.25  # for anything that a request can do without
-_PAUSE = 5.0  # after trouble
+_SHORT_TIMEOUT = 0.25  # seconds to wait for anything that a request can do without
+_COOLDOWN = 5.0  # seconds for which trouble is remembered
 _THREADS = 32
 _DOWN, _SLOW, _FULL = "unavailable", "slow", "refusing writes"
 _CLUSTER_ERROR = re.compile("Cluster|CROSSSLOT|MovedError|AskError|same slot").search
@@ -29,6 +42,12 @@ _Queue: TypeAlias = Callable[[Any], object]  # adds commands to a pipeline
 
 
 class RedisStore:
+    """A `Store` in Redis, with a `MemoryStore` to fall back on.
+
+    The blocking client runs in worker threads, but all of this object's state changes in trio's
+    thread.
+    """
+
     shared = True
 
     def __init__(self, url: str, fallback: MemoryStore, seconds: float) -> None:
@@ -52,9 +71,10 @@ class RedisStore:
         self._milliseconds = math.ceil(seconds * 1000)
         self._threads = trio.Semaphore(_THREADS)
         self._until = dict.fromkeys((_DOWN, _SLOW, _FULL), -math.inf)
-        # What Redis has yet to hear of. The claims are a key and a holder, each with its expiry.
+        # Releases that Redis has missed: by key and holder, the time at which the claim expires
+        # anyway.
         self._unreleased: dict[tuple[str, str], float] = {}
-        self._untallied: dict[str, Tally] = {}
+        self._unsent_tallies: dict[str, Tally] = {}
         self._refuse_cluster(redis.RedisError)
 
     @property
@@ -64,12 +84,12 @@ class RedisStore:
     async def get(self, keys: Sequence[str], needed: bool = False) -> dict[str, bytes]:
         def queue(batch: Any) -> None:
             batch.mget([REDIS_PREFIX + key for key in keys])
-            for key in keys:  # apart from the read, which must work where writes do not
+            for key in keys:  # separate commands, so that the read works where writes are refused
                 batch.pexpire(REDIS_PREFIX + key, self._milliseconds)
 
         found = await self._fallback.get(keys)
         if keys and (needed or not self._is(_SLOW)) and not (needed and len(found) == len(keys)):
-            replies = await self._run(queue, _TIMEOUT if needed else _PATIENCE)
+            replies = await self._run(queue, _TIMEOUT if needed else _SHORT_TIMEOUT)
             if replies and type(replies[0]) is list:
                 found |= {k: v for k, v in zip(keys, replies[0], strict=True) if v is not None}
         return found
@@ -84,9 +104,9 @@ class RedisStore:
 
     async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
         own = await self._fallback.add(tallies)
-        if (replies := await self._write(partial(_queue_tallies, tallies), together=True)) is None:
-            if self._is(_DOWN):  # a server that is only slow still gets them
-                self._owe(tallies)
+        if (replies := await self._write(partial(_queue_tallies, tallies), atomic=True)) is None:
+            if self._is(_DOWN):  # a server that is only slow still receives the tallies
+                self._defer_tallies(tallies)
             return own
         return [
             (total, left / 1000) for total, left in zip(replies[1::3], replies[2::3], strict=True)
@@ -95,12 +115,12 @@ class RedisStore:
     async def claim(self, key: str, holders: Sequence[str]) -> int:
         def queue(batch: Any) -> None:
             name, now = REDIS_PREFIX + key, time.time()
-            batch.zremrangebyscore(name, 0, now)  # those of a replica that died
+            batch.zremrangebyscore(name, 0, now)  # expired claims, left by a replica that died
             _queue_releases([*self._unreleased], batch)
             batch.zadd(name, dict.fromkeys(holders, now + CLAIM_SECONDS))
             batch.pexpire(name, CLAIM_SECONDS * 1000).zcard(name)
 
-        replies = await self._write(queue, together=True)
+        replies = await self._write(queue, atomic=True)
         return int(replies[-1]) if replies else 0
 
     async def release(self, key: str, holder: str) -> None:
@@ -108,44 +128,46 @@ class RedisStore:
             self._unreleased[key, holder] = trio.current_time() + CLAIM_SECONDS
 
     async def catch_up(self) -> None:
-        """No request waits for this, so it does not sit out the pause after trouble."""
+        """Send what Redis has missed. No request waits for this, so it ignores the cooldown."""
         now = trio.current_time()
         self._unreleased = {claim: end for claim, end in self._unreleased.items() if end > now}
         claims = [*self._unreleased]
-        if not (claims or self._untallied):
+        if not (claims or self._unsent_tallies):
             return
         # A tally must not be added twice, so it is sent only once the server has answered.
         if await self._send(lambda batch: _queue_releases(claims, batch.ping()), _TIMEOUT):
             for claim in claims:
                 del self._unreleased[claim]
-            tallies, self._untallied = [*self._untallied.values()], {}
-            await self._send(partial(_queue_tallies, tallies), _TIMEOUT, together=True)
+            tallies, self._unsent_tallies = [*self._unsent_tallies.values()], {}
+            await self._send(partial(_queue_tallies, tallies), _TIMEOUT, atomic=True)
 
     def close(self) -> None:
         self._client.close()
 
     @property
-    def _patience(self) -> float:
-        """A slow server is still sent what is written, but nobody waits for it."""
-        return 0 if self._is(_SLOW) else _PATIENCE
+    def _write_timeout(self) -> float:
+        """Zero while the server is slow: writes are still sent, but no request waits for them."""
+        return 0 if self._is(_SLOW) else _SHORT_TIMEOUT
 
     def _refuse_cluster(self, errors: type[Exception]) -> None:
-        """A server that is down may come up later, and must not keep the proxy from starting."""
+        """Raise ConfigError if the server is part of a cluster.
+
+        Other errors are ignored, because a server that is down may come up later.
+        """
         try:
-            self._client.mget(
-                [f"{REDIS_PREFIX}a", f"{REDIS_PREFIX}b"]
-            )  # these lie in different slots
+            # These keys hash to different slots, so a cluster refuses to read them together.
+            self._client.mget([f"{REDIS_PREFIX}a", f"{REDIS_PREFIX}b"])
         except errors as error:
             if _is_of_cluster(error):
                 self.close()
                 raise ConfigError(f"server.state: {_NO_CLUSTER}") from None
 
-    def _owe(self, tallies: Sequence[Tally]) -> None:
+    def _defer_tallies(self, tallies: Sequence[Tally]) -> None:
         for tally in tallies:
             if tally.amount and tally.outlasts_outage:
-                earlier = self._untallied.get(tally.key)
+                earlier = self._unsent_tallies.get(tally.key)
                 amount = tally.amount + (earlier.amount if earlier else 0)
-                self._untallied[tally.key] = tally._replace(amount=amount)
+                self._unsent_tallies[tally.key] = tally._replace(amount=amount)
 
     def _is(self, trouble: str) -> bool:
         return trio.current_time() < self._until[trouble]
@@ -154,25 +176,28 @@ class RedisStore:
         if not self._is(trouble):
             advice = f"; {_NO_CLUSTER}" if _is_of_cluster(cause) else ""
             _log.warning("Redis is %s; using memory%s", trouble, advice)
-            self._until[trouble] = trio.current_time() + _PAUSE
+            self._until[trouble] = trio.current_time() + _COOLDOWN
 
-    async def _write(self, queue: _Queue, together: bool = False) -> list[Any] | None:
-        replies = await self._run(queue, self._patience, together)
+    async def _write(self, queue: _Queue, atomic: bool = False) -> list[Any] | None:
+        replies = await self._run(queue, self._write_timeout, atomic)
         if errors := [reply for reply in replies or () if isinstance(reply, Exception)]:
             self._note(_FULL, errors[0])
             return None
         return replies
 
     async def _run(
-        self, queue: _Queue, patience: float, together: bool = False
+        self, queue: _Queue, wait_seconds: float, atomic: bool = False
     ) -> list[Any] | None:
-        return None if self._is(_DOWN) else await self._send(queue, patience, together)
+        return None if self._is(_DOWN) else await self._send(queue, wait_seconds, atomic)
 
     async def _send(
-        self, queue: _Queue, patience: float, together: bool = False
+        self, queue: _Queue, wait_seconds: float, atomic: bool = False
     ) -> list[Any] | None:
-        """One round trip, in a thread since the client blocks. It goes on when patience ends."""
-        queue(batch := self._client.pipeline(transaction=together))
+        """Make one round trip, in a thread because the client blocks.
+
+        Returns None on failure or after `wait_seconds`. A round trip that has begun still finishes.
+        """
+        queue(batch := self._client.pipeline(transaction=atomic))
         token, done, replies = trio.lowlevel.current_trio_token(), trio.Event(), []
 
         def finish(outcome: Any) -> None:
@@ -180,14 +205,14 @@ class RedisStore:
             done.set()
             try:
                 replies.extend(outcome.unwrap())
-            except Exception as error:  # the client library has many of its own
+            except Exception as error:  # the client library raises many types of its own
                 self._note(_FULL if isinstance(error, self._refusal) else _DOWN, error)
 
         def deliver(outcome: Any) -> None:
             with contextlib.suppress(trio.RunFinishedError):
                 token.run_sync_soon(finish, outcome)
 
-        with trio.move_on_after(patience):
+        with trio.move_on_after(wait_seconds):
             if self._threads.value:
                 self._threads.acquire_nowait()
             else:
@@ -195,7 +220,7 @@ class RedisStore:
             trio.lowlevel.start_thread_soon(lambda: batch.execute(raise_on_error=False), deliver)
             await done.wait()
             return replies or None
-        if patience:
+        if wait_seconds:
             self._note(_SLOW)
         return None
 
@@ -213,6 +238,6 @@ def _queue_releases(claims: Sequence[tuple[str, str]], batch: Any) -> None:
 
 
 def _is_of_cluster(error: object) -> bool:
-    """By name and words, since the client's classes for these errors differ between versions."""
+    """Recognise a cluster's error by its name and text, as its class varies between versions."""
     said = f"{type(error).__name__} {error}"
     return isinstance(error, Exception) and bool(_CLUSTER_ERROR(said))

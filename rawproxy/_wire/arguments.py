@@ -68,7 +68,11 @@ class Brackets:
 
 
 class GrowingJson:
-    """JSON text that arrives in pieces. Asking whether it is closed stays linear overall."""
+    """JSON text that arrives in pieces.
+
+    Each piece is scanned at most once, and only when needed, so asking `is_closed` after every
+    piece takes linear time overall.
+    """
 
     __slots__ = ("_brackets", "_scanned", "pieces", "size")
 
@@ -93,7 +97,7 @@ class GrowingJson:
     def take(self, piece: str) -> tuple[str, str]:
         """Add `piece`, with any raw control character in a string escaped.
 
-        Returns what was added, and apart from it any second object that follows the first.
+        Returns the text that was added, and the start of a second object if one follows the first.
         """
         if self.add_plain(piece):
             return piece, ""

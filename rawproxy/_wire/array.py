@@ -6,17 +6,22 @@ from .frame import Frame, frame_too_large
 
 
 class ArrayFramer:
-    """Each frame's `raw` starts with the punctuation before it. The last has only the bracket."""
+    """Makes one frame for each element of the array.
+
+    A frame's `raw` starts with the punctuation before its element. The last frame holds only the
+    closing bracket.
+    """
 
     def __init__(self, edits: Edits, limit: int) -> None:
         self._limit = limit
         self._buffer = bytearray()
-        self._brackets: Brackets | None = None  # inside an element
-        self._start = 0  # of that element, in the buffer
+        self._brackets: Brackets | None = None  # None between elements
+        self._start = 0  # where the current element starts in the buffer
 
     def feed(self, data: bytes) -> list[Frame]:
         frames, position = [], 0
-        text = data.decode("latin-1")  # which keeps the offsets, and all that JSON's structure has
+        # Latin-1 keeps the byte offsets, and JSON's structure is all ASCII.
+        text = data.decode("latin-1")
         while position < len(data):
             start = position
             if self._brackets is None:

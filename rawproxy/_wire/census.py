@@ -1,7 +1,8 @@
-"""Measures what parsing JSON would make, before it is parsed.
+"""Estimates the memory that a JSON body would take once parsed, without parsing it.
 
-An empty array takes three bytes to send and sixty to hold, one emoji makes Python keep a whole text
-in four bytes a character, and the parser lets no other thread run.
+A body's size says little about that. An empty array takes three bytes to send and sixty to hold,
+and one emoji makes Python keep a whole string in four bytes a character. The parser also lets no
+other thread run, so a costly body has to be recognised beforehand.
 """
 
 import re
@@ -11,16 +12,17 @@ from typing import NamedTuple
 from .._model import Failure, over_limit
 from .json import UTF16_MARKS
 
-_SLICE = 256 * 1024  # between two of these, other threads get their turn
-# A raw control character is no JSON, but it is let through, and its escape takes six bytes.
+_SLICE = 256 * 1024  # the body is read in slices, so that other threads can run in between
+# A raw control character is not valid JSON, but it is accepted, and takes six bytes once escaped.
 _CONTROLS = bytes(byte for byte in range(32) if byte not in b"\t\n\r")
 _CONTROLS_AS_NUL = bytes.maketrans(_CONTROLS, bytes(len(_CONTROLS)))
 _UNREMARKABLE = bytes(byte for byte in range(256) if byte not in b',[{:"' + _CONTROLS)
-# Calls' arguments are JSON inside strings, and are parsed too. But so is little else in there.
+# Brackets inside strings are limited too, because calls' arguments are JSON in strings and get
+# parsed. The limit is looser, since most other strings are never parsed.
 _BRACKETS_PER_VALUE = 4
 # A request in flight takes up to four times its weight. `make bench-hostile` checks these figures.
 _WEIGHT_OF_VALUE = 100
-_WEIGHT_OF_BYTE = {1: 1, 2: 2, 4: 3}  # by the bytes in which its widest character is kept
+_WEIGHT_OF_BYTE = {1: 1, 2: 2, 4: 3}  # by `Census.width`
 _ESCAPED_WIDE = re.compile(rb"\\u(?!00)").search
 _BELOW_TWO_BYTES, _BELOW_FOUR_BYTES = bytes(range(0xC4)), bytes(range(0xF0))
 
@@ -29,9 +31,9 @@ class Census(NamedTuple):
     size: int
     values: int
     fields: int
-    brackets: int  # those inside strings too
-    quoted_values: int  # at most so many, if strings hold JSON
-    width: int
+    brackets: int  # including the brackets inside strings
+    quoted_values: int  # an upper bound on the values in JSON that is inside strings
+    width: int  # the bytes per character that Python needs for the widest character
 
     @property
     def weight(self) -> int:
@@ -40,12 +42,12 @@ class Census(NamedTuple):
 
     @property
     def weight_of_fields(self) -> int:
-        """The same where the values are only skipped, as a long list of token numbers is."""
+        """The weight if only the fields are parsed, and values such as token lists are skipped."""
         return self.size + self.fields * _WEIGHT_OF_VALUE
 
     @property
     def may_hide_weight(self) -> bool:
-        """Whether JSON inside its strings could weigh more than half as much again."""
+        """Whether JSON inside the body's strings could add more than half to its weight."""
         return 2 * self.quoted_values * _WEIGHT_OF_VALUE > self.weight
 
     def check_values(self, limit: int) -> None:
@@ -67,7 +69,9 @@ def take_census(body: bytes) -> Census:
         if b"\\" in piece:
             piece = piece.replace(b"\\\\", b"__")
             width = max(width, _escaped_width(piece + body[start + _SLICE : start + _SLICE + 3]))
-        start += _SLICE + piece.endswith(b"\\")  # whose character needs no reading
+        start += _SLICE
+        if piece.endswith(b"\\"):
+            start += 1  # skip the escaped character, which may be a quote
         if not piece.isascii():
             width = max(width, _raw_width(piece))
         marks = piece.replace(b'\\"', b"").translate(_CONTROLS_AS_NUL, _UNREMARKABLE)

@@ -14,7 +14,10 @@ def encode_chunk(data: bytes) -> bytes:
 
 
 class ChunkDecoder:
-    """Bad framing sets `broken` rather than raising, so the bytes before it are still returned."""
+    """Decodes a chunked body as it arrives, and discards its trailers.
+
+    Bad framing sets `broken` rather than raising, so the bytes before it are still returned.
+    """
 
     __slots__ = ("_in_trailer", "_owes_crlf", "_remaining", "_tail", "broken", "done", "surplus")
 

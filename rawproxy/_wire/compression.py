@@ -1,4 +1,7 @@
-"""Content codings, decoded in bounded steps so that a small body cannot fill memory."""
+"""Content codings, decoded in bounded steps so that a small body cannot fill memory.
+
+The codings are those of RFC 9110, section 8.4.1, and zstd (RFC 8878).
+"""
 
 import importlib
 import sys
@@ -25,10 +28,11 @@ class Inflater:
         return self._member.eof and not self._input
 
     def feed(self, data: bytes) -> bytes:
-        """Raises zlib.error."""
+        """Decode one step of output at most. Raises zlib.error if the data is not valid."""
         data = self._input + data
         if self._member.eof and data:
-            self._member = zlib.decompressobj(_GZIP_OR_ZLIB)  # gzip members may follow each other
+            # A gzip file may have several members (RFC 1952, section 2.2).
+            self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
         output = self._member.decompress(data, _STEP)
         self._input = self._member.unused_data if self._member.eof else self._member.unconsumed_tail
         self.pending = bool(self._input) or len(output) == _STEP

@@ -15,7 +15,7 @@ _BETWEEN = re.compile(r"\s*(?:event: ?[\w.]+?\s*(?=data:))?(?:data:)?\s*")
 
 class Frame(Struct, gc=False):
     data: bytes  # empty for a comment
-    raw: bytes | None = None  # as it arrived; None once it has to be written afresh
+    raw: bytes | None = None  # the bytes as they arrived; None once they must be written afresh
     name: bytes = b""
     doc: Doc | None = None  # `data` parsed, if anything needed it
 
@@ -29,7 +29,7 @@ def frame_of(doc: Doc) -> Frame:
 
 
 def run_together(frame: Frame) -> list[Frame]:
-    """The frames in one that holds several, with nothing else beside them."""
+    """Split a frame that is several JSON objects run together. Any other frame gives no frames."""
     text, frames, start = frame.data.decode("latin-1"), [], 0
     while (
         text.startswith(("{", DONE.decode()), start) and (end := Brackets().feed(text, start)) > 0

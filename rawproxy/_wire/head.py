@@ -1,7 +1,7 @@
-"""HTTP/1.1 heads in their plainest form.
+"""A fast reader for HTTP/1.1 heads in their plainest form (RFC 9112, sections 2 to 5).
 
-Such a head is read here in a few C calls, which saves a fifth of the time to a first token.
-Any other goes to h11, and the tests hold the two to the same results.
+Such a head is read here in a few C calls, which saves a fifth of the time to a first token. Any
+other head goes to h11, and the tests check that the two readers agree.
 """
 
 import re
@@ -33,7 +33,7 @@ class ResponseHead(Struct):
 
 
 def read_plain_request(data: bytes) -> tuple[RequestHead, int] | None:
-    """The head and its size, if `data` starts with a whole one that needs no judgement."""
+    """The head and its size, if `data` starts with a whole plain head. None leaves it to h11."""
     if (match := _PLAIN_REQUEST(data)) and (found := _read_fields(match[3])):
         headers, by_name = found
         if b"host" in by_name and b"transfer-encoding" not in by_name:
@@ -70,7 +70,8 @@ def response_head(status: int, headers: Headers) -> bytes:
 
 def _head(first_line: bytes, headers: Headers) -> bytes:
     head = b"\r\n".join([first_line, *map(b": ".join, headers), b"\r\n"])
-    # Every value has passed a parser or the config's checks. This is for the day when one has not.
+    # Every value has already passed a parser or the config's checks. This is a last guard against
+    # header injection (RFC 9112, section 11.1).
     if not head.count(b"\n") == head.count(b"\r") == len(headers) + 2:
         raise ValueError("a line break inside an HTTP head")
     return head

@@ -72,7 +72,7 @@ def dump_text(value: Any) -> str:
 
 
 class Pieces(list[str]):
-    """A string in the making, which `joined_up` joins once at the end."""
+    """The pieces of a string that is still growing. `joined_up` joins them once, at the end."""
 
 
 def joined_up(value: Any) -> Any:
@@ -83,7 +83,7 @@ def joined_up(value: Any) -> Any:
     return "".join(value) if type(value) is Pieces else value
 
 
-# Backends put any type anywhere. These read a value of the wrong type as absent.
+# A backend may send any type in any field. These functions treat a wrong type as an absent value.
 
 
 def as_object(value: Any) -> Doc:

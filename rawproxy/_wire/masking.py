@@ -1,4 +1,4 @@
-"""Takes keys out of whatever a backend says back."""
+"""Masks API keys in whatever a backend sends back."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ _MAY_BE_ESCAPED = re.compile(rb"[^\w.~-]").search
 
 
 def mask(data: bytes, secrets: Iterable[bytes]) -> bytes:
-    """The same length as `data`."""
+    """Replace each secret by asterisks. The result has the same length as `data`."""
     for form in _forms(secrets):
         data = data.replace(form, b"*" * len(form))
     return data

@@ -1,11 +1,11 @@
-"""Finds the text fields in a multipart form, without parsing the files beside them."""
+"""Finds the text fields in a multipart form (RFC 7578), without parsing the files beside them."""
 
 import re
 
 _BOUNDARY = re.compile(rb'multipart/form-data\b.*;\s*boundary="?([^";]{1,70})', re.IGNORECASE)
 _LONGEST_HEAD = 1024
 _LONGEST_VALUE = 1024
-_MOST_PARTS = 1000
+_MAX_PARTS = 1000
 _PLAIN_PART = re.compile(
     rb"\r\n((?:[\w-]+: ?[^\r\n]*\r\n){1,8})\r\n",
 ).match
@@ -38,7 +38,7 @@ def plain_fields(content_type: bytes, body: bytes) -> list[tuple[str, str]] | No
     mark = b"--" + declared[1].rstrip()
     fields: list[tuple[str, str]] = []
     start = 0 if body.startswith(mark) and b"boundary*" not in content_type.lower() else -1
-    while start >= 0 and len(fields) < _MOST_PARTS:
+    while start >= 0 and len(fields) < _MAX_PARTS:
         start += len(mark)
         if body.startswith(b"--", start):
             return None if body[start + 2 :].strip() else fields

@@ -1,4 +1,4 @@
-"""A body that is relayed as it is, but for the model that it names in JSON or in a form."""
+"""A JSON or multipart body that is forwarded unchanged, except for the name of its model."""
 
 import msgspec
 
@@ -21,6 +21,7 @@ class NamedBody:
             self._read_fields()
 
     def naming(self, model: str) -> bytes:
+        """The body with `model` in place of the name that it came with."""
         if self._span:
             return b"".join(
                 [self.data[: self._span[0]], model.encode(), self.data[self._span[1] :]]
@@ -36,5 +37,5 @@ class NamedBody:
 
 
 def is_object(data: bytes) -> bool:
-    """Whether it begins as a JSON object does."""
+    """Whether `data` begins like a JSON object."""
     return data[:_LONGEST_NAME].lstrip().startswith(b"{")

@@ -16,6 +16,8 @@ def one_line(data: bytes) -> bytes:
 
 
 class NdjsonFramer:
+    """Splits a stream into one frame for each line, mending lines that SDKs would misread."""
+
     def __init__(self, edits: Edits, limit: int) -> None:
         self._edits = edits
         self._limit = limit

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from urllib.parse import unquote, unquote_plus
 
-_MOST_DECODINGS = 3  # one for each server that the request may pass
+_MAX_DECODINGS = 3  # one for each server that the request may pass
 _ENDS_A_PATH = re.compile("[?#\0]")
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\?#\0])\s*\.\.[.\s]*(?:$|[/\\?#\0;])").search
 _ESCAPE = re.compile("%[0-9a-f]{2}|%u", re.IGNORECASE).search
@@ -26,13 +26,13 @@ def may_climb(path: str) -> bool:
 
 
 def fits_in_path(name: str) -> bool:
-    """Whether a client's name for something stays a name once it is put into a path."""
+    """Whether a name from a client can be put into a URL's path without redirecting the request."""
     name = unicodedata.normalize("NFKC", name)
     return not (_SPECIAL(name) or _DOT_SEGMENT(name) or {"", "."} & {*name.split("/")})
 
 
 def _decoded(path: str) -> str:
-    for _ in range(_MOST_DECODINGS):
+    for _ in range(_MAX_DECODINGS):
         path = unicodedata.normalize("NFKC", unquote(path))
     return re.sub("[\t\r\n]", "", path)  # as a WHATWG URL parser does
 
@@ -43,6 +43,6 @@ def _tidied(path: str) -> str:
 
 
 def parameters(query: str) -> list[tuple[str, str]]:
-    """Some servers split a query at semicolons too."""
+    """A query's names and values. It is also split at semicolons, because some servers do that."""
     pairs = (pair.partition("=") for pair in re.split("[&;]", query) if pair)
     return [(unquote_plus(name), unquote_plus(value)) for name, _, value in pairs]

@@ -34,6 +34,13 @@ def _is_whole(data: bytes) -> bool:
 
 
 class SseFramer:
+    """Splits a byte stream into one frame for each event, and mends its framing.
+
+    A frame keeps its bytes in `raw`, with any mended lines rewritten. `feed` has fast paths for
+    reads that hold only whole, well-formed events, and everything else is read line by line. Bytes
+    are compared as numbers, which is faster: 10 is LF, 13 is CR, and 101 is the "e" of "event".
+    """
+
     def __init__(self, edits: Edits, limit: int) -> None:
         self._edits = edits
         self._limit = limit
@@ -63,7 +70,7 @@ class SseFramer:
                 if position == len(data):
                     return frames
         elif data.endswith(b"\r\n\r\n") and data.startswith(b"data: {"):
-            # One such event with Google's line ends.
+            # A single whole event with CRLF line endings, as Google sends them.
             is_one = data.find(13) == len(data) - 4 == data.find(10) - 1
             if is_one and not (self._size or self._lone_cr or len(data) > self._limit):
                 return [Frame(data[6:-4], data)]
@@ -140,7 +147,8 @@ class SseFramer:
             if name != field or value[:1] not in (b" ", b""):
                 self._edits.repair(Repair.DATA_SPACE)
             return name, value.removeprefix(b" ")
-        if name == b"error" and not self._data:  # a field of its own, which no client reads
+        # A non-standard `error:` field, which no client reads.
+        if name == b"error" and not self._data:
             self._name = name
             return b"data", value.strip()
         if text.startswith(b"{") or self._unprefixed:

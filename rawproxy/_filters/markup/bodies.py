@@ -29,7 +29,7 @@ def json_calls(cursor: Cursor, context: Context) -> Step[list[Written]]:
 
 
 def typed_json_calls(cursor: Cursor, context: Context) -> Step[list[Written]]:
-    """The same, from a family that may quote a value of any type."""
+    """Like `json_calls`, for a family that may put a value of any type in quotes."""
     return [_retyped(call, context) for call in (yield from json_calls(cursor, context))]
 
 
@@ -60,13 +60,13 @@ def named_tokens(cursor: Cursor, context: Context) -> Step[list[Written]]:
 
 
 def _retyped(call: Written, context: Context) -> Written:
-    """Where quotes say nothing about a value's type, the schema does."""
+    """Give each argument the type in its schema, for families whose quotes do not show the type."""
     for key, value in as_object(call.arguments).items():
         field = context.schema(call.name).field(key)
         if type(value) is str and "string" not in field.types:
             call.arguments[key] = field.read(value)
         elif type(value) is int and field.types - {"null"} == {"string"}:
-            call.arguments[key] = str(value)  # a fraction would not keep its spelling
+            call.arguments[key] = str(value)  # integers only: a float would not keep its spelling
     return call
 
 
@@ -81,7 +81,7 @@ def _several(item: _Item, cursor: Cursor, context: Context) -> Step[list[Written
     if is_list and (yield from cursor.accept("]")):
         return calls
     read = cursor.offset
-    cursor.seek(calls[-1].end)  # a last comma belongs to the sentence that goes on
+    cursor.seek(calls[-1].end)  # a trailing comma belongs to the prose that follows
     if is_list and not (
         context.form.opening and (yield from context.beyond_closings(cursor)) is Beyond.STOP
     ):
@@ -117,7 +117,7 @@ def _json_call(cursor: Cursor, context: Context) -> Step[Written | None]:
     arguments = _pop_any(call, ARGUMENT_KEYS)
     declared = context.schema(name).names
     if call.keys() - _BOOKKEEPING or (_is_schema(arguments) and "properties" not in declared()):
-        arguments = None  # some arguments have strayed, or this is the tool's definition
+        arguments = None  # arguments stand outside their object, or this is a tool's definition
     elif arguments in (None, "", []) and context.form.opening and not declared():
         arguments = {}
     elif type(arguments) is str:

@@ -19,7 +19,7 @@ ANY_OBJECT = Schema({"type": "object"})
 
 
 class Form(NamedTuple):
-    """Markers around a body. Where no grammar starts, it may wrap any other form instead."""
+    """The markers around a body. If none of its grammars can begin, it may wrap another form."""
 
     opening: str
     closing: str
@@ -28,9 +28,11 @@ class Form(NamedTuple):
 
 
 class Written(NamedTuple):
+    """A call as the model wrote it, not yet checked against the tools."""
+
     name: str
-    arguments: Any  # anything but an object if they could not be read
-    end: int  # the cursor's offset after it
+    arguments: Any  # not a dict if the arguments could not be read
+    end: int  # the cursor's offset after the call
 
     def as_call(self, tools: Tools) -> tuple[str, Doc] | None:
         name = _declared(self.name, tools)
@@ -40,15 +42,17 @@ class Written(NamedTuple):
 
 
 class Beyond(Enum):
+    """What follows a call's closing tags."""
+
     CALL = auto()
-    STOP = auto()  # the model's own
-    TEXT = auto()  # or a cut, after which anything might have come
+    STOP = auto()  # the model stopped of its own accord
+    TEXT = auto()  # prose, or a cut, after which anything might have come
 
 
 class Context(NamedTuple):
     tools: Tools
     form: Form
-    openings: tuple[str, ...]  # of all forms
+    openings: tuple[str, ...]  # the opening markers of all forms
     closings: tuple[str, ...]
 
     def schema(self, name: str) -> Schema:
@@ -72,7 +76,7 @@ def _declared(name: str, tools: Tools) -> str:
 
 
 def _without_envelope(arguments: Doc, schema: Schema) -> Doc:
-    """Models sometimes put all the arguments inside one that the tool does not have."""
+    """Unwrap arguments that the model put inside a single key that the tool does not declare."""
     key = next(iter(arguments), "")
     if len(arguments) != 1 or key not in _ENVELOPES:
         return arguments

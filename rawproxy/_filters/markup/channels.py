@@ -1,4 +1,7 @@
-"""Tokens that divide a reply into reasoning, answer and calls, as in gpt-oss's harmony."""
+"""Tokens that divide a reply into reasoning, answer and calls, as in gpt-oss's harmony.
+
+https://cookbook.openai.com/article/harmony
+"""
 
 import re
 from enum import Enum, auto
@@ -17,7 +20,7 @@ class Channel(Enum):
     END = auto()
 
 
-# None where a header follows and decides.
+# The channel that each token starts. None means that a header follows and names the channel.
 CHANNEL_TOKENS = {
     **dict.fromkeys(("<|start|>", "<|channel|>")),
     **dict.fromkeys(("<|end|>", "<|return|>", "<|eom|>", "<|eot|>"), Channel.END),

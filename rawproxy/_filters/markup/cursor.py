@@ -1,4 +1,15 @@
-"""The reading steps that markup parsers are built from."""
+"""The reading steps that markup parsers are built from.
+
+Text arrives in pieces that may be split anywhere, even inside a tag. So each step is a generator,
+which yields when it needs more text and returns its result. Parsers join steps with `yield from`,
+and read as if they had the whole text. The owner of the cursor calls `push` and resumes the parser,
+or sets `ended`, after which no step yields again.
+
+A step never decides on text that the next piece could change, so the result does not depend on the
+splits. Text that has been read is kept until `take`, so that a parser can seek back and a failed
+parse can be given out as prose. `push` moves that text aside into a list, so that a long value is
+not copied again for every piece.
+"""
 
 import re
 from collections.abc import Callable, Generator
@@ -13,17 +24,23 @@ _NAME = re.compile(r"[\w.:$@-]*")
 
 
 class MalformedError(Exception):
-    """What has been read so far is only text."""
+    """The text read so far is not a call, and is to be passed on as prose."""
 
 
 class Cursor:
+    """A position in text that is still arriving.
+
+    `at` is an index into `text`, and holds only until the next `push` or `seek`. To remember a
+    position across steps, use `offset`.
+    """
+
     def __init__(self, text: str = "", ended: bool = False) -> None:
         self.text = text
         self.at = 0
         self.ended = ended
-        self.stopped = False  # it ended because the model chose to stop
-        self._start = 0  # in `text`, of what has not been taken
-        self._earlier: list[str] = []  # read before `text`, and not taken
+        self.stopped = False  # the text ended because the model chose to stop
+        self._start = 0  # where the part of `text` that has not been taken begins
+        self._earlier: list[str] = []  # pieces read before `text`, and not yet taken
         self._earlier_size = 0
 
     @property
@@ -46,13 +63,14 @@ class Cursor:
         self.at = self._start + offset - self._earlier_size
 
     def since(self, offset: int) -> str:
+        """The text from `offset` up to the current position."""
         size = self.offset - offset
         self.seek(offset)
         self.at += size
         return self.text[self.at - size : self.at]
 
     def take(self) -> str:
-        """Give up what has been read. There is no seeking back into it."""
+        """Return what has been read, and forget it. A later `seek` cannot go back into it."""
         text = self.since(0)
         self._start = self.at
         return text
@@ -96,7 +114,7 @@ class Cursor:
         return option
 
     def skip(self, *options: str) -> Step[None]:
-        """Take any number of these, and the white space around them."""
+        """Consume any number of the options, and the white space around them."""
         while (yield from self.accept(*options)):
             pass
 
@@ -111,7 +129,7 @@ class Cursor:
         raise MalformedError
 
     def until(self, *stops: str, limit: float = float("inf")) -> Step[tuple[str, str]]:
-        """The text before the first of `stops`, and which one that was."""
+        """Read past the first of `stops`. Returns the text before that stop, and the stop."""
         search, overlap = _finder(stops)
         pieces, size = [], 0
         while not (match := search(self.text, self.at)) or size + match.start() - self.at > limit:

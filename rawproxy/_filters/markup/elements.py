@@ -12,11 +12,14 @@ from .cursor import Cursor, MalformedError, Step, finish
 from .pairs import CDATA, header
 from .values import Schema
 
-_DEEPEST = 32
+_MAX_DEPTH = 32
 
 
 class Elements(NamedTuple):
-    prefix: str = ""  # a token before each tag. It tells tags from text, so CDATA has no use.
+    """Reads arguments written as `<key>value</key>`, typed and nested as the tool's schema says."""
+
+    # A token that stands before each tag. It tells tags from text, so CDATA is not needed with it.
+    prefix: str = ""
 
     def calls(self, cursor: Cursor, context: Context) -> Step[list[Written]]:
         """Each element is a call, named after its tool."""
@@ -72,7 +75,7 @@ class Elements(NamedTuple):
         return children
 
     def _value(self, content: str, schema: Schema, depth: int, is_object: bool = False) -> Any:
-        if depth > _DEEPEST:
+        if depth > _MAX_DEPTH:
             raise MalformedError
         kinds = {"object"} if is_object else schema.types
         has_tags = self.prefix and self.prefix in content
@@ -103,7 +106,7 @@ class Elements(NamedTuple):
 
 
 def _without_cdata(content: str) -> str:
-    # `_content` has seen each CDATA section close, so this search stays linear.
+    # `_content` has checked that every CDATA section closes, so this split takes linear time.
     pieces = CDATA.split(content)
     only_sections = len(pieces) > 1 and not "".join(pieces[::2]).strip()
     return "".join(pieces[1::2] if only_sections else pieces)

@@ -1,4 +1,7 @@
-"""Knows whether Markdown prose is inside code, where markup is an example and not a call."""
+"""Knows whether Markdown prose is inside code, where markup is an example and not a call.
+
+https://spec.commonmark.org/0.30/#fenced-code-blocks
+"""
 
 import re
 
@@ -10,13 +13,15 @@ _CODE_INDENT = 4
 
 
 class Fences:
+    """Follows streaming Markdown far enough to know its fenced, indented and inline code."""
+
     def __init__(self) -> None:
         self._fence = ""  # the mark that opened the current block
-        self._head = ""  # of the current line, without its indentation
+        self._head = ""  # the start of the current line, without its indentation
         self._span = 0  # how many backticks opened the current inline span
         self._run = 0  # backticks at the very end of the text so far
-        self._indent = 0  # of the current line
-        self._in_paragraph = False  # which indented code cannot interrupt
+        self._indent = 0  # the current line's indentation
+        self._in_paragraph = False  # indented code cannot interrupt a paragraph
 
     @property
     def in_code(self) -> bool:
@@ -43,7 +48,9 @@ class Fences:
                 space = text[: len(text) - len(text.lstrip())]
                 self._indent += len(space.replace("\t", " " * _CODE_INDENT))
             self._head = (self._head + text).lstrip()[:_HEAD_KEPT]
-        for piece in _RUNS.findall(text) if self._run or "`" in text else ():
+        if not self._run and "`" not in text:
+            return
+        for piece in _RUNS.findall(text):
             if piece[0] == "`":
                 self._run += len(piece)
             else:

@@ -19,7 +19,7 @@ from .elements import Elements
 from .pairs import Pairs
 
 _BAR, _GAP = "\uff5c", "\u2581"
-# Leaks show DeepSeek's bar in ASCII, or doubled.
+# In leaked markup, DeepSeek's full-width bar also appears in ASCII, or doubled.
 _BARS = (_BAR, _BAR * 2, "|", "||")
 _M3 = "]<]minimax[>["
 
@@ -133,7 +133,8 @@ _ROWS = [
     *_invoke(f"{_BAR}GCML{_BAR}", "tool_calls"),
 ]
 
-# No marker: Llama, xLAM, Granite; Phi-4-mini's first word is too ordinary to count as one.
+# Calls with no marker: Llama, xLAM, Granite. Phi-4-mini starts with `functools`, which is too
+# ordinary a word to be a marker.
 UNMARKED = Form("", "", _JSON_OR_PYTHON, ("functools",))
 
 # Tokens that may follow a call without closing a form.

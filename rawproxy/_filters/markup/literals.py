@@ -17,17 +17,17 @@ _ESCAPE = re.compile(
     r"\\(x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U00(?:0[0-9a-fA-F]|10)[0-9a-fA-F]{4}|.)", re.S
 )
 _ESCAPED = dict(zip("\\'\"abfnrtv", "\\'\"\a\b\f\n\r\t\v", strict=True)) | {"\n": ""}
-_DEEPEST = 64
+_MAX_DEPTH = 64
 
 
 class Syntax:
-    """JSON. Its relatives differ in their quotes."""
+    """Strict JSON, and the base for its relatives, which have other quotes."""
 
     def __init__(self, *quotes: str) -> None:
         self._quotes = quotes
 
     def extent(self, cursor: Cursor) -> Step[str]:
-        """From a bracket to its partner, or else to the markup that shows it has none."""
+        """Read from a bracket to its partner, or to markup that shows that it has no partner."""
         start, depth = cursor.offset, 0
         while True:
             if bracket := (yield from cursor.accept_here(*"{}[]()")):
@@ -45,13 +45,17 @@ class Syntax:
 
 
 class Loose(Syntax):
-    """Also takes bare keys, Python's constants, tuples and keyword arguments, and a last comma."""
+    """A forgiving parser for JSON's relatives.
+
+    It also takes bare keys, a trailing comma, and Python's constants, tuples and keyword arguments.
+    """
 
     def __init__(self, *quotes: str, sets: bool = False) -> None:
         super().__init__(*quotes)
         self._sequences = {"[": "]", "(": ")"} | ({"{": "}"} if sets else {})
         strings = list(map(_string_pattern, quotes))
-        # A quote that never closes takes the rest with it, so that no later one searches again.
+        # An unclosed quote takes all the remaining text as one token. Otherwise every later quote
+        # would scan to the end again, in quadratic time.
         self._tokens = re.compile(
             "|".join([*strings, r"[\w$@.+-]+|[][{}(),:=]|\S.*"]), re.S
         ).findall
@@ -75,7 +79,7 @@ class Loose(Syntax):
         return value
 
     def _value(self, tokens: deque[str], depth: int) -> Any:
-        _require(depth < _DEEPEST)
+        _require(depth < _MAX_DEPTH)
         token = tokens.popleft()
         if token == "{" and (tokens[0] == "}" or tokens[1] == ":"):
             return self._members(tokens, ":", "}", depth + 1)
@@ -107,7 +111,7 @@ class Loose(Syntax):
         text = token[len(quote) : -len(quote)]
         if not _has_escapes(quote):
             return text
-        # JSON's habit of writing a character as two halves turns up in these strings too.
+        # Models write surrogate pairs in these strings as they would in JSON, so join the halves.
         halves = _ESCAPE.sub(_unescaped, text).encode("utf-16", "surrogatepass")
         return halves.decode("utf-16", "surrogatepass")
 
@@ -125,6 +129,7 @@ def _string_pattern(quote: str) -> str:
 
 
 def _goes_on(tokens: deque[str], closing: str, needs_comma: bool) -> bool:
+    """Consume a comma or the closing bracket, and return whether another item follows."""
     if needs_comma and tokens[0] != closing:
         _require(tokens.popleft() == ",")
     if tokens[0] != closing:

@@ -26,6 +26,12 @@ def header(cursor: Cursor, end: str) -> Step[tuple[str, str]]:
 
 
 class Pairs(Struct, frozen=True):
+    """One model family's tags for keys and values. Calling it parses one call.
+
+    Values are not escaped, so a value may contain the very tags that delimit it, and models
+    sometimes leave out a closing tag. Where the text could be read either way, it is not a call.
+    """
+
     name_end: str  # empty if the name stands bare
     key_start: str
     key_end: str
@@ -33,7 +39,7 @@ class Pairs(Struct, frozen=True):
     value_end: str
     padded: bool = False  # the template puts a line break on each side of a value
     cdata: bool = False
-    type_tags: tuple[str, ...] = ()  # around a type that may be named between key and value
+    type_tags: tuple[str, ...] = ()  # the tags around an optional type between key and value
 
     def __call__(self, cursor: Cursor, context: Context) -> Step[list[Written]]:
         if self.name_end:
@@ -44,7 +50,8 @@ class Pairs(Struct, frozen=True):
         if (yield from cursor.peek()) == "{":
             return [Written(name, (yield from bracketed(cursor)), cursor.offset)]
         arguments = yield from self.arguments(cursor, context, context.schema(name))
-        # Only a closing tag shows that no more arguments were to come. An outer one will do.
+        # Only a closing tag shows that the arguments are complete. If there are any, the closing
+        # tag of an outer form is enough.
         closings = context.closings if arguments else (context.form.closing,)
         if not (yield from cursor.sees(*closings)):
             raise MalformedError
@@ -79,7 +86,10 @@ class Pairs(Struct, frozen=True):
                 text = cursor.since(start).removesuffix(stop)
                 return text.removesuffix("\n") if self.padded else text, True
             if quotes_markup:
-                inner_values += (stop == self.key_start) - (stop == self.value_end)
+                if stop == self.key_start:
+                    inner_values += 1
+                elif stop == self.value_end:
+                    inner_values -= 1
                 continue
             starts_line = before.rstrip(" \t").endswith("\n")
             if stop == self.key_start:

@@ -1,4 +1,4 @@
-"""Reads one form, by its row in the table."""
+"""Reads the calls that follow a marker, as that marker's row in `forms.py` describes them."""
 
 from .bodies import ARGUMENT_KEYS, NAME_KEYS
 from .calls import Beyond, Context, Form, Tools, Written
@@ -7,7 +7,7 @@ from .forms import CLOSINGS, FORMS, OPENINGS, UNMARKED, WRAPPER_ENDS
 
 
 def read_form(form: Form, cursor: Cursor, tools: Tools) -> Step[list[Written]]:
-    """Starts just after the opening marker. A wrapper is read as far as its first call."""
+    """Read calls, from just after the opening marker. A wrapper is read up to its first call."""
     context = Context(tools, form, OPENINGS, CLOSINGS)
     while not (calls := (yield from _body(cursor, context))):
         form = FORMS[(yield from cursor.expect(*OPENINGS))]
@@ -22,7 +22,7 @@ def read_form(form: Form, cursor: Cursor, tools: Tools) -> Step[list[Written]]:
 
 
 def _body(cursor: Cursor, context: Context) -> Step[list[Written]]:
-    """Empty if no grammar can even begin."""
+    """Try each of the form's grammars. Returns no calls if none of them can even begin."""
     yield from cursor.skip(*context.form.filler)
     start = furthest = cursor.offset
     for grammar in context.form.grammars:
@@ -33,13 +33,14 @@ def _body(cursor: Cursor, context: Context) -> Step[list[Written]]:
             cursor.seek(start)
     if furthest == start:
         return []
-    # Going back would cost linearity, and could take an example inside a value for a call.
+    # Resume after the furthest failure. Going back would make parsing quadratic, and could take an
+    # example inside a value for a call.
     cursor.seek(furthest)
     raise MalformedError
 
 
 def read_unmarked(cursor: Cursor, tools: Tools) -> Step[list[Written]]:
-    """Calls with no marker count only as the whole reply, and only all together."""
+    """Read calls that have no marker. They count only if all are valid and fill the whole reply."""
     may_be_call = yield from _begins_like_a_call(cursor, tools)
     cursor.seek(0)
     if may_be_call:
@@ -52,7 +53,7 @@ def read_unmarked(cursor: Cursor, tools: Tools) -> Step[list[Written]]:
 
 
 def _begins_like_a_call(cursor: Cursor, tools: Tools) -> Step[bool]:
-    """Decides at the first character that does not fit, so that other JSON and lists stream."""
+    """Give up at the first character that does not fit, so that other JSON is not held back."""
     yield from cursor.accept(*UNMARKED.filler)
     is_list = yield from cursor.accept("[")
     if not (yield from cursor.accept("{")):

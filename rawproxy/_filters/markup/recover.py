@@ -23,6 +23,14 @@ from .values import Schema
 
 
 class RecoverCalls(Filter):
+    """Turns the tool calls that a model wrote as text into call events.
+
+    The answer and the reasoning each have a scanner. A call in the reasoning is only a draft,
+    unless the model stops straight after it without ever closing its reasoning. Some backends send
+    a call both as text and natively, and the client must run it only once. So a native call that
+    follows a call from text waits for the end of the reply, where the two can be compared.
+    """
+
     def __init__(self, request: Request, edits: Edits) -> None:
         offered = [tool for tool in request.tools if request.forced_tool in (None, tool.name)]
         tools = {name: Schema(t.schema) for t in offered for name in (t.name, legal_name(t.name))}
@@ -31,11 +39,12 @@ class RecoverCalls(Filter):
         self._reasoning = Scanner(tools)
         self._in_analysis = False
         self._gap: str | None = None  # white space after a call, kept in case prose follows
-        # Calls with which the reasoning ends so far. They count only if it is never closed.
+        # The calls at the end of the reasoning so far. They count only if the reasoning is never
+        # closed.
         self._drafts: list[Found] = []
         self._written: list[tuple[str, Doc]] = []  # calls from text that no native call has matched
         self._native: dict[int, tuple[CallStart, list[str]]] = {}
-        self._delayed: list[int] = []  # native calls that may repeat one from text
+        self._delayed: list[int] = []  # keys of native calls that may repeat a call from text
         self._count = 0
 
     def feed(self, event: Event) -> list[Event]:
@@ -53,8 +62,10 @@ class RecoverCalls(Filter):
             case CallStart(key):
                 events = self._end_text(stopped=True)
                 self._native[key] = (event, [])
-                self._delayed += [key] if self._written else []
-                return events if self._written else [*events, event]
+                if self._written:
+                    self._delayed.append(key)
+                    return events
+                return [*events, event]
             case Arguments(key) | CallEnd(key):
                 if key in self._native and type(event) is Arguments:
                     self._native[key][1].append(event.text)
@@ -77,7 +88,8 @@ class RecoverCalls(Filter):
                 events += self._calls(piece)
                 self._gap = ""
             elif isinstance(piece, Channel):
-                events += [ReasoningEnd()] if self._in_analysis else []
+                if self._in_analysis:
+                    events.append(ReasoningEnd())
                 self._in_analysis = piece is Channel.REASONING
             elif self._in_analysis:
                 events.append(Reasoning(piece))
@@ -111,7 +123,7 @@ class RecoverCalls(Filter):
     def _calls(self, found: Found) -> list[Event]:
         events: list[Event] = []
         for name, arguments in found.calls:
-            if self._take_native_twin(name, arguments):
+            if self._take_native_duplicate(name, arguments):
                 continue
             self._edits.repair(Repair.CALL_AS_TEXT)
             self._written.append((legal_name(name), arguments))
@@ -121,7 +133,7 @@ class RecoverCalls(Filter):
             events += [start, Arguments(key, dump_text(arguments)), CallEnd(key)]
         return events
 
-    def _take_native_twin(self, name: str, arguments: Doc) -> bool:
+    def _take_native_duplicate(self, name: str, arguments: Doc) -> bool:
         for key, (start, pieces) in self._native.items():
             same_tool = start.name == legal_name(name) and key not in self._delayed
             if same_tool and arguments_object("".join(pieces)) == arguments:
@@ -131,14 +143,15 @@ class RecoverCalls(Filter):
 
     def _finish(self, stopped: bool) -> list[Event]:
         events = self._read_reasoning(self._reasoning.end(stopped))
-        events += [] if stopped else self._discard_drafts()
+        if not stopped:
+            events += self._discard_drafts()
         for draft in self._drafts:
             events += self._calls(draft)
         events += self._read_text(self._text.end(stopped))
         for start, pieces in (self._native[key] for key in self._delayed):
             text = "".join(pieces)
-            if (twin := (start.name, arguments_object(text))) in self._written:
-                self._written.remove(twin)
+            if (duplicate := (start.name, arguments_object(text))) in self._written:
+                self._written.remove(duplicate)
             else:
                 events += [start, Arguments(start.key, text), CallEnd(start.key)]
         return events

@@ -1,4 +1,15 @@
-"""Splits streaming text into prose and calls, holding back as little as it can."""
+"""Splits streaming text into prose and calls, holding back as little as it can.
+
+Prose passes at once, except for an ending that could begin a marker. At a marker, the scanner holds
+the text and runs that form's parser, which ends in calls, in a change of channel, or in failure.
+After a failure the held text is given out as prose, so nothing is lost. A marker inside Markdown
+code or a think block is only an example, and starts no parser.
+
+Some chat templates open the think block in the prompt. The reply then starts inside reasoning, and
+only the closing tag shows this. So while `may_be_reasoning` is true, the first call and all that
+follows it stay undecided. A closing think tag turns those calls back into prose, and the end of the
+text confirms them. Pieces always leave in the order in which they were written.
+"""
 
 import re
 from typing import NamedTuple, TypeAlias
@@ -22,7 +33,9 @@ _FIRST_OF_CALL = ("<", "[", "{", *(word[0] for word in UNMARKED.filler))
 
 
 class Found(NamedTuple):
-    calls: list[tuple[str, Doc]]  # none for markup that only goes with a call
+    """Markup that was recognised, and the text that it was read from."""
+
+    calls: list[tuple[str, Doc]]  # empty for markup that only surrounds a call
     source: str
 
 
@@ -30,10 +43,19 @@ Piece: TypeAlias = str | Found | Channel
 
 
 class Scanner:
+    """Scans one stream of text, either the answer or the reasoning, for markup.
+
+    `_scan` is a generator that runs over the whole text, and `feed` resumes it with each piece.
+    """
+
     def __init__(self, tools: Tools, is_reply: bool = False, is_json: bool = False) -> None:
-        """`is_json` says that the client asked for JSON, so bare JSON is its answer."""
+        """`is_reply` says that the text is the answer, and not the reasoning.
+
+        `is_json` says that the client asked for JSON, so that bare JSON is the answer and not a
+        call.
+        """
         self.mid_call = False
-        self.holding = is_reply  # false while it waits for a marker, with nothing kept back
+        self.holding = is_reply  # false while the scanner waits for a marker and holds nothing
         # A template may have opened reasoning, which only its closing tag will show.
         self.may_be_reasoning = is_reply
         self._tools = tools
@@ -43,7 +65,7 @@ class Scanner:
         self._at_start = is_reply
         self._is_json = is_json
         self._ready: list[Piece] = []
-        self._undecided: list[Piece] = []  # from the first call that may be a draft onwards
+        self._undecided: list[Piece] = []  # the first call that may be a draft, and all after it
         self._think_end = ""  # the tag that will close the open think block
         self._channel: Channel | None = None  # None until the text proves to have channels
 
@@ -55,7 +77,7 @@ class Scanner:
         return [text] if text else []
 
     def end(self, stopped: bool) -> list[Piece]:
-        """Give up all that is held. `stopped` says that the model ended the text itself."""
+        """Release everything that is held. `stopped` says that the model ended the text itself."""
         self._cursor.ended, self._cursor.stopped = True, stopped
         pieces = self._advance() + self._undecided
         self._cursor, self._steps, self._undecided = Cursor(), None, []
@@ -109,6 +131,7 @@ class Scanner:
         return match[0]
 
     def _is_live(self, marker: str) -> bool:
+        """Whether this marker starts markup, and is not just quoted in code or in reasoning."""
         if self._channel and marker in CHANNEL_TOKENS:
             return True
         reasoning = self._think_end or self._channel is Channel.REASONING
@@ -124,10 +147,11 @@ class Scanner:
         elif tag == self._think_end:
             self._think_end, self._fences = "", Fences()
         elif not self._think_end:
-            self._it_was_reasoning()
+            self._demote_drafts()
             self._fences = Fences()
 
-    def _it_was_reasoning(self) -> None:
+    def _demote_drafts(self) -> None:
+        """The text so far has turned out to be reasoning, so its calls become prose again."""
         self._ready += [p.source if isinstance(p, Found) else p for p in self._undecided]
         self._undecided, self.may_be_reasoning = [], False
 
@@ -139,22 +163,23 @@ class Scanner:
             self._channel, self._fences, self.may_be_reasoning = result, Fences(), False
             self._add(result)
         elif isinstance(result, list):
-            fired = self._calls(result)
+            is_call = self._calls(result)
             while (yield from cursor.accept(*CLOSINGS)):
-                self._add_markup([] if fired else None, cursor.take())
+                self._add_markup([] if is_call else None, cursor.take())
             self._prose(cursor.take())
             return (yield from cursor.accept_here(*OPENINGS))
         else:
             source = cursor.take()
             self._prose(source)
             if self._undecided and any(tag in source for tag in _THINK_ENDS):
-                self._it_was_reasoning()  # an abandoned draft ran over the tag
+                self._demote_drafts()  # an abandoned draft ran over the tag
         return ""
 
     def _parse(self, marker: str) -> Step[list[Written] | Channel | None]:
         self.mid_call = True
         try:
-            # A template may have opened the channel. Only the markup that follows can show it.
+            # An end token before any channel counts only if more markup follows at once, which
+            # shows that the template opened the channel.
             while CHANNEL_TOKENS.get(marker) is Channel.END and not self._channel:
                 if not (marker := (yield from self._cursor.accept_here(*MARKERS))):
                     return None
@@ -169,7 +194,7 @@ class Scanner:
             self.mid_call = False
 
     def _calls(self, written: list[Written]) -> bool:
-        """Each call fires or stays text on its own. True if the last one fired."""
+        """Emit valid calls as calls, and the rest as prose. Returns whether the last was valid."""
         source, start = self._cursor.take(), 0
         for item in written:
             end = len(source) if item is written[-1] else item.end

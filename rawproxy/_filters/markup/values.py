@@ -16,23 +16,23 @@ _ALIAS = re.compile(
     r"|(?P<boolean>bool)|(?P<string>str|text|varchar|char|enum)|(?P<null>none)"
     r"|(?P<array>list|arr|tuple|sequence|set)|(?P<object>dict|map|obj))(?![a-z])"
 )
-_DEEPEST_UNION = 4
+_MAX_UNION_DEPTH = 4
 
 
 class Schema:
-    """A schema, seen through its references and unions."""
+    """A JSON Schema with its references and unions resolved, used to give text values a type."""
 
     def __init__(self, schema: Any, root: Doc | None = None) -> None:
         self._root = as_object(schema) if root is None else root
         self._options = level = [resolve(schema, self._root)]
-        for _ in range(_DEEPEST_UNION):
+        for _ in range(_MAX_UNION_DEPTH):
             unions = [s.get(key) for s in level for key in ("anyOf", "oneOf", "allOf")]
             level = [resolve(s, self._root) for union in unions for s in as_objects(union)][:64]
             self._options = self._options + level
         self.types = {kind for option in self._options for kind in _types(option)}
 
     def names(self) -> set[str]:
-        """The properties that it declares."""
+        """The names of the properties that the schema declares."""
         return {name for option in self._options for name in as_object(option.get("properties"))}
 
     def field(self, name: str) -> "Schema":
@@ -43,6 +43,7 @@ class Schema:
         return Schema(self._find("items"), self._root)
 
     def read(self, text: str) -> Any:
+        """Convert bare text to a type that the schema allows, or else return it unchanged."""
         word = text.strip()
         if "string" in self.types or not self.types:
             return None if word == "null" and "null" in self.types else text
@@ -59,7 +60,7 @@ class Schema:
         return value if self._admits(value) else text
 
     def read_json(self, text: str) -> Any:
-        """For a value that the model itself has marked as JSON."""
+        """Like `read`, for a value that the model itself has marked as JSON."""
         try:
             value = _literal(text)
         except ValueError:
@@ -78,7 +79,8 @@ def _literal(text: str) -> Any:
     try:
         value = loads(text)
     except ValueError:
-        return PYTHON.value(text)  # templates that print a value without `tojson` teach this
+        # Models learn Python's syntax from templates that print values without `tojson`.
+        return PYTHON.value(text)
     if type(value) is float and not math.isfinite(value):
         raise ValueError("JSON has no such number")
     return value
