@@ -15,7 +15,7 @@ from .flags import UsageError, demo_backend_if_asked, settings_from
 from .process import cannot_listen, log_to, raise_descriptor_limit, tune_interpreter
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
-# These are fixed once the process has started.
+# These settings are fixed once the process has started.
 _NEED_RESTART = ("host", "port", "unix_socket", "state", "record", "log_format", "log_level")
 
 

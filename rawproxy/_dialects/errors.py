@@ -60,7 +60,7 @@ def read_error(doc: Doc, dialect: str, status: int = 0) -> Failure:
     failure.dialect, failure.body = dialect, doc
     failure.status = status or _status(error, failure)
     if not failure.status:
-        failure.status, failure.stated = 502, False
+        failure.status, failure.has_status = 502, False
     return failure
 
 

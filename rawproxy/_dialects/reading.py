@@ -10,7 +10,7 @@ from .._model import Doc, invalid
 from .._model.request import Opaque, OutputFormat, Request, Tool
 from .._wire.json import as_object, as_objects, as_text
 from .requests import SAMPLING
-from .words import said_in
+from .words import text_in
 
 Shape = TypeVar("Shape")
 ROLES = ("system", "developer", "user", "assistant", "tool")
@@ -47,7 +47,7 @@ def words_elsewhere(message: Doc, known: Collection[str]) -> Opaque | None:
     if message.get("tool_calls") or message.get("function_call"):
         # A message with calls needs no text, so any other unknown field is taken for metadata.
         message = {key: message[key] for key in ("text", "parts") if key in message}
-    found = {key: value for key, value in extras(message, known).items() if said_in(value)}
+    found = {key: value for key, value in extras(message, known).items() if text_in(value)}
     return Opaque("message", found) if found else None
 
 

@@ -32,7 +32,7 @@ class Socket(Struct, frozen=True):
 class Generate(Endpoint, frozen=True):
     read: Callable[[Doc], Request]  # per endpoint, since a path may imply streaming
     socket: Socket | None = None
-    relays_get: bool = False  # a GET of this path is forwarded to the backend
+    passes_get: bool = False  # a GET of this path is forwarded to the backend
     query: str = ""  # a query parameter that distinguishes endpoints with the same path
 
 

@@ -14,13 +14,13 @@ _BOOKKEEPING = re.compile(
 _BYTES = re.compile(r"data:[\w/+.-]*;base64,|[\w+/=-]{512}", re.ASCII).match
 
 
-def said_in(value: Any, depth: int = 8) -> str:
+def text_in(value: Any, depth: int = 8) -> str:
     """The text that a piece of a reply holds under any of the usual field names."""
     if type(value) is str or not depth:
         return as_text(value)
     if type(value) is list:
-        return "".join(said_in(inner, depth - 1) for inner in value)
-    held = (said_in(value[key], depth - 1) for key in _TEXT_FIELDS if key in as_object(value))
+        return "".join(text_in(inner, depth - 1) for inner in value)
+    held = (text_in(value[key], depth - 1) for key in _TEXT_FIELDS if key in as_object(value))
     return next(filter(None, held), "")
 
 

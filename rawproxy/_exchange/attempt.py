@@ -156,10 +156,10 @@ class Attempt(ABC):
         if self.recording:
             self.recording.add(body)
         failure = read_error_body(body, response.status, self.backend.dialect.name)
-        failure.untouchable = isinstance(self.reply, Verbatim)
+        failure.pass_verbatim = isinstance(self.reply, Verbatim)
         stale = BODY_HEADERS - {b"content-type"}
         failure.headers = [h for h in self._returned_headers(response) if h[0] not in stale]
         is_wrong_path = response.status in (404, 405) and "model" not in failure.words.lower()
-        if is_wrong_path and not (failure.untouchable or failure.param):
+        if is_wrong_path and not (failure.pass_verbatim or failure.param):
             failure.reword(f"{failure.message} (from {self.url})")
         return failure

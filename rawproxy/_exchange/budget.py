@@ -14,22 +14,24 @@ from .shares import is_within_share
 _LARGE = 1024 * 1024
 _SHARE_OF_LARGE = 0.75  # the rest is kept for ordinary requests
 _SHARE_OF_ONE = 7 / 8  # for a single body, where there are other clients
-_SHARE_OF_WAITING = 0.25  # beside the budget, for what was read of the bodies that wait
-_SHARE_UNWEIGHED = 1 / 128  # so little is safe even in the shape that grows most when parsed
-_SMALLEST_WAITING = 1 / 4096  # of the budget, which bounds how many wait
+_SHARE_OF_WAITING = 0.25  # on top of the budget, for the bytes read of bodies that wait
+_SHARE_UNWEIGHED = 1 / 128  # this much is safe unweighed, even if it grows fiftyfold
+_SMALLEST_WAITING = 1 / 4096  # each waiting body counts as this at least, to bound their number
 _PATIENCE_SECONDS = 20
 # A client's next large upload leaves room for one that got going this recently. Otherwise a burst
 # would fill the budget with parts, and could only be finished one at a time.
 _HEAD_START_SECONDS = 1
-_GOING = 64 * 1024
+_GOING = 64 * 1024  # an upload has got going once it has sent this much
 
 
 class Budget:
+    """The bytes that all requests hold, in all and by client. Each request has a Hold on it."""
+
     def __init__(self) -> None:
         self.used = 0
         self.waiting = 0  # bytes that have been read and are not charged yet
         self._by_client: dict[str, int] = {}
-        self._head_starts: dict[Hold, float] = {}  # when each ends
+        self._head_starts: dict[Hold, float] = {}  # each with the time at which it ends
         self._freed = trio.Event()
 
     def fits(self, client: str, held: int, size: int, limit: int) -> bool:
@@ -77,9 +79,9 @@ class Hold:
     def __init__(self, budget: Budget, limits: Limits) -> None:
         self._budget = budget
         self._limit = limits.memory_bytes
-        self.client = ""  # named only where others could be crowded out
+        self.client = ""  # the client's scope if several share the proxy, or else empty
         self.size = 0
-        self.rest = 0  # of an upload that is under way
+        self.rest = 0  # the bytes that an upload under way has yet to send
 
     @property
     def is_budget_idle(self) -> bool:

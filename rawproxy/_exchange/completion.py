@@ -196,7 +196,7 @@ class CompletionAttempt(Attempt):
             await self.ctx.app.store.put(self._owner_entries(), self.ctx.hold.client)
 
     async def conclude(self) -> None:
-        entries, key = self.reply.memories(), self.choice.key
+        entries, key = self.reply.store_entries(), self.choice.key
         if key and len(self.backend.keys.all) > 1:
             entries[store_keys.preferred_key(self.backend.name)] = key.id.encode()
         entries = {self._job.prefix + name: value for name, value in entries.items()}

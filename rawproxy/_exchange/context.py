@@ -141,11 +141,11 @@ class Context:
         self, failure: Failure, own_headers: Iterable[tuple[bytes, bytes]] = ()
     ) -> None:
         """Respond with an error status, in the client's own shape."""
-        failure.forget_frames()
+        failure.clear_traceback()
         self.log.note_failure(failure)
         await self.settle()
         shaped = self.dialect.error_body(failure)
-        as_is = failure.verbatim is not None and (failure.untouchable or shaped is failure.body)
+        as_is = failure.verbatim is not None and (failure.pass_verbatim or shaped is failure.body)
         headers = [header for header in failure.headers if as_is or header[0] != JSON[0]]
         headers += own_headers
         names = {name for name, _ in headers}

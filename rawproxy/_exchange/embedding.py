@@ -6,7 +6,7 @@ from .._dialects.embeddings import Texts, Vectors
 from .._dialects.record import Dialect, Embed
 from .._dialects.writing import naming_model
 from .._hub.incoming import parse_body
-from .._hub.vectors import Embedded
+from .._hub.vectors import EmbeddingsReply
 from .._retry.candidate import Choice
 from .._upstream.call import json_request
 from .._upstream.headers import without_body_headers
@@ -75,7 +75,7 @@ class _TranslatedAttempt(Attempt):
 
     def open_reply(self, is_stream_open: bool) -> None:
         form = self.backend.dialect.embeddings
-        self.reply = Embedded(self._asked, self._job.endpoint, form, self.ctx.limits)
+        self.reply = EmbeddingsReply(self._asked, self._job.endpoint, form, self.ctx.limits)
 
     def stage_head(self, response: HttpResponse) -> None:
         kept = without_body_headers(self._returned_headers(response))

@@ -138,7 +138,7 @@ class Exchange:
         """Let the plan learn from a failure. Returns whether another attempt may follow."""
         plan, choice = self._plan, attempt.choice
         if failure.is_lack_of_memory:
-            failure.forget_frames()
+            failure.clear_traceback()
             plan.final_error.note_unretriable(failure)
             return False
         evidence = attempt.examine(failure)
@@ -157,7 +157,7 @@ class Exchange:
         try:
             await attempt.write()
         except Failure as failure:
-            failure.forget_frames()
+            failure.clear_traceback()
             return None
         return attempt.sent
 

@@ -22,7 +22,7 @@ class Intake:
         self._held = 0  # bytes fed since the reply last gave output
 
     def is_heavy(self, data: bytes) -> bool:
-        return self._held + len(data) > self.reply.light_bytes
+        return self._held + len(data) > self.reply.max_inline_bytes
 
     def feed_now(self, data: bytes) -> bytes:
         if self.meter:

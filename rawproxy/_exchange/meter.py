@@ -25,7 +25,7 @@ class Meter:
     def __init__(self) -> None:
         self.size = 0
         self._said = 0  # bytes of text
-        self._deltas = 0  # those of them under `delta`, which later events repeat in whole
+        self._deltas = 0  # bytes under `delta`; where there are any, other events only repeat them
         self._unread = b""  # the end of the last piece, where a key or a string may have begun
 
     def feed(self, data: bytes) -> None:

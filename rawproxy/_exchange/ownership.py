@@ -1,4 +1,4 @@
-"""Keeps what a backend stores private to the client that made it. To the backend, all are one."""
+"""Keeps what a backend stores private to its maker, since the backend sees only the proxy's key."""
 
 from collections.abc import Sequence
 

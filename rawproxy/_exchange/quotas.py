@@ -34,7 +34,7 @@ class Ticket(NamedTuple):
 
 
 class Quotas:
-    """The counters go by name, so they outlast a reload and a change of key."""
+    """Admits and charges requests. Counters go by a client's name, so they outlast its key."""
 
     def __init__(self, store: Store) -> None:
         self._store = store

@@ -82,7 +82,7 @@ class _Hedge:
                 if await _brings_token(attempt, await self._call.response()) and self.is_racing:
                     on_token()
             except Failure as failure:
-                failure.forget_frames()
+                failure.clear_traceback()
                 self.failure = failure
             self._has_outcome.set()
             await trio.sleep_forever()

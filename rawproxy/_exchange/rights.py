@@ -8,14 +8,14 @@ from .._model.settings import ClientSettings
 from .._upstream.routes import spellings
 from .._wire.paths import readings
 
-# Relayed paths that do one thing with a model, and leave nothing behind for others to read.
+# Pass-through paths that do one thing with a model, and leave nothing behind for others to read.
 _AUDIO = ("/audio/speech", "/audio/transcriptions", "/audio/translations")
 _EMBEDDINGS = ("/models/*:embedContent", "/models/*:batchEmbedContents")
 _OPEN_PATHS = compiled(
     ("/completions", "/moderations", "/rerank", "/images/*", *_EMBEDDINGS, *_AUDIO)
 )
 _LONGEST_NAME = 1024
-# Gateways and servers take these in place of the request's own path or method, or its model.
+# Some servers obey these headers instead of the request's own path or method, or its model.
 _CHOOSES_PATH = re.compile(
     rb"x.(original|rewrite).ur[il]|.*method.override|x.http.method"
 ).fullmatch
@@ -23,6 +23,8 @@ _CHOOSES_MODEL = re.compile(rb"model|fallback|deployment|portkey.(config|virtual
 
 
 class Rights:
+    """One client's settings, ready to be checked against. The `check_` methods raise Failure."""
+
     def __init__(self, name: str, settings: ClientSettings) -> None:
         self.name = name
         self.settings = settings
@@ -62,10 +64,10 @@ class Rights:
             raise Failure(403, f"the client {self.name} is no admin", code="admin_required")
 
     def allowed_headers(self, headers: Headers) -> Headers:
-        """The others are left out rather than refused, since some only describe the client."""
+        """Forbidden headers are left out and not refused, since some only describe the client."""
         headers = [header for header in headers if not _CHOOSES_PATH(header[0])]
         return headers if self.has_all_models else [h for h in headers if not _CHOOSES_MODEL(h[0])]
 
 
-# Those of a key in `client_keys`, and of anyone where there are no keys.
+# The rights of a key in `client_keys`, and of anyone where there are no keys.
 ALL_RIGHTS = Rights("", ClientSettings("", paths=("*",), admin=True))

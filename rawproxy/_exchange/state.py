@@ -1,6 +1,6 @@
 """The state of an exchange, and every way in which it can change.
 
-Each side has a machine of its own, as in h11. The client's only moves forward, while the
+Each side has a state machine of its own, as in h11. The client's only moves forward, while the
 backend's goes round once for each attempt.
 """
 

@@ -42,7 +42,7 @@ class Relay(FramedReply):
             self._release_prelude()
         return super().keepalive()
 
-    def memories(self) -> dict[str, bytes]:
+    def store_entries(self) -> dict[str, bytes]:
         return self._thoughts.entries(unwrapped=True)
 
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:

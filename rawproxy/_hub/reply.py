@@ -54,7 +54,7 @@ class Reply(ABC):
     # Once the answer is complete: how many more seconds to wait for usage and the terminator.
     grace = 0.0
     # The most bytes that can be processed in one go without holding up other streams.
-    light_bytes = 512 * 1024
+    max_inline_bytes = 512 * 1024
 
     @abstractmethod
     def feed(self, data: bytes) -> bytes:
@@ -90,7 +90,7 @@ class Reply(ABC):
     def usage(self) -> Usage:
         return Usage()
 
-    def memories(self) -> dict[str, bytes]:
+    def store_entries(self) -> dict[str, bytes]:
         """The store entries that later turns of the conversation may need."""
         return {}
 

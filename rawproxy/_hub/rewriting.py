@@ -8,7 +8,7 @@ from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.requests import legal_name
 from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
-from .._dialects.words import said_in
+from .._dialects.words import text_in
 from .._dialects.writing import without_system
 from .._filters.history import keeps_cache_marks, normalise
 from .._filters.instructions import in_words
@@ -113,7 +113,7 @@ def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
 
 def _only_repeats(field: object, request: Request) -> bool:
     """Whether the history holds this field's words too, so that nothing is lost without it."""
-    said = said_in(field)
+    said = text_in(field)
     return bool(said) and said in "".join(text_of(message.parts) for message in request.messages)
 
 

@@ -49,7 +49,7 @@ class Translation(FramedReply):
 
             self._filters.append(RecoverCalls(request, edits))
             self._mender.calls_in_text = True
-            self.light_bytes = _LIGHT_MARKUP
+            self.max_inline_bytes = _LIGHT_MARKUP
         if outgoing.watched_stops:
             self._filters.append(StopSequences(outgoing.watched_stops))
         self._filters += [RestoreNames(request, recovers), self._thoughts]
@@ -68,7 +68,7 @@ class Translation(FramedReply):
                 self._output.append(self._write(stage.flush(), self._filters[position:]))
         return super().fail(failure)
 
-    def memories(self) -> dict[str, bytes]:
+    def store_entries(self) -> dict[str, bytes]:
         shown = habit_entries(self._reader.habits, self._outgoing.upstream)
         return self._thoughts.entries(unwrapped=False) | shown
 

@@ -12,7 +12,7 @@ from .reply import ENDED, Reply
 _FLOAT32_MAX = 3.4e38
 
 
-class Embedded(Reply):
+class EmbeddingsReply(Reply):
     """The reply to an embeddings request. It is buffered whole, checked, and then rewritten."""
 
     def __init__(self, asked: Texts, endpoint: Embed, backend: Embeddings, limits: Limits) -> None:

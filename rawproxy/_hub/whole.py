@@ -20,7 +20,7 @@ class Whole(Reply):
     """
 
     def __init__(self, stream: FramedReply, limits: Limits, edits: Edits) -> None:
-        self.light_bytes = stream.light_bytes
+        self.max_inline_bytes = stream.max_inline_bytes
         self._stream = stream
         self._limit = limits.body_bytes
         self._edits = edits
@@ -51,8 +51,8 @@ class Whole(Reply):
     def usage(self) -> Usage:
         return self._stream.usage
 
-    def memories(self) -> dict[str, bytes]:
-        return self._stream.memories()
+    def store_entries(self) -> dict[str, bytes]:
+        return self._stream.store_entries()
 
     def _fold(self) -> bytes:
         original = self._stream.deframer.whole_body

@@ -42,14 +42,14 @@ class Failure(Exception):
         self.origin = origin
         self.retry_after = retry_after
         self.kind = ""  # the backend's own error type
-        self.stated = True  # false if the backend gave no status, so that `status` is a guess
+        self.has_status = True  # false if the backend gave no status, so that `status` is a guess
         self.is_overflow = False  # the prompt does not fit the model's context
         self.overflow_tokens: tuple[int, int] | None = None  # the sizes of prompt and context
         # The backend's own error, for a client of the same dialect.
         self.dialect = ""
         self.body: Doc | None = None
         self.verbatim: bytes | None = None
-        self.untouchable = False  # `verbatim` goes to the client whatever its shape
+        self.pass_verbatim = False  # `verbatim` goes to the client whatever its shape
         self.headers: Headers = []
 
     def __str__(self) -> str:
@@ -70,7 +70,7 @@ class Failure(Exception):
         self.message = message
         self.body = self.verbatim = None
 
-    def forget_frames(self) -> None:
+    def clear_traceback(self) -> None:
         """Drop the traceback and the chained errors, to break a reference cycle.
 
         Their stack frames hold the whole request, and one of those frames holds this failure.

@@ -10,7 +10,7 @@ from .._wire.json import as_date
 from .log import RequestLog
 
 _MOST_RECENT = 200
-_MOST_ROWS = 2000  # clients choose the models' names
+_MOST_ROWS = 2000  # bounded, since clients can make up models' names
 
 
 class _Row(Struct):

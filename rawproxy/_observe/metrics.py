@@ -46,6 +46,8 @@ class _Histogram:
 
 
 class Metrics:
+    """Counts each request that has ended, and renders the totals as Prometheus text."""
+
     def __init__(self) -> None:
         self._counters: dict[str, defaultdict[tuple[object, ...], float]] = {
             name: defaultdict(int) for name in _COUNTERS

@@ -26,11 +26,11 @@ class Prices:
             name: url for name, each in settings.upstreams.items() if (url := _vendors_url(each))
         }
         self._urls = urls if urls and importlib.util.find_spec(_PACKAGE) else {}
-        if self._urls:  # it takes longer to load than the whole proxy
+        if self._urls:  # the package loads in a thread, since that takes longer than our start
             threading.Thread(target=_published, args=("", "", Usage()), daemon=True).start()
 
     def cost_of(self, log: RequestLog) -> float | None:
-        """None if it is not known."""
+        """In dollars, or None if the cost is not known."""
         usage, model = log.usage, (log.upstream_model or log.model)[:200]
         if usage.cost is not None or usage.input is None:
             return usage.cost

@@ -24,7 +24,7 @@ _KEPT_HEADERS = re.compile(
 
 
 class RecordingBuilder:
-    """One attempt, as it happens."""
+    """Collects one attempt's request and response as they pass."""
 
     def __init__(
         self, name: str, request: HttpRequest, *, dialect: str, url: str, secrets: list[bytes]
@@ -55,7 +55,7 @@ class RecordingBuilder:
         sent = RecordedRequest(method, self._url, headers, body)
         if response is None:
             return Recording(VERSION, self._dialect, sent, None, "abandoned")
-        # Masked as a whole, since a key may lie across two pieces.
+        # The body is masked as a whole, since a key may lie across two pieces.
         masked, pieces, start = mask(b"".join(d for _, d in self._pieces), self._secrets), [], 0
         for when, data in self._pieces:
             pieces.append(Piece.of(masked[start : start + len(data)], self._offset(when)))
@@ -76,12 +76,14 @@ class RecordingBuilder:
 
 
 class Recorder:
+    """Writes recordings from a bounded queue. A full queue or a failing disk fails no request."""
+
     def __init__(self, folder: str) -> None:
         try:
             os.makedirs(folder, mode=0o700, exist_ok=True)
         except OSError as error:
             raise ConfigError(f"server.record: cannot create {folder}: {error.strerror}") from None
-        self._problem = ""  # with the latest write
+        self._problem = ""  # what went wrong in the latest write
         self._written = self._lost = 0
         self._folder = folder
         self._count = 0

@@ -70,7 +70,7 @@ class Evidence:
     def is_unexplained_fault(self) -> bool:
         """A server's error that the request may have caused, as when a chat template raises."""
         failure = self.failure
-        vague = failure.status == 500 or not failure.stated
+        vague = failure.status == 500 or not failure.has_status
         return vague and self.verdict is Verdict.OVERLOAD and self.row is None
 
     @property

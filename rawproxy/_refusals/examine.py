@@ -18,14 +18,14 @@ _STATUSES = {
 
 def examine(failure: Failure, sent: Sent, secrets: list[bytes]) -> Evidence:
     """Afterwards the failure holds none of the `secrets`, and may be kept or sent to the client."""
-    failure.forget_frames()
+    failure.clear_traceback()
     scrub(failure, secrets)
     evidence = Evidence(failure, sent)
     if failure.origin is Origin.BACKEND:
         failure.retry_after = stated_wait(evidence)
-    if evidence.row and not failure.stated:
+    if evidence.row and not failure.has_status:
         failure.status = _STATUSES.get(evidence.verdict, 400)
-    if evidence.verdict is Verdict.OVERFLOW and not failure.untouchable:
+    if evidence.verdict is Verdict.OVERFLOW and not failure.pass_verbatim:
         failure.is_overflow, failure.status = True, 400
         failure.overflow_tokens = overflow_tokens(evidence)
     return evidence

@@ -139,7 +139,7 @@ class Plan:
         try:
             await command.ensure()
         except Failure as failure:
-            failure.forget_frames()
+            failure.clear_traceback()
             choice.candidate.refused_keys.add(key)
             self.final_error.note(failure)
         choice.secret = key.secret

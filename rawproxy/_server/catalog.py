@@ -29,7 +29,7 @@ _MOST_PAGES = 20
 
 
 async def all_models(ctx: Context) -> dict[str, Listing]:
-    """The config's names, and then the backends' own, as far as a route leads to them."""
+    """The config's model names, and then those of the backends' own that a route leads to."""
     routes = ctx.snapshot.routes
     lists: dict[Backend, dict[str, Doc]] = {backend: {} for backend in routes.backends.values()}
     refusals: list[Failure] = []
@@ -57,7 +57,7 @@ async def all_models(ctx: Context) -> dict[str, Listing]:
 
 
 async def listing_of(ctx: Context, name: str) -> Listing:
-    """For any name that has a route, listed or not."""
+    """What is known of any name that has a route, whether or not a backend lists it."""
     target = ctx.snapshot.routes.find(name)[0]
     return _listing(ctx, name, target, await _entries_of(ctx, target.backend))
 
@@ -88,7 +88,9 @@ def _unlisted(name: str) -> Failure:
 async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
     target, name, own = Target(ctx.snapshot.routes.default, ""), "", None
     if endpoint.takes_body:
-        if len(body) > (limit := ctx.limits.head_bytes):  # no limit of a client's counts these
+        if len(body) > (
+            limit := ctx.limits.head_bytes
+        ):  # no quota counts these, so they stay small
             raise over_limit(413, "this question about a model is too large", "head_bytes", limit)
         await ctx.weigh(body)
         doc, _ = parse_body(body, ctx.edits)
@@ -129,10 +131,10 @@ def _listing(ctx: Context, name: str, target: Target, entries: dict[str, Doc]) -
 
 
 async def _entries_of(ctx: Context, backend: Backend) -> dict[str, Doc]:
-    """A backend that is down keeps its last list, or has none."""
+    """A backend's models, cached. If the backend is down, its last list stands, or an empty one."""
     cache, path = ctx.snapshot.model_lists, backend.dialect.models_path
     if backend.dialect is ctx.dialect and ctx.dialect.query_key and ctx.query:
-        path += f"?{ctx.query}"  # it asks for a richer list
+        path += f"?{ctx.query}"  # this client's query asks for a richer list
     key = backend.name, ctx.scope if ctx.snapshot.passes_credentials else "", path
     entries, expiry = cache.get(key, ({}, float("-inf")))
     if trio.current_time() < expiry:

@@ -55,7 +55,7 @@ class ClientConnection(HttpConnection):
                 return False
             self.check_framing(head)
         except Failure as failure:
-            failure.forget_frames()
+            failure.clear_traceback()
             head, refusal = head or RequestHead(b"-", "-", b"1.1", [], {}), failure
         try:
             await serve_request(self._app, self, head, refusal)

@@ -97,7 +97,7 @@ async def _dispatch(ctx: Context, door: Door, method: bytes, place: Place) -> No
     posts = endpoint and endpoint.takes_body
     if endpoint and (method == b"POST" if posts else reads):
         return await _serve_endpoint(ctx, door, place)
-    if path in OWN_PATHS and not (reads and type(endpoint) is Generate and endpoint.relays_get):
+    if path in OWN_PATHS and not (reads and type(endpoint) is Generate and endpoint.passes_get):
         failure = Failure(405, f"{method.decode()[:20]} is not allowed here")
         failure.headers = [(b"allow", b"POST, OPTIONS" if posts else b"GET, HEAD, OPTIONS")]
         raise failure

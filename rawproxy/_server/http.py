@@ -195,7 +195,7 @@ class HttpConnection(Door):
             raise Failure(505, "only HTTP/1.1 is spoken here")
         headers = list(event.headers)
         by_name = dict(headers)
-        # The parser goes on to read a chunked body, and keeps what it has of it.
+        # The parser goes on to read a chunked body, so it keeps the bytes after the head.
         self.unread = b"" if b"transfer-encoding" in by_name else parser.trailing_data[0]
         return RequestHead(
             event.method, event.target.decode(), event.http_version, headers, by_name
@@ -213,7 +213,7 @@ class HttpConnection(Door):
         while isinstance(event := self._next_event(), h11.Data):
             pieces.append(event.data)
             if len(pieces) == _CHUNKS_AT_ONCE:
-                await trio.lowlevel.checkpoint()  # one read may hold a great many
+                await trio.lowlevel.checkpoint()  # one read may hold thousands of chunks
                 break
         self._body_size += sum(map(len, pieces))
         self._check_body_size(self._body_size)
@@ -229,7 +229,7 @@ class HttpConnection(Door):
         length = whole_length if length is None and not streamed else length
         headers = [*headers, *self.extra_headers]
         if self._missing and self._missing <= len(self.unread):
-            # A request that is answered unread need not cost the connection if all of it is here.
+            # If all of an unread body has arrived, skip it, and the connection can stay open.
             self.unread, self._missing = self.unread[self._missing :], 0
         self.closing |= self._missing != 0
         self._bodiless = self._method == b"HEAD" or status in (204, 304)

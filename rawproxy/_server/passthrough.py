@@ -25,7 +25,7 @@ from .paths import may_pass_through
 
 # A body up to this size is read whole, so that its request can be routed and retried.
 _REPEATABLE_BODY = 1024 * 1024
-# These run no model. Their large bodies are always streamed, and they cost no tokens.
+# These paths run no model. Their large bodies are always streamed, and they cost no tokens.
 _IS_UPLOAD = re.compile(r"(/files|/uploads?|/api/blobs)(/.*)?").fullmatch
 _STORES = [dialect.stored_turns for dialect in CLIENT_DIALECTS.values() if dialect.stored_turns]
 _MODELS_IN_URL = re.compile(r"/models/(.+):\w+$|/(?:engines|deployments)/([^/]+)", re.I).findall

@@ -72,7 +72,7 @@ class Server:
         await self._until_empty(_LAST_WORDS_SECONDS)
 
     async def _close_idle_clients(self) -> None:
-        """All connections share one timer, since cancelling its own would delay every request."""
+        """One timer serves all connections, since a timer for each would delay every request."""
         while True:
             limits, now = self.app.snapshot.settings.limits, trio.current_time()
             patience = min(limits.head_seconds, limits.client_idle_seconds)

@@ -25,15 +25,15 @@ class Backend:
         self.dialect = DIALECTS[settings.dialect]
         self.address = parse_address(settings.url, settings.dialect)
         self.host_header = self.address.authority.encode()
-        # Its entry in `Via` (RFC 9110, section 7.6.3), by which a request that comes back is known.
+        # The mark in `Via` (RFC 9110, section 7.6.3) by which a request that comes back is known.
         self.via = b"1.1 rawproxy-" + os.urandom(6).hex().encode()
         self.egress = Egress(self.address, settings.proxies)
         known = {key.id: key for key in earlier.keys.all} if earlier else {}
         self.keys: Keys = Keys(name, settings, known)
         self.lessons = Lessons()
         self.health = Health()
-        self.asked = trio.Event()  # set by a request, for the task that keeps it warm
-        self.counts_tokens_from = -math.inf  # when it is next worth asking to
+        self.asked = trio.Event()  # a request sets this, to wake the task in warmth.py
+        self.counts_tokens_from = -math.inf  # before this time, it is not asked to count
         # Short header values are versions and names, which must not be masked in every error.
         hidden = [value for value in settings.headers.values() if len(value) >= 16]
         hidden += [key.key for key in settings.keys if key.key] + self.address.secrets
@@ -49,5 +49,5 @@ class Backend:
         ] + self._secrets
 
     def issuer(self, key: Key | None) -> str:
-        """Whose seals this backend can open."""
+        """The name under which this backend, or this key of it, issues and opens seals."""
         return key.id[:16] if key and self.dialect.history.seals_per_key else self._issuer

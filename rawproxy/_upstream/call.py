@@ -31,16 +31,20 @@ class HttpRequest(Struct):
 
 
 def json_request(target: str, headers: Headers, body: bytes) -> HttpRequest:
-    """With a body of the proxy's writing, in place of the one that `headers` describe."""
+    """A POST of JSON that the proxy wrote. The client's headers about its own body are left out."""
     own = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
     return HttpRequest(b"POST", target, without_body_headers(headers) + own, body)
 
 
 class BackendCall:
-    """If a connection is idle, the request leaves as this is made. It must be closed."""
+    """Sends one request, and reads the head of its response. It must be closed.
 
-    was_resent = False  # after a pooled connection closed on it
-    was_sent = False  # at least in part
+    If an idle connection is at hand, the request leaves in the constructor. The backend may have
+    closed that connection meanwhile, and the request is then sent once more, on a new one.
+    """
+
+    was_resent = False  # an idle connection closed, and the request went again on a new one
+    was_sent = False  # some of the request has left
     _has_left = False
     _outcome: HttpResponse | Failure | None = None
 
@@ -79,12 +83,12 @@ class BackendCall:
         return self._backend.address.shown(self._target)
 
     async def response(self) -> HttpResponse:
-        """Raises Failure. Asked again, it does the same."""
+        """Raises Failure. A second call gives the same outcome, and sends nothing."""
         self._backend.asked.set()
         try:
             if self._link and not self._outcome:
                 self._outcome = await self._round_trip(self._link)
-                self.was_resent = not self._outcome  # most likely, it was closed while it was idle
+                self.was_resent = not self._outcome  # the connection had probably closed while idle
             if not self._outcome:
                 seconds = self._settings.limits.connect_seconds
                 self._link = await self._pool.connect(self._backend, self._proxy, self.url, seconds)
@@ -107,7 +111,7 @@ class BackendCall:
     async def _round_trip(self, link: AnyLink) -> HttpResponse | None:
         """None if the connection ended before any byte of a reply."""
         release, self.was_sent = None, True
-        # A backend that stops listening may have answered all the same.
+        # A backend may answer and close before it has read the whole request, so read on.
         with contextlib.suppress(OSError):
             await (link.flush() if self._has_left else self._send(link))
             release = partial(self._pool.release, self._backend, self._proxy)

@@ -1,4 +1,4 @@
-"""Tells clients apart as far as can be, so that what one of them causes stays with it."""
+"""Tells clients apart, so that a lesson or a cooldown that one has caused spares the others."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,8 +9,8 @@ _TELLING = (b"user-agent", *filter(None, (d.fields.beta_header for d in DIALECTS
 
 
 class Client(NamedTuple):
-    scope: str  # names its key
-    program: str  # tells apart those that share one
+    scope: str  # names the client's key
+    program: str  # its User-Agent and betas, which tell apart the clients that share a key
 
     @classmethod
     def of(cls, scope: str, by_name: Mapping[bytes, bytes]) -> "Client":

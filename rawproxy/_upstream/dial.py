@@ -59,7 +59,7 @@ def describe(error: BaseException) -> str:
         return f"its TLS certificate was rejected: {error.verify_message}"
     if isinstance(error, ssl.SSLError):
         plain = error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
-        return f"TLS failed: {error.reason}" + "; does it speak plain http://?" * plain
+        return f"TLS failed: {error.reason}" + ("; does it speak plain http://?" if plain else "")
     if isinstance(error, socket.gaierror):
         return "its host name was not found"
     number = getattr(error, "errno", None)

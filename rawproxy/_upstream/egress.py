@@ -14,6 +14,8 @@ _ASIDE_SECONDS = 60
 
 
 class Egress:
+    """Takes a backend's egress proxies in turn, and avoids a failed one for a minute."""
+
     def __init__(self, backend: Address, configured: tuple[str, ...] | None) -> None:
         urls = _from_environment(backend) if configured is None else configured
         try:
@@ -24,7 +26,7 @@ class Egress:
         self._aside_until: dict[Address | None, float] = {}
 
     def choose(self) -> Address | None:
-        """The next proxy in turn. One that has failed comes only when no other is left."""
+        """The next proxy in turn. A proxy that has failed is chosen only if all have."""
         if not self._proxies:
             return None
         now = trio.current_time()
@@ -34,7 +36,7 @@ class Egress:
         return proxy
 
     def usable(self) -> list[Address | None]:
-        """Every way that a request could take now."""
+        """The proxies that a request could take now. None stands for a direct connection."""
         now = trio.current_time()
         return [p for p in self._proxies or [None] if self._aside_until.get(p, now) <= now]
 

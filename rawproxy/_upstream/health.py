@@ -13,7 +13,7 @@ _FAILURES_TO_REST = 3
 _FIRST_REST_SECONDS = 10
 _LONGEST_REST_SECONDS = 300
 _MOST_WITNESSES = 32
-_MOST_MODELS = 256  # clients choose the names
+_MOST_MODELS = 256  # bounded, since clients can make up models' names
 
 
 class FailedAttempt(NamedTuple):
@@ -31,11 +31,12 @@ class FailedAttempt(NamedTuple):
 class ModelHealth:
     def __init__(self) -> None:
         self.replies = 0
-        self.failures = 0  # requests in a row
-        self.rest = 0.0  # the length of the latest one
+        self.failures = 0  # how many requests in a row have failed
+        self.rest = 0.0  # the length of the latest rest, in seconds
         self.returns_at = -math.inf
-        self.probing = False  # a request is finding out whether it has recovered
-        # Those that it has failed, while their own requests could be the cause. Else None.
+        self.probing = False  # a request is finding out whether the model has recovered
+        # The clients that met the failures, as long as their own requests could be the cause. The
+        # model then rests only for them. None means that it rests for everyone.
         self.witnesses: set[Client] | None = set()
 
     def rests_for(self, client: Client) -> bool:
@@ -51,6 +52,8 @@ class ModelHealth:
 
 
 class Health:
+    """One backend's recent failures, and the state of each of its models."""
+
     def __init__(self) -> None:
         self.models: dict[str, ModelHealth] = {}
         self.reasons: Counter[str] = Counter()
@@ -60,7 +63,7 @@ class Health:
         return model in self.models and self.models[model].rests_for(client)
 
     def claim_probe(self, model: str) -> ModelHealth | None:
-        """If its rest is over, others stay away until the caller clears `probing`."""
+        """After a rest, one request tests the model. Others stay away until `probing` ends."""
         health = self.models.get(model)
         if (
             health
@@ -82,7 +85,7 @@ class Health:
         health.failures, health.rest, health.returns_at, health.probing = 0, 0, -math.inf, False
 
     def failed(self, model: str, witness: Client | None) -> float:
-        """Returns the length of the rest that this begins, if any."""
+        """Returns the length of the rest that this failure begins, or 0."""
         health, now = self._of(model), trio.current_time()
         health.add_witness(witness)
         health.failures += 1

@@ -21,17 +21,23 @@ _IS_KEY = re.compile(rb"[!-~]+").fullmatch
 
 
 class KeyCommand:
+    """Runs one command for a key: at the start, before the key expires, and when it is rejected.
+
+    After a failure only the background task runs it, with a growing pause, so that no request
+    waits.
+    """
+
     def __init__(self, command: tuple[str, ...]) -> None:
         self.seconds = 0.0
         self.label = ""
         self.secrets: list[str] = []  # the latest first; a reply may still quote the one before
         self._command = command
         self._turn = trio.Lock()
-        self._due = -math.inf  # the next run
+        self._due = -math.inf  # when the next run is due
         self._sleep = trio.CancelScope()  # around the wait for that run
         self._pause = 0.0
-        self._problem = ""  # with the latest run
-        self._is_rejected = False  # a fresh key was, and none has been accepted since
+        self._problem = ""  # what went wrong in the latest run
+        self._is_rejected = False  # a fresh key was rejected, and none accepted since
         self._expiry = -math.inf  # when the latest key is due for renewal
         self._runs = 0
 
@@ -50,7 +56,7 @@ class KeyCommand:
         return self._problem or ("printed a key that was rejected" if self._is_rejected else "")
 
     async def renew_forever(self) -> None:
-        """A key outlives a failure here, since only the backend can tell that it has expired."""
+        """If a run fails, the old key stays: only the backend can tell that it has expired."""
         while True:
             with trio.CancelScope() as self._sleep:
                 await trio.sleep_until(self._due)
@@ -65,7 +71,7 @@ class KeyCommand:
             raise self.failure()
 
     async def replace(self, rejected: str) -> bool:
-        """Whether there is now another key than this one."""
+        """Try to get a new key. Returns whether the key now differs from the `rejected` one."""
         if self.secret == rejected and not self.trouble:
             await self._renew()
         return self.secret != rejected
@@ -123,7 +129,7 @@ async def _run(command: tuple[str, ...]) -> tuple[str, str]:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            start_new_session=True,  # so that Ctrl-C passes it by, and its children can be ended
+            start_new_session=True,  # Ctrl-C then spares it, and its children can be killed
         )
     except OSError as error:
         return "", f"could not be started: {error.strerror}"
@@ -140,9 +146,10 @@ async def _run(command: tuple[str, ...]) -> tuple[str, str]:
         with trio.CancelScope(shield=True):
             if status is None:
                 with contextlib.suppress(OSError):
-                    os.killpg(process.pid, signal.SIGKILL) if hasattr(
-                        os, "killpg"
-                    ) else process.kill()
+                    if hasattr(os, "killpg"):
+                        os.killpg(process.pid, signal.SIGKILL)
+                    else:
+                        process.kill()
                 await process.wait()
             await process.stdout.aclose()
     if status is None and len(output) <= _LONGEST_KEY:

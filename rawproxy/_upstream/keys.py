@@ -13,7 +13,7 @@ from .key_command import KeyCommand
 COOLING, DISABLED = "cooling", "disabled"
 LONGEST_COOLDOWN = 300
 _FIRST_COOLING = 10
-_MOST_MODELS = 64  # clients choose the names
+_MOST_MODELS = 64  # bounded, since clients can make up models' names
 _MOST_WITNESSES = 32
 _SPENT_MODELS_FOR_ALL = 2
 
@@ -25,10 +25,10 @@ class Cooldown(msgspec.Struct, omit_defaults=True):
     until: float
     refusal: str
     message: str
-    # Who met the refusal. Their requests may have caused it, so anyone else with no other key
-    # still gets a try. None if it holds for everyone.
+    # The clients that met the refusal. Their requests may have caused it, so any other client may
+    # still try the key if it has no other. None means that the cooldown bars everyone.
     witnesses: list[str] | None = None
-    client: str = ""  # the only one that may see `message`, which can quote its request
+    client: str = ""  # only this client may see `message`, which can quote its request
     since: float = 0
     strikes: int = 0  # cooldowns in a row before this one
 
@@ -41,8 +41,10 @@ _decode_by_model = msgspec.json.Decoder(dict[str, Cooldown]).decode
 
 
 class Key:
+    """One key of a backend's, with its cooldowns and its use. Replicas share the cooldowns."""
+
     def __init__(self, url: str, secret: str, command: KeyCommand | None = None) -> None:
-        """With a `command`, `secret` only names the key."""
+        """With a `command`, `secret` is only a stable name, and the command prints the real one."""
         self.command = command
         self._secret = secret
         self.id = digest(url, secret)
@@ -51,7 +53,7 @@ class Key:
         self.spent = 0  # tokens, since the proxy started
         self.last_used = 0
         self.last_served = 0.0
-        # By model, or None for all of them; each with its end on trio's clock.
+        # By model, or under None for all models. Each cooldown has its end on trio's clock.
         self._cooldowns: dict[str | None, tuple[Cooldown, float]] = {}
 
     def __repr__(self) -> str:
@@ -66,7 +68,7 @@ class Key:
         return store_keys.key_cooldown(self.id), store_keys.key_cooldowns_by_model(self.id)
 
     def cooldowns(self) -> dict[str | None, tuple[Cooldown, float]]:
-        """Those in force, each with the seconds that it has left."""
+        """The cooldowns in force, each with the seconds that it has left."""
         now = trio.current_time() if self._cooldowns else 0
         return {name: (b, end - now) for name, (b, end) in self._cooldowns.items() if end > now}
 
@@ -75,7 +77,7 @@ class Key:
         return [current[name] for name in (None, model) if name in current]
 
     def set_aside(self, model: str | None, cooldown: Cooldown, seconds: float | None) -> float:
-        """Without `seconds`, for longer each time. Returns how long it is out."""
+        """Returns how long the key is out. Without `seconds`, that doubles with each strike."""
         if earlier := self._cooldowns.get(model):
             before, left = earlier[0], earlier[1] - trio.current_time()
             if left > 0 and cooldown.witnesses == []:
@@ -95,12 +97,12 @@ class Key:
         return seconds
 
     def served(self, model: str, began: float) -> bool:
-        """Lifts the cooldowns from before the attempt that `began` then. True if there were any."""
+        """Lift the cooldowns that are older than the successful attempt. True if there were any."""
         self.last_served, lifted = began, False
         for name in (None, model) if self._cooldowns else ():
             cooldown = self._cooldowns[name][0] if name in self._cooldowns else None
             if cooldown and cooldown.until and cooldown.since < began:
-                # It stays as a record, which is how replicas hear of its end.
+                # An ended cooldown is kept, since that is how other replicas hear of its end.
                 self._keep(
                     name, Cooldown(cooldown.state, 0, "", "", since=time.time()), -LONGEST_COOLDOWN
                 )
@@ -108,7 +110,7 @@ class Key:
         return lifted
 
     def entries(self) -> dict[str, bytes]:
-        """For other replicas."""
+        """The store's entries by which other replicas learn of this key's cooldowns."""
         by_model = {name: cooldown for name, (cooldown, _) in self._cooldowns.items()}
         values = by_model.pop(None, None), by_model
         pairs = zip(self.names_in_store, values, strict=True)
@@ -120,7 +122,7 @@ class Key:
         heard.update(_decode_by_model(by_model).items() if by_model else ())
         for model, cooldown in heard.items():
             own = self._cooldowns[model][0] if model in self._cooldowns else None
-            # The first release wrote no `since`.
+            # An entry from an earlier release may lack `since`.
             if not own or (
                 cooldown.since > own.since if cooldown.since else cooldown.until > own.until
             ):
@@ -141,6 +143,8 @@ async def hear_from_replicas(keys: list[Key], store: Store) -> None:
 
 
 class Keys:
+    """An upstream's keys, and the choice among them for each attempt."""
+
     def __init__(self, name: str, upstream: UpstreamSettings, earlier: Mapping[str, Key]) -> None:
         """Keys found in `earlier`, by id, keep their state."""
         self._by_balance = upstream.key_choice == "highest-balance"

@@ -16,14 +16,14 @@ from .client import Client
 
 _NAMED_SECONDS = 3600
 _BLIND_SECONDS = 1800
-_MOST_LESSONS = 4096  # clients choose the models and the settings
+_MOST_LESSONS = 4096  # bounded, since clients choose the models and the settings
 
 
 class _Scope(NamedTuple):
     model: str
     client: Client
     settings: int
-    conversation: str  # empty for all of them
+    conversation: str  # empty if the lesson holds for all of the client's conversations
 
 
 class Lessons:
@@ -47,8 +47,9 @@ class Lessons:
             del self._known[next(iter(self._known))]
 
     def forget(self, model: str, client: Client, request: Request) -> None:
-        for scope in _scopes(model, client, request) if self._known else ():
-            self._known.pop(scope, None)
+        if self._known:
+            for scope in _scopes(model, client, request):
+                self._known.pop(scope, None)
 
     def by_model(self) -> dict[str, Adjustments]:
         changes: dict[str, list[Change]] = {}
@@ -66,7 +67,8 @@ def _is_outdated(change: Change, newer: list[Change]) -> bool:
 
 
 def _scopes(model: str, client: Client, request: Request) -> list[_Scope]:
-    # Of the fields that the proxy does not read, switches and words are settings. Ids are not.
+    # Among unknown fields, a boolean or a plain word is taken for a setting. Other values are
+    # probably ids, which differ with each request and would keep a lesson from ever applying.
     switches = [
         (name, value)
         for name, value in request.extras.items()

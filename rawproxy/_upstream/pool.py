@@ -23,6 +23,8 @@ SWEEP_SECONDS = 5
 
 
 class Pool:
+    """Idle connections by address, proxy and roots of trust. The most recently used goes first."""
+
     def __init__(self) -> None:
         self._idle: dict[_Place, list[tuple[AnyLink, float]]] = {}
         self._sessions: Sessions = {}

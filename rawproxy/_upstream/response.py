@@ -31,6 +31,8 @@ class _Counted:
 
 
 class HttpResponse:
+    """A response whose head has been read. Closing it frees its connection for reuse, if it can."""
+
     def __init__(
         self,
         link: AnyLink,
@@ -44,7 +46,7 @@ class HttpResponse:
         self.cut: Failure | None = None  # why the body ended early, if it did
         self._link = link
         self._early = early
-        self._put_back: tuple[bytes, bool] | None = None  # with what `exhausted` was
+        self._put_back: tuple[bytes, bool] | None = None  # and the value that `exhausted` had
         self.length = int(by_name[b"content-length"]) if b"content-length" in by_name else None
         self._framing: ChunkDecoder | _Counted
         bodiless = method == b"HEAD" or self.status in (204, 304)
@@ -89,18 +91,18 @@ class HttpResponse:
         return b""
 
     def put_back(self, data: bytes) -> None:
-        """For the next `read`."""
+        """The next `read` will give these bytes again."""
         if data:
             self._put_back, self.exhausted = (data, self.exhausted), False
 
     @property
     def live_fd(self) -> int | None:
-        """The socket, if `read_nowait` has nothing to give until that is readable."""
+        """The socket, if nothing is buffered here, so that a poller can wait for it."""
         has_more = self._early or self._put_back or self._inflater
         return None if self.exhausted or has_more else self._link.fd
 
     def read_nowait(self) -> bytes:
-        """Where there is a `live_fd`. Empty if nothing has come, and at the end."""
+        """Use only while there is a `live_fd`. Empty if nothing has come, and at the end."""
         try:
             data = self._link.receive_nowait()
         except OSError as error:

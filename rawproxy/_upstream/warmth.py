@@ -11,11 +11,11 @@ from .pool import SWEEP_SECONDS, Pool
 
 _log = logging.getLogger("rawproxy")
 
-_IN_USE_SECONDS = 600  # after the start, and after each request
+_IN_USE_SECONDS = 600  # for which a backend is kept warm after the start, and after each request
 
 
 async def keep_warm(pool: Pool, backend: Backend, connect_seconds: float) -> None:
-    # Loading the system's roots would stall the first requests.
+    # Load the system's root certificates in a thread, or the first requests would stall.
     await trio.to_thread.run_sync(tls_context, backend.settings.ca_file)
     is_down = False
     while True:

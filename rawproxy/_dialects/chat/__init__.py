@@ -29,7 +29,7 @@ DIALECT = Dialect(
     name="chat",
     vendor="openai",
     endpoints=(
-        Generate("/chat/completions", read_request, relays_get=True),  # a GET lists completions
+        Generate("/chat/completions", read_request, passes_get=True),  # a GET lists completions
         Embed("/embeddings", embeddings.read_request, embeddings.write_reply),
         ListModels("/models", model_list),
         ShowModel("/models/{model}", model_entry),

@@ -2,7 +2,7 @@
 
 from ..._model import Doc
 from ..._wire.json import as_object, as_objects, as_text
-from ..words import said_in
+from ..words import text_in
 
 REASONING_NAMES = ("reasoning_content", "reasoning", "thinking", "reasoning_text")
 # Signatures that a backend wants back, on the message or on the call where it put them.
@@ -30,7 +30,7 @@ def split_content(delta: Doc) -> None:
             text.append(as_text(part))
         elif part.get("type") in ("thinking", "reasoning"):
             reasoning.append(thinking_text(part))
-        elif (said := said_in(part)) or part.get("type") in ("text", "output_text"):
+        elif (said := text_in(part)) or part.get("type") in ("text", "output_text"):
             text.append(said)
         else:
             field = "images" if part.get("type") == "image_url" else "content_parts"

@@ -19,7 +19,7 @@ from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
 from ..endings import read_stop
 from ..media import labelled_media
-from ..words import said_in
+from ..words import text_in
 from .arguments import PartialArguments
 from .mend import is_blocked, output_tokens
 from .signatures import KEY
@@ -72,7 +72,7 @@ class GeminiReader(Reader):
         if not part.get("thought") and (media := _inline_media(part)):
             return [*(self._part({"text": text}) if text else ()), media]
         kind = next((key for key in part if not key.startswith("thought")), "text")
-        text = text or ("" if kind in _RUN_BY_GOOGLE else said_in(part.get(kind)))
+        text = text or ("" if kind in _RUN_BY_GOOGLE else text_in(part.get(kind)))
         if not text and "text" not in part and kind != "text":
             self.edits.drop(f"reply.{kind[:40]}")
             return []

@@ -17,7 +17,7 @@ from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, as_text, dump_text
 from ..endings import cut, one_object
 from ..mender import Mender
-from ..words import said_in
+from ..words import text_in
 from .whole import DELTA_FIELDS
 
 _BLOCK_FOR_DELTA = {"text_delta": "text", "thinking_delta": "thinking"}
@@ -69,7 +69,7 @@ class BlockMender:
         self.all.append(block)
         self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
         if block.kind in _EMPTY_BLOCKS and type(content.get(block.kind)) is not str:
-            self._mender.supply(frame, content, {block.kind: said_in(content)})
+            self._mender.supply(frame, content, {block.kind: text_in(content)})
         self._mender.supply(frame, content, _EMPTY_BLOCKS.get(block.kind, {}))
         if block.kind == "tool_use":
             self._start_call(frame, content, block)
@@ -116,7 +116,7 @@ class BlockMender:
         self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)
         self._mender.ensure(frame, delta, "type", kind, Repair.REPLY_FIELDS)
         if needed:
-            self._mender.supply(frame, delta, {needed: said_in(delta)})
+            self._mender.supply(frame, delta, {needed: text_in(delta)})
         elif kind == "input_json_delta":
             self._add_input(frame, delta, block)
         self._mender.has_content |= not needed or bool(delta[needed])

@@ -18,7 +18,7 @@ from ..._wire.json import as_count, as_object, as_text, dump_text, load_object
 from ..base import Reader
 from ..endings import read_stop
 from ..usage import stated_cost
-from ..words import said_in
+from ..words import text_in
 from .search import read_result
 
 
@@ -69,7 +69,7 @@ class MessagesReader(Reader):
                     "".join(self._queries.pop(as_text(block.get("tool_use_id")), ()))
                 )
                 return [read_result(block, as_text(as_object(asked).get("query")))]
-        if not _is_for_the_model(kind) and (said := said_in(block)):
+        if not _is_for_the_model(kind) and (said := text_in(block)):
             return [Text(said)]
         # Tools that the backend ran itself are not the client's to run.
         self.edits.drop(f"reply.{block['type']}")
@@ -90,7 +90,7 @@ class MessagesReader(Reader):
                 block["signature"] = delta.get("signature") or block.get("signature")
             case "citations_delta":
                 self._cite(index, as_object(delta.get("citation")))
-            case _ if not _is_for_the_model(block["type"]) and (said := said_in(delta)):
+            case _ if not _is_for_the_model(block["type"]) and (said := text_in(delta)):
                 return [Reasoning(said) if block["type"] == "thinking" else Text(said)]
         return []
 

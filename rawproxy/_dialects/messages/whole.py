@@ -7,7 +7,7 @@ from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_object, as_objects, as_text, dump_text
 from ..endings import as_input
-from ..words import said_in
+from ..words import text_in
 
 # For each kind of delta: the delta's field, and the block's field that it adds to.
 DELTA_FIELDS = {
@@ -38,7 +38,7 @@ def block_events(index: int, block: Doc) -> list[Doc]:
     if block.get("type") == "text":
         citations = as_objects(block.get("citations"))
         deltas = [{"type": "citations_delta", "citation": citation} for citation in citations]
-        deltas.append({"type": "text_delta", "text": said_in(block)})
+        deltas.append({"type": "text_delta", "text": text_in(block)})
         start |= {"text": "", "citations": []} if citations else {"text": ""}
     elif block.get("type") == "thinking":
         start |= {key: "" for key in ("thinking", "signature") if key in block}

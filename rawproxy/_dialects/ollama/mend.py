@@ -24,7 +24,7 @@ from ..endings import as_input, read_stop
 from ..errors import looks_like_error, read_error
 from ..mender import Mender
 from ..requests import arguments_text
-from ..words import said_in
+from ..words import text_in
 from .read_request import BarePrompt
 
 
@@ -128,7 +128,7 @@ class OllamaMender(Mender):
             self.supply(frame, doc, {"message": {"content": doc.pop("response", ""), **thinking}})
         message: Doc = doc["message"]
         self.supply(
-            frame, message, {"role": "assistant", "content": said_in(message.get("content"))}
+            frame, message, {"role": "assistant", "content": text_in(message.get("content"))}
         )
         return message
 

@@ -25,7 +25,7 @@ from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
 from ..endings import read_stop
 from ..errors import looks_like_error, read_error
 from ..mender import Mender
-from ..words import said_in
+from ..words import text_in
 from .envelope import new_response
 from .free_text import FreeTextCalls
 from .items import ARGUMENTS, DELTAS, INCOMPLETE, TERMINAL, TEXT, texts
@@ -176,7 +176,7 @@ class ResponsesMender(Mender):
         if usage := as_object(response.get("usage")):
             self._mend_usage(frame, usage)
         if not (self._items.all or response["output"]) and (
-            text := said_in(response.get("output_text"))
+            text := text_in(response.get("output_text"))
         ):
             response["output"] = [{"type": "message", "content": text}]
             self.rewrite(frame, Repair.FINAL_OUTPUT)

@@ -18,7 +18,7 @@ from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_index, as_object, as_objects, as_text
 from ..endings import cut, one_object
 from ..mender import Mender
-from ..words import said_in
+from ..words import text_in
 from . import items
 from .free_text import is_mistyped_call
 from .items import ARGUMENTS, INPUT, TEXT, Channel
@@ -54,7 +54,7 @@ class ItemMender:
                 frame, doc, item, "content_index" if "content_part" in event else ""
             )
             self._mend_part(frame, as_object(doc.get("part")))
-        if item or doc.get("delta") or said_in(doc):
+        if item or doc.get("delta") or text_in(doc):
             self._mender.has_content |= not event.startswith(
                 ("response.reason", "response.content")
             )
@@ -123,7 +123,7 @@ class ItemMender:
             new_id = fresh_id(items.ITEM_PREFIXES.get(doc["type"], "item_"))
             self._mender.ensure(frame, doc, "id", new_id, Repair.ITEM_ID)
         if doc["type"] == "message":
-            said = "" if type(doc.get("content")) is list else said_in(doc)
+            said = "" if type(doc.get("content")) is list else text_in(doc)
             content = [TEXT.part(said)] if said else []
             self._mender.supply(frame, doc, {"role": "assistant", "content": content})
         elif doc["type"] == "reasoning":

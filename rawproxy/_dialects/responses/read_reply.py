@@ -21,7 +21,7 @@ from ..base import Reader
 from ..endings import read_stop
 from ..media import read_media
 from ..usage import stated_cost
-from ..words import GAP, said_in
+from ..words import GAP, text_in
 from .items import ARGUMENTS, DELTAS, INPUT, REFUSAL, TERMINAL, TEXT, Channel, is_commentary, texts
 
 
@@ -102,7 +102,7 @@ class ResponsesReader(Reader):
             case "compaction" | "compaction_summary" if self.request.compacts:
                 self.compacted = True
                 return []
-            case kind if "_call" not in kind and (said := said_in(item)):
+            case kind if "_call" not in kind and (said := text_in(item)):
                 return [self._text(index, said)]
         # Tools that the backend ran itself, or that this client never offered.
         self.edits.drop(f"reply.{item['type']}")

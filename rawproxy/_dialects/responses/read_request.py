@@ -32,7 +32,7 @@ from ..reading import (
 from ..requests import arguments_text
 from ..seals import unwrap
 from ..search import force_search, is_web_search, read_search
-from ..words import GAP, said_in, written_out
+from ..words import GAP, text_in, written_out
 from .read_tools import (
     TOOL_SEARCH,
     ToolSpec,
@@ -196,7 +196,7 @@ def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
         return Message("user", [Result(item.call_id, [Prose(item.output)])], raw)
     if kind == "reasoning":
         text = GAP.join(part.text for part in item.summary or () if part.text)
-        text = text or said_in(raw.get("content"))
+        text = text or text_in(raw.get("content"))
         sealed = item.encrypted_content or ""
         seal = unwrap(sealed, "responses", {"id": item.id, "encrypted_content": sealed})
         return Message("assistant", [Thought(text, seal)], raw)
