@@ -18,9 +18,8 @@ from ..support import sdk, wire
 from ..support.backend import Reply, refusal
 from ..support.wire import Answer, chunk
 
-BESIDE = Path(__file__).parents[3] / "shared/schemas/openresponses.json"
-SCHEMA = Path(os.environ.get("RAWPROXY_OPEN_RESPONSES", BESIDE))
-COMPONENTS = json.loads(SCHEMA.read_text())["components"] if SCHEMA.exists() else None
+SCHEMA = os.environ.get("RAWPROXY_OPEN_RESPONSES")
+COMPONENTS = json.loads(Path(SCHEMA).read_text())["components"] if SCHEMA else None
 
 
 def check_schema(doc):
@@ -39,6 +38,12 @@ def check_schema(doc):
 
 def _types_of(schema):
     return schema.get("properties", {}).get("type", {}).get("enum", ())
+
+
+@pytest.mark.skipif(not SCHEMA, reason="RAWPROXY_OPEN_RESPONSES names no schema to check against")
+def test_the_schema_judges_too():
+    with pytest.raises(jsonschema.ValidationError):
+        check_schema({"type": "response.completed"})
 
 
 FUNCTION = wire.tool("responses", "f")

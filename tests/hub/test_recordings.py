@@ -1,7 +1,7 @@
 """Real providers' traffic, read through the vendors' SDKs.
 
 The recordings are other projects' data, so they live outside this one, in the folder that
-RAWPROXY_RECORDINGS names (by default ../shared/recordings).
+RAWPROXY_RECORDINGS names.
 """
 
 import json
@@ -19,11 +19,9 @@ from ..support import core, sdk, strict, wire
 from ..support.backend import Backend, Reply
 from .test_properties import steady
 
-FOLDER = Path(
-    os.environ.get("RAWPROXY_RECORDINGS", Path(__file__).parents[3] / "shared/recordings")
-)
-if not (FOLDER / "index.json").exists():
-    pytest.skip("the folder of provider recordings is absent", allow_module_level=True)
+if not os.environ.get("RAWPROXY_RECORDINGS"):
+    pytest.skip("RAWPROXY_RECORDINGS names no folder of recordings", allow_module_level=True)
+FOLDER = Path(os.environ["RAWPROXY_RECORDINGS"])
 
 
 def indexed(*folders):
