@@ -59,7 +59,7 @@ def test_bare_bodies_and_recordings_of_every_release_replay(proxy, tmp_path):
     released = sorted(Path(__file__).parents[1].glob("formats/recording-*.json"))
     with process.started("replay", "--fast", tmp_path / "a", tmp_path / "b", *released) as replay:
         assert sdk.read("ollama", replay.url) == sdk.read("chat", replay.url) == ANSWER
-        assert [sdk.read("chat", proxy(replay.url)).text for _ in released] == ["Caf\u00e9"]
+        assert [sdk.read("chat", proxy(replay.url)).text for _ in released] == ["Caf\u00e9"] * 2
 
 
 async def test_recording_stops_with_the_disk_and_resumes_with_it(lab, tmp_path, caplog):
