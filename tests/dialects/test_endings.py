@@ -319,3 +319,25 @@ def test_a_supplied_finish_keeps_the_latest_count(client):
     docs[-2]["delta"]["stop_reason"] = None
     outcome = core.reply(client, "messages", b"".join(wire.encoded("messages", docs)))
     assert as_ollama(client, outcome.output).output_tokens == 57
+
+
+@pytest.mark.parametrize("client", [each for each in DIALECTS if each != "responses"])
+@pytest.mark.parametrize(
+    ("restated", "agrees"), [('{ "city": "Oslo" }', True), ('{"city":"Rome"}', False)]
+)
+def test_a_call_must_end_with_the_arguments_that_it_streamed(client, restated, agrees):
+    docs = wire.documents("responses", CALL)
+    for call in (docs[-3], docs[-2]["item"], docs[-1]["response"]["output"][-1]):
+        call["arguments"] = restated
+    body, asked = wire.sse(*docs, named=True), wire.ask(client, tools=["f"])
+    assert (core.reply(client, "responses", body, asked).failure is None) == agrees
+
+
+def test_a_block_after_the_finish_needs_a_proper_end():
+    *docs, finish, _ = wire.documents("messages", CALL)
+    call = next(at for at, doc in enumerate(docs) if doc.get("index") == 1)
+    stream = core.opened("messages", "messages", wire.ask("messages", tools=["f"]))
+    early = finish | {"delta": {"stop_reason": "end_turn"}}
+    stream.feed(wire.sse(*docs[:call], early, *docs[call:], finish, named=True))
+    with pytest.raises(Failure):
+        stream.end(Failure(502, "reset"))

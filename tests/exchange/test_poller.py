@@ -1,12 +1,14 @@
 """Steady streams, which one thread serves: none may disturb another."""
 
 import threading
+from types import SimpleNamespace
 
 import pytest
 import trio
 
 import rawproxy
 from rawproxy._hub.reply import FramedReply
+from rawproxy._net.poller import Loan
 
 from ..server.test_websocket import connect, create
 from ..support import core, wire
@@ -131,3 +133,27 @@ async def test_the_thread_ends_with_its_proxy():
         assert pollers() == 1
         nursery.cancel_scope.cancel()
     assert pollers() == 0
+
+
+async def test_a_recall_waits_for_the_step_under_way(virtual_clock):
+    order, stepping, may_end = [], threading.Event(), threading.Event()
+
+    def step():
+        stepping.set()
+        may_end.wait(60)
+        order.append("step")
+        return True
+
+    def recall():
+        loan.recall()
+        order.append("recall")
+
+    loan = Loan(0, step, SimpleNamespace(forget=lambda fd, loan: None))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(trio.to_thread.run_sync, loan.serve)
+        await until(stepping.is_set)
+        nursery.start_soon(trio.to_thread.run_sync, recall)
+        await trio.sleep(1)  # which ends once both threads have gone as far as they can
+        may_end.set()
+    loan.serve()
+    assert order == ["step", "recall"]
