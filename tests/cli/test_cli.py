@@ -12,7 +12,7 @@ import trio
 
 from ..support import process, sdk, wire
 from ..support.backend import Reply, error, healthy, refusal
-from ..support.client import post
+from ..support.client import Client, encode, post, request
 from ..support.wire import Answer
 
 FRAMES = wire.frames("chat", Answer("Hello there"))
@@ -89,6 +89,31 @@ def test_sigterm_ends_the_streams_that_outlast_its_deadline(backend, tmp_path):
         with pytest.raises(sdk.ERRORS, match="shutting down"):
             text_of(stuck)
         assert proxy.process.wait(60) == 0
+
+
+async def test_a_request_whose_head_straddles_sigterm_is_its_connections_last(backend):
+    more = threading.Event()
+    backend.play(Reply([*FRAMES[:2], more, *FRAMES[2:]]))
+    with process.started("--upstream", backend.url) as proxy:
+        async with await Client.connect(proxy.url) as client:
+            data = encode("GET", "/healthz")
+            await client.send(data[:9])
+            finishing = open_stream(proxy.url)  # by now, those bytes have been read
+            proxy.process.terminate()
+            proxy.wait_for_log("stopping")
+            await client.send(data[9:])
+            response = await client.receive("GET")
+            assert (response.status, response.headers.get("connection")) == (200, "close")
+        more.set()
+        assert text_of(finishing) == "Hello there"
+
+
+@pytest.mark.parametrize(("given", "made"), [("--record=~/kept", ["kept"]), ("--record=", [])])
+async def test_a_flags_path_may_start_at_home_or_be_empty(backend, tmp_path, given, made):
+    environment = os.environ | {"HOME": str(tmp_path)}
+    with process.started("--upstream", backend.url, given, env=environment) as proxy:
+        status = (await request(proxy.url, "GET", "/status")).json
+    assert (os.listdir(tmp_path), bool(status["recording"])) == (made, bool(made))
 
 
 def test_sigterm_closes_an_idle_websocket_without_waiting(backend):

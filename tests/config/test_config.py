@@ -141,6 +141,16 @@ def test_values_that_are_empty_or_only_a_space(load):
     assert settings.upstreams["main"].keys[2].command == ("cut", "-d", " ")
 
 
+@pytest.mark.parametrize("program", ["my tools/key", " my tools/key "])
+def test_a_key_command_may_lie_in_a_folder_with_a_space(load, tmp_path, program):
+    text = TEXT.replace('"a-literal-key"', f'{{ command = ["{program}"] }}')
+    with pytest.raises(ConfigError, match="no shell runs it"):
+        load(text)
+    (tmp_path / "my tools").mkdir()
+    (tmp_path / "my tools/key").touch()
+    assert load(text)
+
+
 def test_a_flag_overrides_a_key_in_any_spelling(tmp_path):
     (tmp_path / "c.toml").write_text('[Server]\nlog-level = "debug"\n[upstreams.u]\nurl = "h"')
     assert (

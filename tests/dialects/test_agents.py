@@ -137,6 +137,15 @@ def test_the_changing_line_can_be_kept_from_a_messages_backend():
     assert sent["system"] == [{"type": "text", "text": "Help."}]
 
 
+def test_only_the_changing_line_leaves_the_system_prompt():
+    marked, novel = {"type": "text", "cache_control": {"type": "ephemeral"}}, {"type": "novel"}
+    system = [marked | {"text": "x-anthropic-billing-header: cch=1;\nHelp."}, novel]
+    sent = core.sent(
+        "messages", "messages", claude_code() | {"system": system}, billing_header=False
+    )
+    assert sent["system"] == [marked | {"text": "Help."}, novel]
+
+
 def test_a_deferred_tool_is_offered_once_a_search_has_found_it():
     assert offered(core.sent("messages", "chat", claude_code())) == ["ToolSearch"]
     reference = [{"type": "tool_reference", "tool_name": "Later"}]

@@ -29,6 +29,7 @@ def test_a_name_in_another_case_is_the_declared_one(client, backend, stream):
         [wire.tool("messages", "Bash"), wire.tool("messages", "BASH")],
         [wire.tool("messages", "Bash"), {"type": "bash_20250124", "name": "bash"}],
         [wire.tool("messages", "Shell")],
+        [wire.tool("messages", "Bash"), wire.tool("messages", "bash_output")],
     ],
 )
 def test_a_name_that_could_mean_another_tool_stays(tools):
@@ -78,13 +79,34 @@ def test_half_of_its_text_is_never_handed_over(client, kind, event, field, half)
     assert re.search('"length"|response.incomplete', json.dumps(events[-1]))
 
 
+@pytest.mark.parametrize("arguments", ["", "{}"])
+def test_a_free_text_tool_is_not_called_without_its_text(arguments):
+    call = {"type": "function_call", "call_id": "c", "name": "patch", "arguments": arguments}
+    body = json.dumps({"status": "completed", "output": [call]}).encode()
+    outcome = core.reply(
+        "responses", "responses", body, wire.ask("responses") | {"tools": FREE_TEXT}
+    )
+    assert "never sent" in outcome.failure.message
+
+
+def test_half_of_its_text_is_not_taken_from_the_last_event_either():
+    docs = wire.documents("responses", Answer("So:", stop="length"))
+    call = {"type": "custom_tool_call", "call_id": "c", "name": "patch", "input": "rm -r /"}
+    docs[-1]["response"]["output"].append(call)
+    asked = wire.ask("responses") | {"tools": FREE_TEXT}
+    outcome = core.reply("responses", "responses", wire.sse(*docs, named=True), asked)
+    assert (b"rm -r" in outcome.output, outcome.dropped) == (False, {"reply.cut_call"})
+
+
+PATTERNED = {"type": "object", "properties": {}, "patternProperties": {"^x": {"type": "string"}}}
 TREE = {"type": "object", "properties": {"child": {"$ref": "#"}}}
 LOOSE = {"type": "object", "properties": {"env": {"type": "object"}}}
 OPEN = {"type": "object", "additionalProperties": {"type": "string"}}
 
 
 @pytest.mark.parametrize(
-    ("schema", "stays"), [(wire.WEATHER, True), (TREE, False), (OPEN, False), (LOOSE, False)]
+    ("schema", "stays"),
+    [(wire.WEATHER, True), (TREE, False), (OPEN, False), (LOOSE, False), (PATTERNED, False)],
 )
 def test_a_strict_tool_stays_strict_where_its_schema_can_be_enforced(schema, stays):
     tools = [wire.tool("responses", "f", schema) | {"strict": True}, wire.tool("responses", "g")]

@@ -462,3 +462,13 @@ def test_arguments_in_a_candidate_that_opened_no_call_are_a_cut():
         chunk({"functionCall": {"name": "f", "willContinue": True}}), chunk(rest, index=1)
     )
     assert "without a name" in core.reply("chat", "gemini", body).failure.message
+
+
+@pytest.mark.parametrize("shown", [True, False])
+async def test_a_level_that_becomes_a_budget_keeps_the_choice_to_see_thoughts(lab, shown):
+    refused = google_error(400, "Thinking level is not supported for this model.")
+    backend, url = await lab.pair(refused, Answer("Hi"), dialect="gemini")
+    thinking = {"thinkingLevel": "HIGH", "includeThoughts": shown}
+    await post(url, "gemini", generationConfig={"thinkingConfig": thinking})
+    sent = backend.seen[1].json["generationConfig"]["thinkingConfig"]
+    assert ("thinkingBudget" in sent, sent["includeThoughts"]) == (True, shown)

@@ -51,6 +51,26 @@ def test_a_note_comes_once_and_never_inside_structured_output():
     ) == (1, "{}")
 
 
+def test_each_linked_picture_is_mentioned():
+    links = [f"https://example.com/{name}.png" for name in "ab"]
+    images = [{"type": "image_url", "image_url": {"url": link}} for link in links]
+    output = core.reply("messages", "chat", wire.sse(chunk({"images": images}, "stop"))).output
+    assert [output.count(link.encode()) for link in links] == [1, 1]
+
+
+def test_a_sketch_among_the_thoughts_is_not_the_answer():
+    parts = [_PARTS[1] | {"thought": True}, _PARTS[0]]
+    body = wire.sse({"candidates": [{"content": {"parts": parts}, "finishReason": "STOP"}]})
+    output = core.reply("chat", "gemini", body).output
+    assert (b"Here." in output, PNG.encode() in output) == (True, False)
+
+
+def test_a_picture_whose_url_forgets_to_say_base64_is_not_encoded_twice():
+    image = {"type": "image_url", "image_url": {"url": URL.replace(";base64", "")}}
+    doc = core.sent("chat", "messages", wire.ask("chat", [image]))
+    assert doc["messages"][0]["content"][0]["source"]["data"] == PNG
+
+
 def encoded(data):
     return base64.b64encode(data).decode()
 

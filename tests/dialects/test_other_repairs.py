@@ -1,5 +1,7 @@
 """Messages, Responses and Ollama streams, damaged in one way each and read by the vendor's SDK."""
 
+import json
+
 import pytest
 
 from ..hub.test_properties import as_ollama
@@ -230,3 +232,30 @@ def test_text_in_a_misnumbered_part_arrives_once(client):
         as_ollama(client, core.reply(client, "responses", wire.sse(*docs, named=True)).output)
         == answer
     )
+
+
+@pytest.mark.parametrize("translate", [False, True])
+@pytest.mark.parametrize("signatures", [["c2ln", "c2ln"], ["b2xk", "c2ln"], ["c2ln", ""]])
+def test_the_last_signature_that_is_not_empty_stands(signatures, translate):
+    def signature_after(signatures):
+        docs = wire.documents("messages", Answer("Hi", "Hm."))
+        at = next(at for at, doc in enumerate(docs) if "signature" in doc.get("delta", ()))
+        deltas = [{"type": "signature_delta", "signature": each} for each in signatures]
+        docs[at : at + 1] = [docs[at] | {"delta": delta} for delta in deltas]
+        body, asked = wire.sse(*docs, named=True), wire.ask("messages", stream=False)
+        output = core.reply("messages", "messages", body, asked, translate=translate).output
+        return json.loads(output)["content"][0]["signature"]
+
+    assert signature_after(signatures) == signature_after(["c2ln"]) != signature_after(["b2xk"])
+
+
+def test_a_part_that_only_the_end_brings_is_not_taken_for_a_misnumbered_one():
+    docs = without("content_part.added", "content_part.done", "output_text.done")(
+        wire.documents("responses", Answer("one "))
+    )
+    next(doc for doc in docs if "delta" in doc)["content_index"] = 1
+    for item in (docs[-2]["item"], docs[-1]["response"]["output"][0]):
+        item["content"].append({"type": "output_text", "text": "two", "annotations": []})
+    events = core.reply("responses", "responses", wire.sse(*docs, named=True)).events
+    places = [(event["content_index"], event["delta"]) for event in events if "delta" in event]
+    assert places == [(0, "one "), (1, "two")]

@@ -484,3 +484,38 @@ def test_chats_tool_choice_is_understood_in_a_responses_request():
     chosen = {"type": "function", "function": {"name": "f"}}
     doc = core.sent("responses", "chat", wire.ask("responses", tools=["f"], tool_choice=chosen))
     assert doc["tool_choice"] == chosen
+
+
+def test_an_output_format_and_its_schema_both_keep_their_descriptions():
+    schema = wire.WEATHER | {"description": "Of a city"}
+    output = {
+        "type": "json_schema",
+        "json_schema": {"name": "r", "description": "A postcard", "schema": schema},
+    }
+    sent = core.sent("chat", "ollama", wire.ask("chat", response_format=output))
+    assert sent["format"]["description"] == "A postcard\n\nOf a city"
+
+
+STRICT_TOOL = {
+    "type": "function",
+    "function": {"name": "f", "parameters": wire.WEATHER, "strict": True},
+}
+
+
+@pytest.mark.parametrize(
+    ("backend", "fields", "settings", "name"),
+    [
+        ("messages", {"response_format": {"type": "json_object"}}, {}, "json-instruction"),
+        ("responses", {"max_tokens": 1}, {}, "max_tokens"),
+        ("responses", {"tools": [STRICT_TOOL]}, {"strict_schema": True}, "tools.strict"),
+    ],
+)
+def test_what_is_put_otherwise_is_named(backend, fields, settings, name):
+    core.sent("chat", backend, wire.ask("chat") | fields, edits := Edits(), **settings)
+    assert name in edits.changed | edits.dropped
+
+
+def test_a_gateways_search_tool_is_not_counted_as_lost():
+    doc = wire.ask("responses") | {"tools": [{"type": "openrouter:web_search"}]}
+    sent = core.sent("responses", "messages", doc, edits := Edits())
+    assert ([tool["name"] for tool in sent["tools"]], edits.dropped) == (["web_search"], {})

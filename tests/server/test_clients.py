@@ -196,15 +196,16 @@ def test_a_websocket_counts_each_message(backend, tmp_path):
     assert endings == ["response.completed", "error"]
 
 
-def costing(dollars):
+def costing(dollars, **others):
     usage = {"prompt_tokens": 50, "completion_tokens": 7, "total_tokens": 57, "cost": dollars}
-    return Reply([wire.sse(wire.chunk({"content": "Hi"}, "stop", usage=usage))])
+    return Reply([wire.sse(wire.chunk({"content": "Hi"}, "stop", usage=others | usage))])
 
 
 @pytest.mark.parametrize(
     ("reply", "model", "cost"),
     [
         (costing(0.25), "priced", 0.25),
+        (costing(0.25, estimated_cost=1, total_cost=2), "priced", 0.25),
         (costing(0), "free", 0),
         (Answer("Hi", cached=10), "priced", (40 * 1 + 10 * 0.5 + 7 * 10) / 1e6),
         (Answer("Hi"), "unknown", None),

@@ -10,6 +10,8 @@ import pytest
 import trio
 import trio.lowlevel
 
+from rawproxy._store.memory import MemoryStore
+
 from ..support import sdk, wire
 from ..support.backend import Reply, error
 from ..support.client import Client, encode, post, request
@@ -281,3 +283,13 @@ async def test_a_bug_costs_one_connection_and_its_message_is_not_logged(lab, mon
     caplog.clear()
     await trio.lowlevel.checkpoint()
     assert (await post(url, "chat")).status == 200
+
+
+async def test_a_bug_is_logged_with_the_status_that_its_client_got(
+    lab, monkeypatch, caplog, logged
+):
+    _, url = await lab.pair()
+    monkeypatch.setattr(MemoryStore, "get", None)
+    response = await post(url, "responses", previous_response_id="resp_1")
+    assert (response.status, logged()[0]["status"]) == (500, 500)
+    caplog.clear()
