@@ -35,18 +35,8 @@ class Place(NamedTuple):
     model: str = ""  # if the path names one
 
 
-_USUAL_PLACES = {
-    root + path: Place(path, *owners[0])
-    for path, owners in _OWNERS.items()
-    for root in ("", "/v1")
-    if len(owners) == 1
-}
-
-
 def locate(given: str, by_name: Mapping[bytes, bytes], query: str = "") -> Place:
     """Several dialects may own a path. The client's headers and query then tell which it speaks."""
-    if place := _USUAL_PLACES.get(given):
-        return place
     path, speaker, owner = given.removeprefix("/v1"), None, ""
     if path not in OWN_PATHS:
         path = re.sub(r"^/(v1(/|$))*", "/", _one_spelling(given or "/"))

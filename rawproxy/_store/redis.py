@@ -9,8 +9,8 @@ pipelined round trip with a short time limit, and trouble is remembered for a fe
 
 Counters are always kept in memory too, so limits still hold for each replica during an outage.
 `catch_up` later sends the releases and the lasting tallies that Redis missed. A release can safely
-be repeated, but a tally cannot. So a tally is deferred only if Redis is unavailable, and a deferred
-tally is sent at most once.
+be repeated, but a tally cannot. So a tally is deferred only if it was not sent or Redis is
+unavailable, and a deferred tally is sent at most once.
 """
 
 import contextlib
@@ -103,9 +103,15 @@ class RedisStore:
             await self._fallback.put(entries, client)
 
     async def add(self, tallies: Sequence[Tally]) -> list[tuple[int, float]]:
-        own = await self._fallback.add(tallies)
-        if (replies := await self._write(partial(_queue_tallies, tallies), atomic=True)) is None:
-            if self._is(_DOWN):  # a server that is only slow still receives the tallies
+        own, was_sent = await self._fallback.add(tallies), False
+
+        def queue(batch: Any) -> None:
+            nonlocal was_sent
+            was_sent = True
+            _queue_tallies(tallies, batch)
+
+        if (replies := await self._write(queue, atomic=True)) is None:
+            if self._is(_DOWN) or not was_sent:  # a slow server still gets what was sent
                 self._defer_tallies(tallies)
             return own
         return [
@@ -196,8 +202,8 @@ class RedisStore:
         """Make one round trip, in a thread because the client blocks.
 
         Returns None on failure or after `wait_seconds`. A round trip that has begun still finishes.
+        If no thread comes free in time, `queue` is never called.
         """
-        queue(batch := self._client.pipeline(transaction=atomic))
         token, done, replies = trio.lowlevel.current_trio_token(), trio.Event(), []
 
         def finish(outcome: Any) -> None:
@@ -217,6 +223,7 @@ class RedisStore:
                 self._threads.acquire_nowait()
             else:
                 await self._threads.acquire()
+            queue(batch := self._client.pipeline(transaction=atomic))
             trio.lowlevel.start_thread_soon(lambda: batch.execute(raise_on_error=False), deliver)
             await done.wait()
             return replies or None
