@@ -29,9 +29,10 @@ class Downstream(Protocol):
         """Raises ClientGoneError. Unless `streamed`, a single send gives the body its length."""
 
     def send_nowait(self, data: bytes) -> bool:
-        """For the poller, after the first `send`. False if some data waits for the next `send`."""
+        """Runs in the poller's thread, after a `send`. False if data waits for the next `send`."""
 
-    async def wait_until_gone(self) -> None: ...
+    async def wait_until_gone(self) -> None:
+        """Returns only once the client has left, since that ends the exchange."""
 
 
 class Capture:

@@ -94,6 +94,7 @@ class Exchange:
                 await self._plan.share_keys()
                 return attempt
             attempt = race.take_hedge() or await self._next_attempt()
+        await self._plan.share_keys()
         await self._give_up(latest, delivery)
         return None
 
@@ -147,7 +148,7 @@ class Exchange:
             plan.final_error.note_unretriable(failure)
             return False
         if race.has_hedge_on(choice.candidate):
-            plan.learn_from(choice, evidence)  # the hedge already is this target's next try
+            plan.blame(choice, evidence)  # the hedge already is this target's next try
         else:
             await plan.advance(choice, evidence, self._rehearse)
         return True

@@ -15,11 +15,13 @@ An exchange sends at most one hedge. Once it is out, one of these happens:
 - The first attempt fails. The loop takes the hedge up, whether it is still waiting or has failed,
   if the plan still has the hedge's target in line. The loop then meets the hedge's failure as its
   own, and the plan reacts as to any other. If the plan has dropped that target, the hedge is
-  closed.
+  closed. If both went to one target, the hedge already is its next try. The first failure then
+  counts only against its key or the backend's health, and no remedy is sought for it.
+- The client leaves. Both attempts are closed, and nothing is held against either.
 
-A hedge that is closed after it has failed still tells the plan about its key or its backend's
-health, but leads to no other attempt, and the client never sees its error. Any other attempt that
-is closed counts as billable, since its backend may have worked on it.
+A hedge that has failed and then loses also counts against its key or its backend's health, but
+leads to no other attempt, and the client never sees its error. Any other attempt that is closed
+counts as billable, since its backend may have worked on it.
 """
 
 import contextlib
@@ -113,7 +115,7 @@ class Race:
 
     @property
     def outcome(self) -> str:
-        """For the log. Empty if no hedge was sent."""
+        """For the log: "won" if the client got the hedge's reply, and empty if none was sent."""
         return "" if self._sent is None else "won" if self._sent.has_content else "lost"
 
     def start_beside(self, pump: Pump, nursery: trio.Nursery) -> None:
@@ -145,10 +147,10 @@ class Race:
     async def _run(self, route: Route, scope: trio.CancelScope, rival: Pump) -> None:
         with scope, contextlib.suppress(Failure):  # a hedge that cannot be written is not sent
             await trio.sleep(route.hedge_seconds or 0)
-            if not (
-                (choice := self._spare_choice()) and self._add_credits(route, -_CREDITS_PER_HEDGE)
-            ):
+            # The credits come first, because a choice uses up a key's turn.
+            if self._credits(route) < _CREDITS_PER_HEDGE or not (choice := self._spare_choice()):
                 return
+            self._add_credits(route, -_CREDITS_PER_HEDGE)
             attempt = self._new_attempt(choice)
             await attempt.write()
             await trio.lowlevel.checkpoint_if_cancelled()  # writing in a thread ignores that
@@ -158,7 +160,7 @@ class Race:
             await hedge.scout(attempt, rival.overtake)
 
     def _spare_choice(self) -> Choice | None:
-        """On the next target that is not resting, or else on the same target again."""
+        """On the next target in line that is not resting, or else on the same target again."""
         plan = self._plan
         if plan.attempts >= plan.most_attempts or not plan.affords_two:
             return None
@@ -170,13 +172,11 @@ class Race:
                 return choice
         return None
 
-    def _add_credits(self, route: Route, amount: int) -> bool:
-        """Returns False, and changes nothing, if the route has too few to pay."""
-        credits = self._ctx.snapshot.hedge_credits
-        if (balance := credits.get(route, _MOST_CREDITS) + amount) < 0:
-            return False
-        credits[route] = min(balance, _MOST_CREDITS)
-        return True
+    def _credits(self, route: Route) -> int:
+        return self._ctx.snapshot.hedge_credits.get(route, _MOST_CREDITS)
+
+    def _add_credits(self, route: Route, amount: int) -> None:
+        self._ctx.snapshot.hedge_credits[route] = min(self._credits(route) + amount, _MOST_CREDITS)
 
     def _give_up_hedge(self) -> None:
         if self._scope:
@@ -188,7 +188,7 @@ class Race:
         if hedge.failure and not hedge.failure.is_lack_of_memory:
             evidence = attempt.examine(hedge.failure)
             self._plan.count_failure(attempt.choice, evidence, hedge.was_resent)
-            self._plan.learn_from(attempt.choice, evidence)
+            self._plan.blame(attempt.choice, evidence)
         else:
             self._plan.billable += 1
 

@@ -14,7 +14,7 @@ UNSENT = (UNREACHABLE, "connect_seconds_limit")
 TOO_SLOW = "first_token_limit"
 ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.RATE_LIMIT)
 # These say only that the request's form is wrong, or say nothing at all.
-UNEXPLAINED = (Verdict.FORM, Verdict.OTHER)
+ABOUT_THE_FORM = (Verdict.FORM, Verdict.OTHER)
 
 _BY_ORIGIN = {
     Origin.NETWORK: Verdict.NETWORK,

@@ -2,7 +2,8 @@
 
 A step is another key, or a `Change` to the request. One change is `pending` at a time. If the next
 refusal is the same as the last, that change did nothing, and is taken back. If the refusal differs,
-the change cured one complaint of several, and is `kept`. No form is ever sent twice.
+the change cured one complaint of several, and is `kept`. No change is made twice, but a
+`Retry` sends the same form again.
 
 Steps come best first: the changes of the table's row, those that the refusal's words suggest, and
 then a few blind experiments. No step may hide a value that the client's own API forbids.
@@ -43,7 +44,7 @@ _STRICT_HISTORY = Change(
 
 class Retry(Enum):
     OTHER_KEY = auto()
-    AS_IT_WAS = auto()
+    AS_IT_WAS = auto()  # `steps` never gives this; a candidate takes it in place of a change
 
 
 class Remedies:
@@ -53,7 +54,7 @@ class Remedies:
         self.first_refusal = first_refusal
         self.kept: list[Change] = []  # each of these made a refusal go away
         self.pending: Change | None = None
-        self.progressed = False  # the latest refusal differs from the one before it
+        self.progressed = False  # the latest refusal is the first, or differs from the last
         self._request = request
         self._dialect = dialect.name
         self._fields = dialect.fields

@@ -22,7 +22,7 @@ class Verdict(StrEnum):
     OVERFLOW = "overflow"
     BLOCKED = "blocked"  # by a content policy
     NO_TOOLS = "no-tools"
-    FORM = "adjusted"  # the same question, put differently, may pass
+    FORM = "adjusted"  # another form may pass; the log's word for it says what the proxy then does
     OVERLOAD = "overload"
     NETWORK = "network"
     TOO_SLOW = "first-token-timeout"

@@ -58,8 +58,10 @@ class Candidate:
         self.preferred_key_id: str | None = None
         self.refused_keys: set[Key] = set()
         self.unshared_keys: set[Key] = set()  # other replicas have yet to hear of their new state
-        self.is_deferred = False  # it was moved behind the others before it had had its last try
-        self.has_failed = False  # this request has counted against its health, which it does once
+        # It lost its turn, because it was resting or a hedge went before it. It is still owed a
+        # try, so another target's final refusal does not drop it.
+        self.is_deferred = False
+        self.is_counted_unhealthy = False  # a request counts against its health only once
         self._client = client
         self._request = request
         lessons = target.backend.lessons
@@ -106,9 +108,9 @@ class Candidate:
             _log.info("learned for %.100r on %s: %.300r", model, backend.name, names)
 
     def note_unhealthy(self, evidence: Evidence) -> None:
-        if self._request is None or self.has_failed:
+        if self._request is None or self.is_counted_unhealthy:
             return
-        self.has_failed, (backend, model) = True, self.target
+        self.is_counted_unhealthy, (backend, model) = True, self.target
         # No request can make a backend unreachable, but a request can make it crash or hang.
         witness = None if evidence.is_outage else self._client
         if seconds := backend.health.failed(model, witness):

@@ -4,13 +4,13 @@ The first of these that exists is chosen:
 
 1. A failure after which no attempt could follow, such as a cut in the middle of an answer.
 2. A context overflow. An agent can cure that itself, whatever became of the targets that took over.
-3. The latest failure that says something about this request. For a target that was tried in several
-   forms, that is the refusal of the client's own form, and not of the proxy's experiments.
+3. The latest failure, unless it was the fault of one of the proxy's keys. For a target that was
+   tried in several forms, that is the refusal of the client's own form, and not of an experiment.
 4. A summary of why no key is usable.
 """
 
 from .._model import Failure, digest
-from .._refusals.evidence import UNEXPLAINED, Evidence
+from .._refusals.evidence import ABOUT_THE_FORM, Evidence
 from .._refusals.table import Verdict
 from .._upstream.client import Client
 from .._upstream.key_command import KeyCommand
@@ -44,10 +44,10 @@ class FinalError:
         if verdict is Verdict.NO_TOOLS and evidence.sent.doc.get("tools"):
             failure.reword(f"{failure.message} ({_NO_TOOLS_HINT})")
         if first := candidate.remedies and candidate.remedies.first_refusal:
-            shows_nothing_new = verdict in UNEXPLAINED or evidence.is_unexplained_fault
+            shows_nothing_new = verdict in ABOUT_THE_FORM or evidence.is_unexplained_fault
             if shows_nothing_new or (failure.is_overflow and first.is_overflow):
                 failure = first
-        # Report the first target's error, not a fallback's "cannot translate" or "no such model".
+        # Keep an earlier error rather than a fallback's "cannot translate" or "no such model".
         is_unfit = verdict in (Verdict.UNTRANSLATABLE, Verdict.UNKNOWN_MODEL)
         if not (is_unfit and (self._latest or self._key_refusal)):
             self._latest = failure

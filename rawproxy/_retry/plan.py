@@ -7,7 +7,7 @@ import trio
 
 from .._model import Failure, Store
 from .._model.request import Request
-from .._refusals.evidence import ABOUT_THE_KEY, UNEXPLAINED, UNREACHABLE, Evidence
+from .._refusals.evidence import ABOUT_THE_FORM, ABOUT_THE_KEY, UNREACHABLE, Evidence
 from .._refusals.table import Verdict
 from .._upstream.client import Client
 from .._upstream.health import FailedAttempt
@@ -20,7 +20,7 @@ from .final_error import FinalError
 _MOST_ATTEMPTS = 10
 _MOST_BILLABLE = 3
 _PAUSE_PER_ATTEMPT = 0.01  # before a connection is tried again
-_CURABLE = (*UNEXPLAINED, Verdict.OVERFLOW, Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL)
+_CURABLE = (*ABOUT_THE_FORM, Verdict.OVERFLOW, Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL)
 _UNHEALTHY = (Verdict.OVERLOAD, Verdict.NETWORK, Verdict.UNUSABLE, Verdict.TOO_SLOW)
 
 
@@ -97,8 +97,8 @@ class Plan:
         self.failed_attempts.append(failed)
         backend.health.note(failed)
 
-    def learn_from(self, choice: Choice, evidence: Evidence) -> None:
-        """For a failure that leads to no next attempt, but still tells of a key or of a backend."""
+    def blame(self, choice: Choice, evidence: Evidence) -> None:
+        """Hold a failure against its key or its backend's health, and leave the queue as it is."""
         if evidence.verdict in ABOUT_THE_KEY and choice.key and not choice.key.command:
             choice.candidate.note_refused_key(choice.key, evidence)
         elif evidence.verdict in _UNHEALTHY:
@@ -164,7 +164,7 @@ class Plan:
 
     def _should_defer(self, candidate: Candidate) -> bool:
         """A resting target moves to the end of the line once, unless all the others have too."""
-        if candidate.is_deferred or candidate.has_failed or not candidate.is_resting:
+        if candidate.is_deferred or candidate.is_counted_unhealthy or not candidate.is_resting:
             return False
         return any(not other.is_deferred for other in self.queue if other is not candidate)
 
@@ -181,7 +181,7 @@ class Plan:
         """Take the first candidate off the queue, with any others that cannot do better."""
         queue, failure, verdict = self.queue, evidence.failure, evidence.verdict
         candidate = queue.popleft()
-        if verdict in UNEXPLAINED:
+        if verdict in ABOUT_THE_FORM:
             candidate.forget_lessons()
         if verdict is Verdict.NETWORK:
             if self._request is None and failure.code != UNREACHABLE:
@@ -202,7 +202,7 @@ class Plan:
             self.queue = deque(c for c in queue if not is_clients_name or asked in c.target.model)
 
     def _is_the_requests_fault(self, evidence: Evidence) -> bool:
-        if evidence.verdict in (*UNEXPLAINED, Verdict.NO_TOOLS):
+        if evidence.verdict in (*ABOUT_THE_FORM, Verdict.NO_TOOLS):
             return self._request is None or evidence.failure.status in (400, 413, 422)
         # A bad key gets this far only if the proxy has none of its own, so it is the client's.
         return evidence.verdict in (Verdict.BLOCKED, Verdict.BAD_KEY)

@@ -13,7 +13,8 @@ from .._model import Failure, Headers
 class Door(Downstream):
     """One request's body, and the way back to its client. It needs no socket behind it.
 
-    A subclass adds `read_body` to the methods of a Downstream. The rest is optional.
+    A subclass implements `read_body` and the methods of a Downstream. It makes `extra_headers` an
+    empty list for each request, and keeps `started` up to date. The rest is optional.
     """
 
     extra_headers: Headers  # the front door's own, for whatever response the request gets

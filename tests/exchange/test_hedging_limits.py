@@ -1,7 +1,11 @@
 """What is never hedged, and what two attempts at once must not confuse."""
 
+from dataclasses import replace
+
 import pytest
 import trio
+
+from rawproxy._store.memory import MemoryStore
 
 from ..support import wire
 from ..support.backend import Reply, refusal
@@ -74,3 +78,28 @@ async def test_a_hedge_that_is_still_being_written_at_the_first_token_is_not_sen
     assert (await post(url, "chat", prompt="x" * (1 << 20))).status == 200
     await trio.sleep(9)
     assert (len(backend.seen), logged()[0].keys() & {"attempts", "hedge"}) == (1, set())
+
+
+async def test_keys_still_take_turns_while_no_hedge_can_be_afforded(virtual_clock, lab):
+    backend, url = await hedged(lab, slow(2), setting='keys = ["a", "b"]')
+    for number in range(5):  # the first three are hedged, and use up the route's credits
+        await post(url, "chat", prompt=f"Question {number}")
+    assert sorted(seen.key for seen in backend.seen[6:]) == ["a", "b"]
+
+
+async def test_replicas_hear_of_a_limited_key_though_its_hedge_fails_too(
+    virtual_clock, lab, monkeypatch
+):
+    shared, put = [], MemoryStore.put
+
+    async def noting(self, entries, client=""):
+        shared.extend(entries)
+        await put(self, entries, client)
+
+    monkeypatch.setattr(MemoryStore, "shared", True)
+    monkeypatch.setattr(MemoryStore, "put", noting)
+    limited = replace(refusal(429, "No", [("retry-after", "200")]), delay=2)
+    script = limited, replace(refusal(404, "Gone"), delay=2)
+    _, url = await hedged(lab, *script, setting='keys = ["a", "b"]')
+    assert (await post(url, "chat")).status == 404
+    assert shared
