@@ -21,6 +21,8 @@ _NO_TOOLS_HINT = 'rawproxy can give this model tools: use --tools emulate, or to
 
 
 class FinalError:
+    """Is told of each of a request's failures, and keeps those that could be the one to show."""
+
     def __init__(self, candidates: list[Candidate], client: Client) -> None:
         self._candidates = candidates
         self._client = client

@@ -1,4 +1,4 @@
-"""The oldest and the newest supported Python on this machine. Run it to print their paths."""
+"""The oldest and the newest supported Python in PATH or PYENV_ROOT. Run it to print them."""
 
 import functools
 import os
@@ -10,7 +10,9 @@ from pathlib import Path
 
 @functools.cache
 def at_hand():
-    folders = [*map(Path, os.get_exec_path()), *Path.home().glob(".pyenv/versions/*/bin")]
+    folders = [*map(Path, os.get_exec_path())]
+    if pyenv := os.environ.get("PYENV_ROOT"):
+        folders += Path(pyenv).glob("versions/*/bin")
     named = (path for folder in folders for path in folder.glob("python3.*"))
     found = {sys.version_info[1]: sys.executable}
     for path in named:
