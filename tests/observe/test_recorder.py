@@ -3,6 +3,7 @@ import stat
 from pathlib import Path
 
 import pytest
+import trio
 
 import rawproxy
 
@@ -42,7 +43,6 @@ def test_a_recording_replays_the_same_defects_and_holds_no_credentials(
     doc = json.loads(answered.read_text())
     assert (doc["version"], doc["ending"]) == (1, "cut")
     assert doc["request"]["body"]["text"].encode() == backend.seen[1].body
-    assert doc["response"]["pieces"][-1]["at_ms"] >= 50  # a slow machine only adds to it
 
     with process.started("replay", answered, refused) as replay:
         url = proxy(replay.url)
@@ -79,3 +79,14 @@ async def test_recording_stops_with_the_disk_and_resumes_with_it(lab, tmp_path, 
     folder.unlink()
     assert (await state_after(3), len([*folder.iterdir()])) == ("recording", 1)
     assert caplog.text.count("recording has stopped") == 1
+
+
+async def test_a_recording_keeps_the_pauses_between_pieces(virtual_clock, lab, tmp_path):
+    first, *rest = wire.frames("chat", ANSWER)
+    _, url = await lab.pair(Reply([first, 2, b"".join(rest)]), record=(folder := tmp_path / "r"))
+    await post(url, "chat")
+    with trio.fail_after(600):
+        while not (files := [*folder.glob("*.json")]):
+            await trio.sleep(1)
+    pieces = json.loads(files[0].read_text())["response"]["pieces"]
+    assert pieces[-1]["at_ms"] - pieces[0]["at_ms"] == pytest.approx(2000)

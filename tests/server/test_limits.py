@@ -134,7 +134,11 @@ async def test_a_send_that_times_out_ends_the_connection_and_is_logged(
             await client.send(b"\x81%c\0\0\0\0%b" % (0x80 | len(message), message))
         else:
             await client.send(encode("POST", CHAT, wire.ask("chat", stream=door == "stream")))
-        await trio.sleep(65)
+        # The clock may jump while the kernel moves so much, so the send begins at no fixed time.
+        with trio.fail_after(300):
+            while not logged(0):
+                await trio.sleep(1)
+        await trio.sleep(1)
         assert (await request(url, "GET", "/status")).json["open_connections"] == 1
         with pytest.raises(trio.BrokenResourceError):
             _ = [data async for data in client.stream]
