@@ -58,7 +58,7 @@ AGENTS = (
             ),
             ("-c", 'model="$model"'),
             ("-c", 'model_catalog_json="$catalog"', "model_context_window=$context"),
-            ("-c", 'store_entries.extract_model="$small"'),
+            ("-c", 'memories.extract_model="$small"'),
             # Otherwise Codex warns that -c rules out its daemon.
             ("-c", "features.daemon_auto_start=false"),
         ),

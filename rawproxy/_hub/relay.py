@@ -55,7 +55,7 @@ class Relay(FramedReply):
             if type(event) is CallStart:
                 check_allowed(self.writer.request, event.name)
             self._thoughts.feed(event)
-        self._prelude_size += sum(len(frame.raw or b"") for frame in frames)
+        self._prelude_size += sum(len(frame.raw or frame.data) for frame in frames)
         self._prelude += frames
         if self._mender.ended:
             self.progress = ENDED

@@ -35,18 +35,18 @@ class RecordingBuilder:
         self._url = url
         self._request = request
         self._secrets = secrets
-        self._began = time.monotonic()
+        self._began = trio.current_time()
         self._response: HttpResponse | None = None
         self._head_at = 0.0
         self._pieces: list[tuple[float, bytes]] = []
 
     def head(self, response: HttpResponse) -> None:
-        self._response, self._head_at = response, time.monotonic()
+        self._response, self._head_at = response, trio.current_time()
 
     def add(self, data: bytes) -> None:
         self.size += len(data)
         if self.size <= _MOST_QUEUED_BYTES:
-            self._pieces.append((time.monotonic(), data))
+            self._pieces.append((trio.current_time(), data))
 
     def recording(self) -> Recording:
         request, response = self._request, self._response

@@ -186,3 +186,18 @@ def test_a_forced_search_that_was_skipped_is_reported_as_failed(choice, is_told)
     doc = ask("messages") | {"tool_choice": {"type": choice}}
     outcome = core.reply("messages", "responses", wire.stream("responses", Answer("Guess")), doc)
     assert (b"web_search_tool_result_error" in outcome.output) == is_told
+
+
+def test_a_citation_in_a_later_message_still_spans_its_words():
+    def message(number, text, *notes):
+        part = {"type": "output_text", "text": text, "annotations": list(notes)}
+        return {"type": "message", "id": f"msg_{number}", "role": "assistant", "content": [part]}
+
+    note = {"type": "url_citation", "url": "https://example.com", "title": "Example"}
+    later = message(2, "It is sunny.", note | {"start_index": 6, "end_index": 11})
+    doc = {"id": "resp_1", "object": "response", "status": "completed"}
+    body = wire.dump(doc | {"output": [message(1, "Let me look."), later]}).encode()
+    stream = core.opened("chat", "responses", wire.ask("chat", stream=False))
+    said = json.loads(stream.feed(body) + stream.end(None))["choices"][0]["message"]
+    span = said["annotations"][0]["url_citation"]
+    assert said["content"][span["start_index"] : span["end_index"]] == "sunny"

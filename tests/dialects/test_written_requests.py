@@ -61,6 +61,7 @@ def test_a_limit_that_the_api_requires_is_the_cap_or_else_the_usual_one(settings
     [
         ({"num_ctx": 512}, {"num_ctx": 8192}, {"num_ctx": 512}),
         ({"num_ctx": 9000}, {"num_ctx": 8192}, {"num_ctx": 9000}),
+        ({"num_ctx": 512}, {"num_ctx": 8192, "translate": True}, {"num_ctx": 512}),
         ({"min_p": 0.1}, {"num_ctx": 8192}, {"num_ctx": 8192, "min_p": 0.1}),
         ({"num_predict": -1}, {"num_ctx": 8192}, {"num_ctx": 8192, "num_predict": -1}),
         (

@@ -85,8 +85,9 @@ async def test_a_recording_keeps_the_pauses_between_pieces(virtual_clock, lab, t
     first, *rest = wire.frames("chat", ANSWER)
     _, url = await lab.pair(Reply([first, 2, b"".join(rest)]), record=(folder := tmp_path / "r"))
     await post(url, "chat")
-    with trio.fail_after(600):
-        while not (files := [*folder.glob("*.json")]):
-            await trio.sleep(1)
+    for _ in range(600):
+        if files := [*folder.glob("*.json")]:
+            break
+        await trio.sleep(1)
     pieces = json.loads(files[0].read_text())["response"]["pieces"]
     assert pieces[-1]["at_ms"] - pieces[0]["at_ms"] == pytest.approx(2000)

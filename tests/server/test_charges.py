@@ -145,3 +145,9 @@ async def test_only_a_background_response_is_charged_when_fetched(limited, charg
     made = (await post(url, "responses", headers=CI, stream=False, background=background)).json
     await request(url, "GET", f"/v1/responses/{made['id']}", b"", CI)
     assert charged[1] == (pytest.approx(1000, abs=20) if background else 0)
+
+
+async def test_a_reply_that_is_cut_after_its_first_words_is_charged(limited, charged):
+    url = await limited(Reply([wire.sse(wire.chunk({"content": WORDS}))], ending="close"))
+    await post(url, "chat", wire.ask("chat", WORDS), CI)
+    assert charged[0] >= 2000

@@ -78,6 +78,7 @@ async def test_too_many_connections(virtual_clock, lab):
     [
         ([b"data: " + b"x" * 3000], "frame_bytes"),
         ([b": x\n\n" * 1000], "frame_bytes"),
+        ([wire.sse(chunk({"role": "assistant"})) * 100], "frame_bytes"),  # each needs mending
         ([b"{ " * 9000], "body_bytes"),
     ],
 )
@@ -135,9 +136,10 @@ async def test_a_send_that_times_out_ends_the_connection_and_is_logged(
         else:
             await client.send(encode("POST", CHAT, wire.ask("chat", stream=door == "stream")))
         # The clock may jump while the kernel moves so much, so the send begins at no fixed time.
-        with trio.fail_after(300):
-            while not logged(0):
-                await trio.sleep(1)
+        for _ in range(300):
+            if logged(0):
+                break
+            await trio.sleep(1)
         await trio.sleep(1)
         assert (await request(url, "GET", "/status")).json["open_connections"] == 1
         with pytest.raises(trio.BrokenResourceError):

@@ -163,7 +163,8 @@ async def test_an_upload_holds_only_what_has_arrived(
     assert trio.current_time() <= 0.1 + longest_wait
 
 
-async def test_slow_uploads_that_do_not_fit_together_all_finish(virtual_clock, lab):
+async def test_slow_uploads_that_do_not_fit_together_all_finish(lab):
+    """On the real clock, because a full socket reopens by a timer of the kernel's."""
     _, url = await lab.pair(memory_bytes=6 * MB)
     data, statuses = encode("POST", CHAT, wire.ask("chat", "x" * 2 * MB)), []
 
@@ -171,7 +172,7 @@ async def test_slow_uploads_that_do_not_fit_together_all_finish(virtual_clock, l
         async with await Client.connect(url) as client:
             for start in range(0, len(data), 200_000):
                 await client.send(data[start : start + 200_000])
-                await trio.sleep(0.5)
+                await trio.sleep(0.01)
             statuses.append((await client.receive()).status)
 
     async with trio.open_nursery() as nursery:

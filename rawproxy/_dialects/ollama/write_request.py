@@ -20,12 +20,13 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         **write_sampling(request, SAMPLING, edits),
         num_predict=capped(request.max_tokens, upstream, edits),
         stop=request.stop or None,
-        num_ctx=upstream.settings.num_ctx,
     )
     if any(tool.strict for tool in request.tools):
         edits.drop("tools.strict")
     if request.dialect == "ollama":
         options = as_object(request.source.get("options")) | options
+    if upstream.settings.num_ctx:
+        options.setdefault("num_ctx", upstream.settings.num_ctx)
     return present(
         model=request.model,
         messages=_messages(request, edits),
