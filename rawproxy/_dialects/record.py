@@ -72,6 +72,7 @@ class HistoryRules(Struct, frozen=True, kw_only=True):
     pairs_results: bool = True  # every call needs its result, and every result its call
     parses_arguments: bool = False  # broken JSON in a past call is refused
     refuses_blank_text: bool = False
+    may_refuse_text_with_calls: bool = False  # some servers take a message with only one of them
     refuses_unsigned_thinking: bool = False
     takes_cache_marks: bool = False
     wants_cache_key: bool = False
@@ -92,13 +93,22 @@ class Fields(Struct, frozen=True, kw_only=True):
     stop: str = ""
     question: tuple[str, ...] = ()  # fields that ask for a web search or a fill-in-the-middle
     hints: tuple[str, ...] = ()  # fields whose removal does not affect the reply
-    tuning: tuple[str, ...] = ()  # fields whose removal affects the reply, but not what is asked
+    # Fields whose removal affects the reply, but not what is asked.
+    sampling: tuple[str, ...] = ()
+    reasoning: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()  # the API's other fields, by which a misspelt one is recognised
+    requires_limit: bool = False  # clients state an output limit whether or not they want one
     schema_key: str = "parameters"  # the key of a tool's schema
+    not_strict: Doc = {}  # what says so in a tool, if leaving out `strict` does not
     vendor_tools: tuple[str, ...] = ()  # type prefixes of the tools that the backend runs itself
     search_tools: tuple[str, ...] = ("web_search",)  # the vendor tools that search the web
     beta_header: bytes = b""
     needed_betas: tuple[str, ...] = ()  # prefixes of beta flags that a retry has to keep
     max_temperature: float = 2
+
+    @property
+    def tuning(self) -> tuple[str, ...]:
+        return (*self.sampling, *self.reasoning)
 
 
 class Login(Struct, frozen=True, kw_only=True):

@@ -99,6 +99,27 @@ def as_parameters(schema: Doc | None, edits: Edits) -> Doc:
     return _described({"properties": {}, **flat, "type": "object"}, removed)
 
 
+def without_references(schema: Doc, edits: Edits) -> Doc:
+    """The same schema with its local references inlined, or as it is if that cannot be exact."""
+
+    def inline(node: Any, within: tuple[str, ...]) -> Any:
+        if type(node) is list:
+            return [inline(each, within) for each in node]
+        if type(node) is not dict:
+            return node
+        if not (reference := as_text(node.get("$ref"))).startswith("#"):
+            return {key: inline(value, within) for key, value in node.items()}
+        if reference in within or edits.inlined_bytes > _MOST_INLINED_BYTES:
+            raise OverflowError
+        return inline(_inlined(node, schema, edits), (*within, reference))
+
+    try:
+        inlined: Doc = inline({k: v for k, v in schema.items() if k not in _DEFINITIONS}, ())
+    except OverflowError:
+        return schema
+    return inlined
+
+
 def fit(schema: Doc, subset: Subset, edits: Edits) -> Doc:
     return _Fitter(schema, subset, edits).fit(schema, ())
 

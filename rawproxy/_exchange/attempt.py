@@ -33,6 +33,9 @@ class Call(Protocol):
     @property
     def was_resent(self) -> bool: ...
 
+    @property
+    def seconds_waited(self) -> float: ...
+
     async def response(self) -> HttpResponse: ...
 
     def close(self) -> None: ...
@@ -89,7 +92,7 @@ class Attempt(ABC):
     async def conclude(self) -> None:  # noqa: B027
         """Runs just before the terminal event is sent, since the next turn may follow at once."""
 
-    def send(self, may_resend: bool = True) -> BackendCall:
+    def send(self, may_resend: bool) -> BackendCall:
         """If a connection is idle, the request leaves now. The call must be closed."""
         assert self.request
         pool, settings = self.ctx.app.pool, self.ctx.snapshot.settings
@@ -119,13 +122,18 @@ class Attempt(ABC):
         )
 
     def examine(self, failure: Failure) -> Evidence:
-        return examine(failure, self.sent, self.backend.secrets)
+        seconds = self.call.seconds_waited if self.call else 0
+        return examine(failure, self.sent, self.backend.secrets, seconds)
 
     @property
     def sent(self) -> Sent:
         return Sent(
             self.doc, self.request.headers if self.request else [], self.choice.target.model
         )
+
+    @property
+    def was_resent(self) -> bool:
+        return bool(self.call and self.call.was_resent)
 
     @property
     def url(self) -> str:

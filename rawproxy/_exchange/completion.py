@@ -50,7 +50,8 @@ class Completion(Job):
         routes, client = ctx.snapshot.routes, Client.of(ctx.scope, ctx.caller.by_name)
         self.ctx = ctx
         self.request = request
-        self.plan = Plan(routes.find(request.model, request), ctx.app.store, client, request)
+        targets = routes.find(request.model, request)
+        self.plan = Plan(targets, ctx.app.store, client, request, routes.named_models)
         self.stored: dict[str, bytes] = {}  # by earlier turns of this conversation
         if request.stream:
             kind = request.stream_type or ctx.dialect.stream_type

@@ -86,7 +86,7 @@ class Exchange:
             try:
                 await self._receive(attempt, delivery, race, nursery)
             except OvertakenError:
-                self._plan.billable += 1  # its backend may have worked on it
+                self._plan.count_billable(attempt.was_resent)
             except Failure as failure:
                 if not await self._recover(attempt, failure, delivery, race):
                     break
@@ -111,7 +111,7 @@ class Exchange:
             choice.end_probe()
             raise
         else:
-            attempt.send(may_resend=self._plan.affords_two)
+            attempt.send(may_resend=self._plan.affords(2))
         return attempt
 
     async def _receive(
@@ -143,8 +143,8 @@ class Exchange:
             plan.final_error.note_unretriable(failure)
             return False
         evidence = attempt.examine(failure)
-        plan.count_failure(choice, evidence, bool(attempt.call and attempt.call.was_resent))
-        if not delivery.state.may_retry:
+        plan.count_failure(choice, evidence, attempt.was_resent)
+        if evidence.is_final or not delivery.state.may_retry:
             plan.final_error.note_unretriable(failure)
             return False
         if race.has_hedge_on(choice.candidate):

@@ -59,10 +59,15 @@ class _Hedge:
         self._scope = scope  # around the task that scouts
         self._has_outcome = trio.Event()
         self._is_handed_over = False
+        self._seconds_to_failure = 0.0
 
     @property
     def was_resent(self) -> bool:
         return self._call.was_resent
+
+    @property
+    def seconds_waited(self) -> float:
+        return self._seconds_to_failure or self._call.seconds_waited
 
     async def response(self) -> HttpResponse:
         """The response from its start, once the scouting is over. Raises Failure."""
@@ -85,7 +90,7 @@ class _Hedge:
                     on_token()
             except Failure as failure:
                 failure.clear_traceback()
-                self.failure = failure
+                self.failure, self._seconds_to_failure = failure, self._call.seconds_waited
             self._has_outcome.set()
             await trio.sleep_forever()
         finally:
@@ -147,14 +152,20 @@ class Race:
     async def _run(self, route: Route, scope: trio.CancelScope, rival: Pump) -> None:
         with scope, contextlib.suppress(Failure):  # a hedge that cannot be written is not sent
             await trio.sleep(route.hedge_seconds or 0)
-            # The credits come first, because a choice uses up a key's turn.
-            if self._credits(route) < _CREDITS_PER_HEDGE or not (choice := self._spare_choice()):
+            first = rival.attempt.call
+            sendings = first.most_sendings if isinstance(first, BackendCall) else 1
+            is_affordable = (
+                self._plan.affords(sendings + 1) and self._credits(route) >= _CREDITS_PER_HEDGE
+            )
+            # The choice comes last, because it uses up a key's turn.
+            if not (is_affordable and (choice := self._spare_choice())):
                 return
             self._add_credits(route, -_CREDITS_PER_HEDGE)
             attempt = self._new_attempt(choice)
             await attempt.write()
             await trio.lowlevel.checkpoint_if_cancelled()  # writing in a thread ignores that
-            attempt.call = self._hedge = hedge = _Hedge(attempt.send(), scope)
+            call = attempt.send(may_resend=self._plan.affords(sendings + 2))
+            attempt.call = self._hedge = hedge = _Hedge(call, scope)
             self._sent = attempt
             self._plan.attempts += 1
             await hedge.scout(attempt, rival.overtake)
@@ -162,7 +173,7 @@ class Race:
     def _spare_choice(self) -> Choice | None:
         """On the next target in line that is not resting, or else on the same target again."""
         plan = self._plan
-        if plan.attempts >= plan.most_attempts or not plan.affords_two:
+        if plan.attempts >= plan.most_attempts:
             return None
         current, *others = plan.queue
         for candidate in [*(other for other in others if not other.is_resting), current]:
@@ -190,7 +201,7 @@ class Race:
             self._plan.count_failure(attempt.choice, evidence, hedge.was_resent)
             self._plan.blame(attempt.choice, evidence)
         else:
-            self._plan.billable += 1
+            self._plan.count_billable(hedge.was_resent)
 
 
 async def _brings_token(attempt: Attempt, response: HttpResponse) -> bool:

@@ -64,7 +64,11 @@ def normalise(
         turns.append(last := Message(role, parts))
     if last.role == "assistant" and _only_thoughts(last):
         turns.pop()
-    return merge_neighbours(turns) if upstream.strict_roles else turns
+    if upstream.strict_roles:
+        return merge_neighbours(turns)
+    if upstream.adjustments.calls_apart:
+        return [half for turn in turns for half in _text_then_calls(turn)]
+    return turns
 
 
 def keeps_cache_marks(upstream: Upstream) -> bool:
@@ -80,6 +84,14 @@ def merge_neighbours(messages: list[Message]) -> list[Message]:
         else:
             merged.append(Message(message.role, list(message.parts)))
     return merged
+
+
+def _text_then_calls(turn: Message) -> list[Message]:
+    text: list[Part] = [part for part in turn.parts if type(part) is Prose]
+    if not (text and Call in map(type, turn.parts)):
+        return [turn]
+    rest = [part for part in turn.parts if type(part) is not Prose]
+    return [Message(turn.role, text), Message(turn.role, rest)]
 
 
 def _only_results(message: Message) -> bool:
@@ -100,6 +112,7 @@ class _PartAdapter:
     def __init__(self, upstream: Upstream, edits: Edits, used_ids: Iterable[str]) -> None:
         self._keeps_cache = keeps_cache_marks(upstream)
         self._keeps_media = upstream.images
+        self._only_plain_text = upstream.adjustments.opaque_in_words
         self._edits = edits
         self._ids = CallIds(upstream, used_ids)
         self._unanswered: deque[Call] = deque()
@@ -110,6 +123,8 @@ class _PartAdapter:
             if type(part) is Prose:
                 if not part.text:
                     continue
+                if part.raw and self._only_plain_text:
+                    part = Prose(part.text, part.cache)
             elif type(part) is Call:
                 arguments = valid_arguments(part, self._edits)
                 part = Call(self._ids.legal(part.id), legal_name(part.name), arguments, part.cache)
@@ -120,7 +135,7 @@ class _PartAdapter:
                     len(inner) == 1
                     and type(only := inner[0]) is Prose
                     and only.text
-                    and not only.cache
+                    and not (only.cache or only.raw)
                 ):
                     inner = self.carry(inner)
                 part = Result(call.id, inner, part.error, call.name, part.cache)

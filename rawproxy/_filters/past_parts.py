@@ -18,7 +18,7 @@ def mend_parts(messages: list[Message], rules: HistoryRules, edits: Edits) -> li
             parts = [_with_valid_arguments(p, edits) if type(p) is Call else p for p in parts]
         elif rules.refuses_blank_text and message.raw:
             parts = [part for part in parts if type(part) is not Prose or part.text.strip()]
-        if parts != message.parts or message.edited:
+        if parts != message.parts:
             mended = list(messages) if mended is messages else mended
             mended[position] = replace(message, parts=parts, edited=True)
     return mended

@@ -1,10 +1,9 @@
-"""Changes to a request's finished JSON: fields by their dotted paths, and its list of tools."""
+"""Changes to the fields of a request's finished JSON, by their dotted paths."""
 
 from typing import Any
 
-from .._dialects.schema import PLAIN, as_parameters, fit
 from .._model import Doc, Edits, Upstream
-from .._wire.json import as_object, as_objects, as_text
+from .._wire.json import as_object
 
 
 def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
@@ -14,7 +13,6 @@ def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
     """
     if not any(
         (
-            upstream.adjustments.without_tools,
             upstream.adjustments.values,
             upstream.settings.drop,
             upstream.adjustments.defaults,
@@ -22,8 +20,6 @@ def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
         )
     ):
         return doc
-    if upstream.adjustments.without_tools and (tools := as_objects(doc.get("tools"))):
-        doc = doc | {"tools": _without_tools(tools, upstream.adjustments.without_tools, edits)}
     for path, value in (
         *upstream.adjustments.values.items(),
         *dict.fromkeys(upstream.settings.drop).items(),
@@ -48,45 +44,19 @@ def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def value_at(doc: Doc, path: str) -> Any:
-    *steps, last = path.split(".")
-    for step in steps:
-        doc = as_object(doc.get(step))
-    return doc.get(last)
-
-
-def is_vendor_run(tool: Doc, types: tuple[str, ...]) -> bool:
-    return tool_type(tool).startswith(types)
-
-
-def tool_type(tool: Doc) -> str:
-    """A tool's `type`, or else its only key, as in `{"googleSearch": {}}`."""
-    return next(iter(tool)) if len(tool) == 1 and "type" not in tool else as_text(tool.get("type"))
-
-
-def with_plain_schemas(value: Any, key: str, edits: Edits) -> Any:
-    """A list of tools, however they are nested, with the schema under each `key` reduced."""
-    if type(value) is list:
-        return [with_plain_schemas(tool, key, edits) for tool in value]
-    if type(value) is not dict:
-        return value
-    if type(value.get(key)) is dict and not value.get("strict"):
-        return value | {key: fit(as_parameters(value[key], edits), PLAIN, edits)}
-    inner = value.keys() & {"function", "tools", "functionDeclarations"}
-    return value | {name: with_plain_schemas(value[name], key, edits) for name in inner}
-
-
-def _without_tools(tools: list[Doc], types: tuple[str, ...], edits: Edits) -> list[Doc]:
-    kept = [tool for tool in tools if not is_vendor_run(tool, types)]
-    if not kept:
-        return tools  # with no other tool, the vendor's tools are the point of the request
-    for tool in tools:
-        if is_vendor_run(tool, types):
-            edits.drop(f"tools.{tool_type(tool)}")
-    return kept
+    """A step that is a number is a position in a list."""
+    value: Any = doc
+    for step in path.split("."):
+        is_in_list = type(value) is list and step.isdecimal() and int(step) < len(value)
+        value = value[int(step)] if is_in_list else as_object(value).get(step)
+    return value
 
 
 def _without(value: Any, path: list[str]) -> Any:
-    """A copy that lacks the field at `path`, in every element of any list on the way."""
+    """A copy that lacks the field at `path`. In a list, a step that is no number means all."""
+    if type(value) is list and path[0].isdecimal() and path[1:]:
+        at = int(path[0])
+        return [_without(each, path[1:]) if n == at else each for n, each in enumerate(value)]
     if type(value) is list:
         return [_without(element, path) for element in value]
     if type(value) is not dict or path[0] not in value:

@@ -3,9 +3,10 @@
 from enum import Enum, auto
 
 from .._dialects import DIALECTS
-from .._dialects.record import Dialect
-from .._model import Upstream
+from .._model import Doc, Upstream
 from .._model.request import Media, Request
+from .._wire.json import as_objects
+from .tools import is_vendor_run, tool_type
 
 
 class Mode(Enum):
@@ -27,6 +28,10 @@ class Mode(Enum):
 def choose_mode(request: Request, upstream: Upstream) -> Mode:
     if request.dialect != upstream.dialect or request.mixed:
         return Mode.TRANSLATE
+    if request.unreadable:
+        settings = upstream.settings
+        must_read = settings.translate or settings.tools != "native" or not settings.images
+        return Mode.REWRITE if must_read else Mode.RELAY
     if request.compacts and not upstream.compacts:
         return Mode.TRANSLATE
     if not (request.rebuildable and _needs_filters(request, upstream)):
@@ -39,10 +44,8 @@ def choose_mode(request: Request, upstream: Upstream) -> Mode:
 
 def survives_rebuilding(request: Request, opaque_in_words: bool = False) -> bool:
     """Whether the neutral form holds all that the question and its reply depend on."""
-    kept = kept_unread(DIALECTS[request.dialect])
-    lost = [name for name in request.unread if not name.startswith(kept)]
     return not (
-        lost
+        lost_by_rebuilding(request)
         or request.essential
         or request.continues
         or request.extras.keys() & {"logprobs", "top_logprobs"}
@@ -51,9 +54,21 @@ def survives_rebuilding(request: Request, opaque_in_words: bool = False) -> bool
     )
 
 
-def kept_unread(dialect: Dialect) -> tuple[str, ...]:
-    """Prefixes of the fields that are not read, but that a rebuilt request keeps all the same."""
-    return (f"{dialect.fields.format}.", *(f"tools.{kind}" for kind in dialect.fields.vendor_tools))
+def lost_by_rebuilding(request: Request) -> list[str]:
+    """What was not read, apart from the settings and tools that a rebuilt request keeps as sent."""
+    kept = {f"tools.{tool_type(tool)}" for tool in unread_tools(request)}
+    settings = f"{DIALECTS[request.dialect].fields.format}."
+    return [name for name in request.unread if name not in kept and not name.startswith(settings)]
+
+
+def unread_tools(request: Request) -> list[Doc]:
+    """The tools that the vendor runs or defines, as the client sent them."""
+    vendors = DIALECTS[request.dialect].fields.vendor_tools
+    return [
+        tool
+        for tool in as_objects(request.source.get("tools"))
+        if is_vendor_run(tool, vendors) or f"tools.{tool_type(tool)}" in request.unread
+    ]
 
 
 def _needs_filters(request: Request, upstream: Upstream) -> bool:
@@ -71,9 +86,10 @@ def _needs_filters(request: Request, upstream: Upstream) -> bool:
         or (settings.tools != "native" and (request.tools or request.calls()))
     ):
         return True
-    # These three are worth having only if rebuilding loses nothing.
+    # These are worth having only if rebuilding loses nothing.
     is_wanted = (
         changes.rebuilt
+        or changes.calls_apart
         or (changes.watch_stops and request.stop)
         or (changes.prefill_by and request.messages and request.messages[-1].role == "assistant")
     )

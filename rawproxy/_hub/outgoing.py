@@ -3,9 +3,10 @@
 `prepare` runs once for each attempt, in these steps:
 
 1. Choose the mode (modes.py), and refuse what this backend cannot serve.
-2. Put back the reasoning that the client has lost, and take out the seals of other backends.
+2. Put back the reasoning that the client has lost, and take out the seals of other backends,
+   and any attachments that this one has refused.
 3. Write the body: patch the client's JSON, or write it afresh (rewriting.py).
-4. Apply the fields that were learned, and then those that were configured (fields.py).
+4. Apply what was learned about tools and fields, then what was configured (tools.py, fields.py).
 5. Adapt the path and the body to a cloud that hosts the dialect, and encode the body.
 
 The client's request is never changed, since other attempts start from it too. The result depends
@@ -23,17 +24,19 @@ from .._dialects import CLIENT_DIALECTS, DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.writing import naming_model
 from .._filters import reasoning
+from .._filters.attachments import with_notes
 from .._filters.pairing import paired
 from .._filters.past_parts import mend_parts
 from .._filters.seals import admit
 from .._filters.search import has_search, no_search
-from .._model import Adjustments, Doc, Edits, Upstream
+from .._model import Adjustments, Doc, Edits, Upstream, invalid
 from .._model.request import Message, Request
 from .._wire.json import dumps
-from .fields import adjusted, with_plain_schemas
+from .fields import adjusted
 from .incoming import too_deep
 from .modes import Mode, choose_mode
 from .rewriting import write_afresh
+from .tools import adjusted_tools
 
 # A quicker way to the result of `write_afresh`, which may decline with None. Beside the document,
 # it gives one that encodes to the same bytes in less time.
@@ -74,6 +77,8 @@ def prepare(
     """`stored` is what earlier turns of the conversation left. Raises Failure."""
     mode, dialect = choose_mode(request, upstream), DIALECTS[upstream.dialect]
     relayed = mode is Mode.RELAY
+    if request.unreadable and not relayed:
+        raise invalid(*request.unreadable)
     turns = CLIENT_DIALECTS[request.dialect].stored_turns
     if turns and request.continues and not (relayed and upstream.settings.stores_responses):
         raise turns.not_found(request.continues)
@@ -96,6 +101,8 @@ def prepare(
         sealed_only = relayed and not upstream.reasoning_content
         history = reasoning.restore(request, stored, sealed_only, edits)
     history = admit(history, upstream, issuer, stored, edits)
+    if upstream.adjustments.without_attachments or upstream.adjustments.without_media:
+        history = with_notes(history, upstream.adjustments, edits)
 
     outgoing = Outgoing(
         upstream=upstream,
@@ -117,7 +124,8 @@ def prepare(
                 doc, encodable = written
             else:
                 doc = encodable = write_afresh(asked, upstream, edits, mode)
-        outgoing.doc, path = adjusted(doc, upstream, edits), asked.own_path or dialect.path(asked)
+        outgoing.doc = adjusted(adjusted_tools(doc, upstream, edits), upstream, edits)
+        path = asked.own_path or dialect.path(asked)
         if outgoing.doc is not doc:
             encodable = outgoing.doc
         for mark, adapt in dialect.hosts.items():
@@ -135,14 +143,13 @@ def _patch(request: Request, has_new_history: bool, upstream: Upstream, edits: E
     dialect, history = DIALECTS[upstream.dialect], request.messages
     # Where the backend holds the earlier turns, a result without its call is no defect.
     is_whole = not (request.continues or request.essential)
-    if upstream.settings.repair and dialect.history.pairs_results and is_whole:
+    if upstream.mends_history and dialect.history.pairs_results and is_whole:
         history = paired(mend_parts(history, dialect.history, edits), edits)
     if history is not request.messages:
         request, has_new_history = replace(request, messages=history), True
-    doc = dialect.patch_request(request, upstream, edits, has_new_history)
-    if upstream.adjustments.plain_schemas and "tools" in doc:
-        doc["tools"] = with_plain_schemas(doc["tools"], dialect.fields.schema_key, edits)
-    return doc
+    # A reader edits the blocks that the proxy itself wrote into an earlier reply.
+    has_new_history = has_new_history or any(message.edited for message in history)
+    return dialect.patch_request(request, upstream, edits, has_new_history)
 
 
 def _split_stops(given: list[str], upstream: Upstream) -> tuple[list[str], list[str]]:

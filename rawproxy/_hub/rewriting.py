@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._dialects.requests import legal_name
-from .._dialects.schema import PLAIN, STRICT, as_parameters, fit
+from .._dialects.schema import STRICT, as_parameters, fit
 from .._dialects.words import text_in
 from .._dialects.writing import without_system
 from .._filters.history import keeps_cache_marks, normalise
@@ -16,10 +16,8 @@ from .._filters.search import with_search
 from .._filters.summary import asking_for_summary
 from .._model import Doc, Edits, Upstream, invalid
 from .._model.request import Request, Tool, text_of
-from .._wire.json import as_objects
-from .fields import is_vendor_run
 from .incoming import conversation_of
-from .modes import Mode, kept_unread
+from .modes import Mode, lost_by_rebuilding, unread_tools
 
 # Fields in which clients that mix up two APIs put what the model is meant to read.
 _HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
@@ -37,7 +35,7 @@ def write_afresh(
     else:
         history = request.messages
     _refuse_what_cannot_cross(request, dialect)
-    _note_losses(request, dialect, mode, edits)
+    _note_losses(request, mode, edits)
     filtered = replace(
         request,
         messages=normalise(history, upstream, edits, used_ids),
@@ -66,10 +64,10 @@ def write_afresh(
     return filtered.extras | doc if mode is Mode.REWRITE else doc
 
 
-def _note_losses(request: Request, dialect: Dialect, mode: Mode, edits: Edits) -> None:
+def _note_losses(request: Request, mode: Mode, edits: Edits) -> None:
     lost = request.unread
     if mode is Mode.REBUILD:
-        lost = [name for name in lost if not name.startswith(kept_unread(dialect))]
+        lost = lost_by_rebuilding(request)
     elif mode is Mode.TRANSLATE:
         lost = [*lost, *request.nested_extras, *request.extras]
     for name in lost:
@@ -80,7 +78,7 @@ def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits
     """The client's own JSON, with only the history and the tools taken from `written`."""
     dialect = DIALECTS[upstream.dialect]
     own, fields = dialect.patch_request(request, upstream, edits, False), dialect.fields
-    if tools := [t for t in as_objects(own.get("tools")) if is_vendor_run(t, fields.vendor_tools)]:
+    if tools := unread_tools(request):
         written["tools"] = [*written.get("tools", ()), *tools]
         if request.search and request.search.forced:
             written["tool_choice"] = own["tool_choice"]
@@ -120,9 +118,8 @@ def _only_repeats(field: object, request: Request) -> bool:
 def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
     """The tool in the form that this backend gets."""
     schema, strict = as_parameters(tool.schema, edits), tool.strict
-    if upstream.settings.strict_schema or upstream.adjustments.plain_schemas:
-        subset = PLAIN if upstream.adjustments.plain_schemas else STRICT
-        schema, strict = fit(schema, subset, edits), None
+    if upstream.settings.strict_schema:
+        schema, strict = fit(schema, STRICT, edits), None
         if tool.strict:
             edits.drop("tools.strict")
     cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None

@@ -37,15 +37,25 @@ class Adjustments(Struct, frozen=True, kw_only=True, omit_defaults=True):
     values: dict[str, Any] = field(default={}, name="fields")
     defaults: dict[str, Any] = {}  # values for the fields that the request lacks
     without_betas: tuple[str, ...] = ()
-    without_tools: tuple[str, ...] = ()  # types of the tools that a vendor runs
     stream: bool | None = None  # what to ask the backend for, whatever the client asked for
     # The output limit to send if the API requires one and the client gives none.
     usual_limit: int | None = None
-    plain_schemas: bool | None = None  # tools' schemas are reduced to what every backend takes
     watch_stops: bool | None = None  # the proxy watches for stop sequences instead of sending them
 
+    without_tools: tuple[str, ...] = ()  # types of the tools that a vendor runs
+    tidy_tools: bool | None = None  # each tool is listed once, and its references are inlined
+    plain_schemas: bool | None = None  # schemas that are not strict keep only the common keywords
+    plain_tools: tuple[str, ...] = ()  # the same for the tools of these names, even if strict
+    strict_tools: bool | None = None  # False asks for no tool's schema to be enforced
+    longest_description: int | None = None  # the rest of a tool's description goes into its schema
+
+    without_media: tuple[str, ...] = ()  # kinds of attachment that become notes, in every turn
+    without_attachments: tuple[int, ...] = ()  # fingerprints of those that do, in earlier turns
+
+    mended: bool | None = None  # calls and results are paired, and broken parts put right
     rebuilt: bool | None = None  # the history is written afresh, if that loses nothing
     opaque_in_words: bool | None = None  # like `rebuilt`, even if unknown blocks become plain text
+    calls_apart: bool | None = None  # a turn's text and its calls go in two messages
     system_role: bool | None = None  # False moves system messages into the user's turns
     phases: bool | None = None  # the backend marks commentary, and wants those marks back
     compacts: bool | None = None  # False asks for a summary instead of the backend's compaction
@@ -65,13 +75,11 @@ class Adjustments(Struct, frozen=True, kw_only=True, omit_defaults=True):
         stated = {name: value for name, value in asdict(later).items() if value is not None}
         # A path may lie inside an earlier one, so the later values are applied last.
         kept = {path: value for path, value in self.values.items() if path not in later.values}
-        return replace(
-            replace(self, **stated),
-            values=kept | later.values,
-            defaults=self.defaults | later.defaults,
-            without_betas=tuple(dict.fromkeys(self.without_betas + later.without_betas)),
-            without_tools=tuple(dict.fromkeys(self.without_tools + later.without_tools)),
-        )
+        stated |= {"values": kept | later.values, "defaults": self.defaults | later.defaults}
+        for name, members in asdict(self).items():
+            if type(members) is tuple:
+                stated[name] = tuple(dict.fromkeys(members + stated[name]))
+        return replace(self, **stated)
 
 
 NO_ADJUSTMENTS = Adjustments()
@@ -94,6 +102,7 @@ class Upstream(Struct, frozen=True, kw_only=True):
     images: bool
     max_output_tokens: int | None
     max_tokens_field: str | None
+    mends_history: bool
     reasoning_content: bool | None
     signatures: bool
     strict_ids: bool
@@ -114,6 +123,8 @@ class Upstream(Struct, frozen=True, kw_only=True):
             images=_first(changes.images, settings.images),
             max_output_tokens=_first(changes.max_output_tokens, settings.max_output_tokens),
             max_tokens_field=_first(changes.max_tokens_field, settings.max_tokens_field),
+            mends_history=settings.repair
+            and _first(changes.mended, settings.mend_history == "always"),
             reasoning_content=_first(changes.reasoning_content, settings.reasoning_content),
             signatures=_first(changes.signatures, settings.signatures),
             strict_ids=_first(changes.strict_ids, settings.strict_ids),

@@ -172,6 +172,9 @@ class Request(Struct, kw_only=True):
     unread: list[str] = []
     # Fields whose loss would change the meaning, so that another dialect must refuse them.
     essential: list[str] = []
+    # Where and why the body does not fit its dialect as the proxy knows it. Only a backend of that
+    # dialect can judge such a request, and few of the other fields are filled in.
+    unreadable: tuple[str, str] | None = None
     # Asks for no generation: a warm-up, or an order to load the model.
     idle: bool = False
     # The id of an earlier turn that the proxy does not hold, though a backend may.

@@ -53,6 +53,8 @@ class UpstreamSettings(_Section, frozen=True):
 
     repair: bool = True
     on_cut: Literal["error", "finish"] = "error"
+    on_refusal: Literal["adjust", "harmless", "error"] = "adjust"
+    mend_history: Literal["when-refused", "always"] = "when-refused"
     tools: Literal["native", "recover", "emulate"] = "native"
     translate: bool = False
 

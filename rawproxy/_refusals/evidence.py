@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from .._model import Doc, Failure, Headers, Origin
 from .._wire.json import dump_text
+from . import phrases
 from .table import TABLE, Row, Verdict
 
 UNREACHABLE = "backend_unreachable"
 UNSENT = (UNREACHABLE, "connect_seconds_limit")
 TOO_SLOW = "first_token_limit"
-ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.RATE_LIMIT)
+ABOUT_THE_KEY = (Verdict.BAD_KEY, Verdict.SPENT, Verdict.LOW_TOKENS, Verdict.RATE_LIMIT)
 # These say only that the request's form is wrong, or say nothing at all.
 ABOUT_THE_FORM = (Verdict.FORM, Verdict.OTHER)
 
@@ -22,21 +23,14 @@ _BY_ORIGIN = {
     Origin.PROXY: Verdict.UNTRANSLATABLE,
 }
 _BY_STATUS = {401: Verdict.BAD_KEY, 402: Verdict.SPENT, 429: Verdict.RATE_LIMIT}
-# Any sentence which says, in terms of tokens or of the context, that the prompt is too long.
-_DOES_NOT_FIT = (
-    r"\b(prompt|input|messages?|conversation|request)\b[^.\n]{0,50}(too long|too large|exceed)"
-    r"[^.\n]{0,60}(\btokens?\b|context)(?![^.]*per (min|day|sec))"
-    r"|(input|prompt) tokens?[^.\n]{0,30}exceed|too many (input |prompt )tokens"
-    r"|too many tokens[^.\n]{0,30}exceed"
-    r"|token count[^.\n]{0,40}only supports"
-    r"|context (window|length|size|limit)[^.\n]{0,30}(exceed|overflow)|context overflow"
-)
-_AGAINST_POLICY = r"(was|been) flagged|(content|usage)[ _]polic(y|ies)|content_filter\b"
+# A refusal that took this long came from more than a check of the request's form.
+_SLOW_SECONDS = 1
 _DETAILS = ("loc", "field", "reason", "msg", "description", "quotaId")
 _MOST_DETAILS = 50
 _QUOTES = ("'", '"', "`")
 _CONTEXT = 16  # characters beside a phrase that tell an echo from a coincidence
-_SERIALS = re.compile(r"\b(?=[a-z_]{0,64}\d)\w{16,}|\d+")
+# A tool's position stays, since the same complaint about another tool is progress.
+_SERIALS = re.compile(r"\b(?=[a-z_]{0,64}\d)\w{16,}|(?<!tools.)(?<!declarations.)(?<!\d)\d+")
 
 
 class Sent(NamedTuple):
@@ -55,8 +49,9 @@ class Evidence:
     verdict. All searches of the words therefore go through `find`, which passes over such echoes.
     """
 
-    def __init__(self, failure: Failure, sent: Sent) -> None:
+    def __init__(self, failure: Failure, sent: Sent, seconds: float = 0) -> None:
         self.failure = failure
+        self.seconds = seconds  # from when the request had left
         self.sent = sent
         self.details = [f"{failure.param or ''}", *_details(failure.body, 0)][:_MOST_DETAILS]
         self.text = "\n".join([failure.words, *self.details[1:]])[:8000]
@@ -74,12 +69,27 @@ class Evidence:
         return vague and self.verdict is Verdict.OVERLOAD and self.row is None
 
     @property
+    def is_final(self) -> bool:
+        """Whether the request must not be sent again, with any key or to any target."""
+        return self.verdict is Verdict.BLOCKED or bool(self.row and self.row.is_final)
+
+    @property
+    def is_slow(self) -> bool:
+        is_curable = self.verdict in ABOUT_THE_FORM or self.is_unexplained_fault
+        return is_curable and self.seconds >= _SLOW_SECONDS
+
+    @cached_property
+    def complains(self) -> bool:
+        """Whether the backend finds fault with something, and does not merely report trouble."""
+        return self.failure.origin is Origin.BACKEND and bool(self.find(phrases.COMPLAINT))
+
+    @property
     def may_have_cost(self) -> bool:
         """Whether the backend may have worked on the request, and so bill it."""
         failure = self.failure
         if failure.origin is Origin.BACKEND:
             explained = self.row or self.verdict is not Verdict.OVERLOAD
-            return failure.status in (500, 502, 504) and not explained
+            return self.is_slow or (failure.status in (500, 502, 504) and not explained)
         return failure.origin is not Origin.PROXY and failure.code not in UNSENT
 
     @property
@@ -89,9 +99,9 @@ class Evidence:
         return busy if self.failure.origin is Origin.BACKEND else not self.may_have_cost
 
     @cached_property
-    def gist(self) -> str:
-        """A text that is equal for two refusals that differ only in figures and ids."""
-        return f"{self.failure.status} {_SERIALS.sub('', self.words)}"
+    def gist(self) -> int:
+        """A number that is equal for two refusals that differ only in figures and ids."""
+        return hash((self.failure.status, _SERIALS.sub("", self.words)))
 
     def find(self, pattern: str, strictly: bool = False) -> re.Match[str] | None:
         """The first match that is no echo of the request.
@@ -130,23 +140,40 @@ class Evidence:
     def _shows(self, row: Row) -> bool:
         if row.verdict is Verdict.OVERFLOW and self.failure.status in _BY_STATUS:
             return False
+        if row.needs_status and self.failure.status != row.status:
+            return False
         return self.find(row.words, strictly=row.verdict in ABOUT_THE_KEY) is not None
 
     def _by_rule(self) -> Verdict:
         failure = self.failure
         if failure.origin is not Origin.BACKEND:
             return Verdict.TOO_SLOW if failure.code == TOO_SLOW else _BY_ORIGIN[failure.origin]
-        named = rf"\bmodel\b.*(?<![\w-]){re.escape(self.sent.model.lower())}(?![\w-])"
-        by_param = failure.param == "model" and failure.status in (400, 403, 404, 422)
-        if by_param or (failure.status in (401, 404) and re.search(named, self.words)):
+        if self._lacks_model():
             return Verdict.UNKNOWN_MODEL
-        if failure.status not in _BY_STATUS and self.find(_DOES_NOT_FIT):
+        if failure.status not in _BY_STATUS and self.find(phrases.DOES_NOT_FIT):
             return Verdict.OVERFLOW
-        if failure.status in (400, 403) and self.find(_AGAINST_POLICY):
+        if self._is_against_policy():
             return Verdict.BLOCKED
         if failure.status == 408 or failure.status >= 500:
             return Verdict.OVERLOAD
         return _BY_STATUS.get(failure.status, Verdict.OTHER)
+
+    def _is_against_policy(self) -> bool:
+        status = self.failure.status
+        if status in (401, 402) or (status >= 500 and not self.find(phrases.REFUSED)):
+            return False
+        return bool(self.find(phrases.AGAINST_POLICY) and not self.find(phrases.NOT_THE_CONTENT))
+
+    def _lacks_model(self) -> bool:
+        failure, model = self.failure, self.sent.model
+        if failure.param == "model" and failure.status in (400, 403, 404, 422):
+            return True
+        named = rf"\bmodel\b.*(?<![\w-]){re.escape(model.lower())}(?![\w-])"
+        if failure.status in (401, 404) and re.search(named, self.words):
+            return True
+        # With these statuses, "not available" means for the moment.
+        is_busy = failure.status in (429, 503, 529)
+        return not is_busy and self.find(phrases.unknown_model(model)) is not None
 
 
 def _details(value: Any, depth: int) -> Iterator[str]:

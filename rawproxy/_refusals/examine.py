@@ -16,14 +16,14 @@ _STATUSES = {
 }
 
 
-def examine(failure: Failure, sent: Sent, secrets: list[bytes]) -> Evidence:
+def examine(failure: Failure, sent: Sent, secrets: list[bytes], seconds: float = 0) -> Evidence:
     """Afterwards the failure holds none of the `secrets`, and may be kept or sent to the client."""
     failure.clear_traceback()
     scrub(failure, secrets)
-    evidence = Evidence(failure, sent)
+    evidence = Evidence(failure, sent, seconds)
     if failure.origin is Origin.BACKEND:
         failure.retry_after = stated_wait(evidence)
-    if evidence.row and not failure.has_status:
+    if not failure.has_status and (evidence.row or evidence.is_final):
         failure.status = _STATUSES.get(evidence.verdict, 400)
     if evidence.verdict is Verdict.OVERFLOW and not failure.pass_verbatim:
         failure.is_overflow, failure.status = True, 400

@@ -1,192 +1,203 @@
 """The steps by which one request looks for a form that one target accepts.
 
-A step is another key, or a `Change` to the request. One change is `pending` at a time. If the next
-refusal is the same as the last, that change did nothing, and is taken back. If the refusal differs,
-the change cured one complaint of several, and is `kept`. No change is made twice, but a
-`Retry` sends the same form again.
+A step is a `Retry` of the same form, or a list of changes that are made together. The latest
+changes are `pending`. If the next refusal is the same as the last, they did nothing, and are taken
+back. If it differs, they cured one complaint of several, and are `kept`.
 
-Steps come best first: the changes of the table's row, those that the refusal's words suggest, and
-then a few blind experiments. No step may hide a value that the client's own API forbids.
+Steps come best first:
+
+1. Changes that this very refusal has called for before.
+2. If the refusal finds fault with something, the changes of its row and those that it suggests.
+3. The same request again. Many faults pass by themselves, and must not be taken for a lesson.
+4. Harmless experiments.
+5. Lossy experiments, one part at a time, and at last all that are left together.
+6. The request without its lessons, in case one of those was the cause.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum, auto
+from itertools import chain
+from typing import TypeAlias
 
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
-from .._dialects.record import Dialect
-from .._dialects.requests import EFFORTS
-from .._hub.modes import survives_rebuilding
 from .._model import Adjustments, Doc, Failure
-from .._model.request import Request
-from .change import OPAQUE_IN_WORDS, Change, adjusting, setting
-from .evidence import Evidence, Sent
+from . import suggestions
+from .change import Change, harmless, setting
+from .evidence import Sent
+from .experiments import harmless_experiments, lossy_experiments, plain_form, plain_history
+from .refusal import Refusal
 from .sizes import lower_limit
-from .suggestions import Suggestions, optional_betas
 from .table import Verdict
 
 _MOST_EXPERIMENTS = 5
-_MODEST_LIMIT = 8192
-_RANGES = {"top_p": (0, 1), "presence_penalty": (-2, 2), "frequency_penalty": (-2, 2)}
-_REBUILT = Change(
-    "rebuilt", Adjustments(rebuilt=True, plain_schemas=True), blind=True, of_conversation=True
-)
-_STRICT_HISTORY = Change(
-    "strict-history",
-    Adjustments(
-        strict_roles=True, strict_ids=True, signatures=False, max_tokens_field="max_tokens"
-    ),
-    blind=True,
-    of_conversation=True,
-)
+_MOST_RESENDS = 2
+_OF_FORM = (400, 404, 422)  # with any other status, a third key may do better than two
+_REFUSALS_BEFORE_LOSS = 3
+_PATIENCE_SECONDS = 3  # once refusals have taken this long in all, only the last experiment is made
 
 
 class Retry(Enum):
     OTHER_KEY = auto()
-    AS_IT_WAS = auto()  # `steps` never gives this; a candidate takes it in place of a change
+    SAME_KEY = auto()
+    WITHOUT_LESSONS = auto()
+
+
+Step: TypeAlias = list[Change] | Retry
 
 
 class Remedies:
     """Proposes the steps for one request and one target, and remembers which have helped."""
 
-    def __init__(self, request: Request, dialect: Dialect, first_refusal: Failure) -> None:
-        self.first_refusal = first_refusal
+    def __init__(self, first: Refusal) -> None:
+        self.first_refusal: Failure = first.evidence.failure
         self.kept: list[Change] = []  # each of these made a refusal go away
-        self.pending: Change | None = None
+        self.pending: list[Change] = []
         self.progressed = False  # the latest refusal is the first, or differs from the last
-        self._request = request
-        self._dialect = dialect.name
-        self._fields = dialect.fields
-        self._gist = ""
+        self._first = first  # experiments start from what was sent first, such as all its betas
+        self._latest = first
         self._tried: list[tuple[Doc, list[bytes]]] = []
+        self._proposed: list[list[Change]] = []  # since the last progress
         self._experiments = 0
+        self._seconds = 0.0
+        self._is_exhausted = False
 
     @property
     def changes(self) -> list[Change]:
-        return [*self.kept, self.pending] if self.pending else self.kept
+        return self.kept + self.pending
 
-    def note_refusal(self, evidence: Evidence) -> None:
-        """A change that leaves the refusal as it was is taken back."""
-        self.progressed, self._gist = evidence.gist != self._gist, evidence.gist
-        self.kept, self.pending = self.changes if self.progressed else self.kept, None
-        self._tried.append(self._form(evidence.sent))
+    def note_refusal(self, refusal: Refusal) -> None:
+        """Changes that leave the refusal as it was are taken back."""
+        self.progressed = not self._tried or refusal.evidence.gist != self._latest.evidence.gist
+        if self.progressed:
+            self.kept, self._proposed = self.changes, []
+        self.pending, self._latest = [], refusal
+        self._seconds += refusal.evidence.seconds
+        self._tried.append(self._form(refusal.evidence.sent))
 
     def is_new(self, sent: Sent) -> bool:
         return self._form(sent) not in self._tried
 
-    def take(self, step: Change | Retry) -> None:
-        self._experiments += isinstance(step, Retry) or step.blind
-        self.pending = step if isinstance(step, Change) else None
+    def take(self, step: Step) -> None:
+        if isinstance(step, Retry):
+            self._experiments += 1
+            if step is Retry.WITHOUT_LESSONS:
+                self.kept, self._is_exhausted = [], True
+        else:
+            self._experiments += any(change.is_guess for change in step)
+            self.pending = step
 
-    def steps(
-        self, evidence: Evidence, experiments: bool, is_last: bool
-    ) -> Iterator[Change | Retry]:
-        """What to try next, best first.
+    def steps(self, remembered: list[Change], is_last: bool) -> Iterator[Step]:
+        """What to try after the latest refusal. `is_last` says that no other target is left."""
+        allowed = self._latest.upstream.settings.on_refusal
+        for step in () if self._is_exhausted else self._all_steps(remembered, is_last):
+            if isinstance(step, Retry):
+                yield step
+                continue
+            if allowed != "adjust":
+                step = [each for each in step if allowed == "harmless" and not each.is_lossy]
+            if step and step not in self._proposed:
+                self._proposed.append(step)
+                yield step
 
-        `experiments` allows steps that the refusal does not ask for. `is_last` says that no other
-        target is left.
-        """
-        if evidence.verdict in (Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL) and experiments:
+    def first_experiment(self) -> list[Change]:
+        is_allowed = self._first.upstream.settings.repair and self._is_worth_experiments()
+        return self._guess([plain_form(self._first)]) if is_allowed else []
+
+    def _all_steps(self, remembered: list[Change], is_last: bool) -> Iterator[Step]:
+        refusal = self._latest
+        evidence, may_experiment = refusal.evidence, refusal.upstream.settings.repair
+        if evidence.verdict in (Verdict.TOO_LARGE, Verdict.UNKNOWN_MODEL) and may_experiment:
             yield from self._other_key()
         if evidence.verdict is Verdict.UNKNOWN_MODEL:
-            yield from self._other_spelling(evidence.sent.model)
-            return
-        if evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
-            yield from filter(None, [lower_limit(evidence, self._fields)])
-            return
-        suggestions, wrong = (
-            Suggestions(evidence, self._request, self._fields),
-            self._out_of_range(),
-        )
-        if any(map(suggestions.is_named, wrong)):
-            return
-        if evidence.row:
-            yield from evidence.row.changes
-        if self._request.compacts:
-            yield adjusting(Adjustments(compacts=False))
-        if evidence.is_unexplained_fault:
-            if experiments:
+            yield from _other_spelling(refusal)
+        elif evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
+            if lower := lower_limit(evidence, refusal.fields):
+                yield [lower]
+        elif not refusal.forbidden.names_wrong_value(refusal.names):
+            yield remembered
+            yield from self._named()
+            if may_experiment and evidence.is_unexplained_fault:
                 yield from self._after_fault(is_last)
-            return
-        yield from suggestions.changes()
-        if experiments and not wrong and evidence.failure.status != 413:
-            for step in self._blind(evidence):
-                if self._experiments < _MOST_EXPERIMENTS:
-                    yield step
+            elif may_experiment and self._is_worth_experiments():
+                yield from self._experiments_in_turn()
+            if evidence.verdict is not Verdict.OVERLOAD:
+                yield Retry.WITHOUT_LESSONS
+
+    def _named(self) -> Iterator[Step]:
+        refusal = self._latest
+        evidence = refusal.evidence
+        if evidence.complains:
+            yield from suggestions.exact(refusal)
+        for change in evidence.row.changes if evidence.row else ():
+            yield [change]
+        if refusal.request.compacts:
+            yield [harmless(Adjustments(compacts=False))]
+        if evidence.complains or evidence.failure.status == 413:
+            yield from suggestions.likely(refusal)
+        elif evidence.verdict is not Verdict.OVERLOAD:
+            # A field is mentioned, perhaps, but nothing is said against it.
+            if refusal.upstream.settings.repair and self._is_worth_experiments():
+                yield from self._resends()
+            yield from self._while_there_is_room(map(self._guess, suggestions.likely(refusal)))
+
+    def _is_worth_experiments(self) -> bool:
+        refusal = self._latest
+        forbidden, evidence = refusal.forbidden, refusal.evidence
+        if evidence.verdict is Verdict.OVERLOAD or evidence.failure.status == 413:
+            return False
+        if forbidden.wrong_values() or not all(map(forbidden.may_loosen, refusal.names.tools)):
+            return False
+        return not (evidence.complains and forbidden.is_clients_to_see(refusal.names, refusal.doc))
 
     def _other_key(self) -> list[Retry]:
         """Another key is worth trying only as the first experiment."""
         return [] if self._experiments else [Retry.OTHER_KEY]
 
-    def _other_spelling(self, model: str) -> Iterator[Change]:
-        """The model's name with or without a tag such as `:latest`, which some clients add."""
-        asked = self._request.model
-        for tag in filter(None, (dialect.implied_tag for dialect in DIALECTS.values())):
-            if asked.endswith(tag) and model in (asked, asked.removesuffix(tag)):
-                yield setting("model", asked.removesuffix(tag) if model == asked else asked)
+    def _resends(self) -> list[Retry]:
+        """Until a refusal has come twice in a row, nothing shows that the request causes it."""
+        is_unconfirmed = self.progressed and self._experiments < _MOST_RESENDS
+        return self._other_key() + ([Retry.SAME_KEY] if is_unconfirmed else [])
 
-    def _after_fault(self, is_last: bool) -> Iterator[Change | Retry]:
+    def _after_fault(self, is_last: bool) -> Iterator[Step]:
         """Few steps follow a server's error, since each may be billed and most such errors pass."""
-        yield from self._other_key()
+        yield from self._resends() if is_last else self._other_key()
         if is_last:
-            yield _REBUILT
+            yield self._guess([harmless(plain_history(self._first) | Adjustments(tidy_tools=True))])
 
-    def _blind(self, evidence: Evidence) -> Iterator[Change | Retry]:
-        request, fields = self._request, self._fields
-        yield from self._other_key()
-        plain = self._plain_form(evidence)
-        no_tuning = Adjustments(values=dict.fromkeys(fields.tuning))
-        yield Change("plain-form", plain, blind=True)
-        yield Change("no-tuning", no_tuning, blind=True)
-        if request.dialect != self._dialect or survives_rebuilding(request):
-            yield _STRICT_HISTORY
-        elif not _without_replies(request).opaque_kinds():  # a user's could be an attachment
-            yield replace(OPAQUE_IN_WORDS, blind=True)
-        # Cache marks go last, since every later turn costs more without them.
-        limit = _MODEST_LIMIT if request.max_tokens is None else None
-        barest = plain | no_tuning | Adjustments(cache_control=False, usual_limit=limit)
-        yield Change("plain-form,no-tuning", barest, blind=True)
-        if evidence.failure.status not in (400, 404, 422):
-            yield Retry.OTHER_KEY
-
-    def _plain_form(self, evidence: Evidence) -> Adjustments:
-        """The same question, without anything that a simple backend might not know."""
-        request, fields = self._request, self._fields
-        # A whole reply is asked for as a stream, which brings its usage only with `stream_options`.
-        hints = [path for path in fields.hints if request.stream or path != "stream_options"]
-        is_prefilled = request.messages and request.messages[-1].role == "assistant"
-        return Adjustments(
-            rebuilt=True,
-            plain_schemas=True,
-            watch_stops=True,
-            without_betas=optional_betas(evidence, fields),
-            without_tools=() if request.needs_search else fields.vendor_tools,
-            values=dict.fromkeys(hints),
-            stream=None if request.stream or request.essential else True,
-            prefill_by="instruction" if is_prefilled else None,
+    def _experiments_in_turn(self) -> Iterator[Step]:
+        first, lossy = self._first, lossy_experiments(self._first)
+        retries = [] if self._latest.evidence.failure.status in _OF_FORM else [Retry.OTHER_KEY]
+        if len(self._tried) < _REFUSALS_BEFORE_LOSS:
+            retries.append(Retry.SAME_KEY)
+        yield from self._while_there_is_room(
+            chain(
+                self._resends(),
+                (self._guess([change]) for change in harmless_experiments(first)),
+                retries,
+                (self._guess([change]) for change in lossy),
+            )
         )
+        if self._experiments < _MOST_EXPERIMENTS:
+            yield self._guess([plain_form(first), *lossy])
 
-    def _out_of_range(self) -> list[str]:
-        """The names of the settings whose values the client's own API forbids."""
-        request = self._request
-        own = DIALECTS.get(request.dialect)
-        ranges = _RANGES | {"temperature": (0, own.fields.max_temperature if own else 2)}
-        wrong = [
-            name
-            for name, (least, most) in ranges.items()
-            if not least <= request.sampling.get(name, least) <= most
-        ]
-        if request.effort not in (None, *EFFORTS):
-            wrong += ["reasoning_effort", "effort", "think"]
-        choice = request.source.get("tool_choice")
-        if type(choice) is str and choice not in ("auto", "none", "required", "any"):
-            wrong.append("tool_choice")
-        return wrong
+    def _while_there_is_room(self, steps: Iterable[Step]) -> Iterator[Step]:
+        """One experiment is always left for the last, which makes all changes together."""
+        if self._experiments + 1 < _MOST_EXPERIMENTS and self._seconds < _PATIENCE_SECONDS:
+            yield from steps
+
+    def _guess(self, changes: list[Change]) -> list[Change]:
+        return [replace(change, guessed_for=self._latest.evidence.gist) for change in changes]
 
     def _form(self, sent: Sent) -> tuple[Doc, list[bytes]]:
-        return sent.doc, [v for name, v in sent.headers if name == self._fields.beta_header]
+        betas = [value for name, value in sent.headers if name == self._first.fields.beta_header]
+        return sent.doc, betas
 
 
-def _without_replies(request: Request) -> Request:
-    return replace(request, messages=[m for m in request.messages if m.role != "assistant"])
+def _other_spelling(refusal: Refusal) -> Iterator[Step]:
+    """The model's name with or without a tag such as `:latest`, which some clients add."""
+    asked, model = refusal.request.model, refusal.evidence.sent.model
+    for tag in filter(None, (dialect.implied_tag for dialect in DIALECTS.values())):
+        if asked.endswith(tag) and model in (asked, asked.removesuffix(tag)):
+            yield [harmless(setting("model", asked.removesuffix(tag) if model == asked else asked))]

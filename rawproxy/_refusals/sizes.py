@@ -6,7 +6,7 @@ from .._dialects.record import Fields
 from .._hub.fields import value_at
 from .._model import Adjustments
 from .._wire.json import as_count
-from .change import Change, adjusting
+from .change import Change, lossy
 from .evidence import Evidence
 from .table import Verdict
 
@@ -52,11 +52,9 @@ def lower_limit(evidence: Evidence, fields: Fields) -> Change | None:
         lower, of_conversation = _room(evidence, limit), True
     else:
         lower, of_conversation = _ceiling(evidence, limit), False
-    return (
-        adjusting(Adjustments(max_output_tokens=lower), of_conversation)
-        if 0 < lower < limit
-        else None
-    )
+    if not 0 < lower < limit:
+        return None
+    return lossy(Adjustments(max_output_tokens=lower), of_conversation)
 
 
 def _room(evidence: Evidence, limit: int) -> int:

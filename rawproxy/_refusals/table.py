@@ -10,12 +10,23 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from .._model import Adjustments
-from .change import Change, adjusting, removing, setting
+from .change import (
+    NO_CACHE_MARKS,
+    NO_IMAGES,
+    NO_SIGNATURES,
+    TIDY_TOOLS,
+    Change,
+    harmless,
+    lossy,
+    removing,
+    setting,
+)
 
 
 class Verdict(StrEnum):
     BAD_KEY = "bad-key"
     SPENT = "spent"
+    LOW_TOKENS = "low-tokens"  # another key may have enough, and this one may soon
     RATE_LIMIT = "rate-limit"
     TOO_LARGE = "too-large"  # for this key; smaller requests would pass
     UNKNOWN_MODEL = "unknown-model"
@@ -38,6 +49,8 @@ class Row(NamedTuple):
     words: str
     changes: tuple[Change, ...] = ()  # to try in turn
     wait_misleads: bool = False  # the wait that it states is for another, shorter limit
+    needs_status: bool = False  # the words mean something else at any other status
+    is_final: bool = False  # no other key or target may be tried
 
 
 def _rows(verdict: Verdict, *rows: tuple[int, str, str]) -> list[Row]:
@@ -51,19 +64,14 @@ def _fixed_by(changes: Change | tuple[Change, ...], *rows: tuple[int, str, str])
 
 _PI = "earendil-works/pi/packages/ai/src/utils/overflow.ts"
 _PI_TESTS = "earendil-works/pi/packages/ai/test/overflow.test.ts"
-_NO_THINKING = removing("thinking", "context_management")
-_NO_SEALS = Change("signatures", Adjustments(signatures=False), of_conversation=True)
-_THINKING_OFF = setting("thinking", {"type": "disabled"})
-_LEAST_THINKING = Change(
-    "thinking", Adjustments(values={"thinking": None, "output_config.effort": "low"})
-)
+_POOLS = "docs/failover.md"  # the wordings of account pools, which are documented behaviour
 _INSTRUCTIONS = tuple(
-    Change("instructions", Adjustments(defaults={"instructions": text}))
-    for text in ("", "Assist the user.")
+    harmless(Adjustments(defaults={"instructions": text})) for text in ("", "Assist the user.")
 )
 
 # fmt: off
 TABLE = [
+    Row(Verdict.TOO_LARGE, 403, _POOLS, "estimated cost", needs_status=True, is_final=True),
     *_rows(
         Verdict.OVERFLOW,
         (400, "dimagi/open-chat-studio/issues/463", "context_length_exceeded"),
@@ -146,6 +154,8 @@ TABLE = [
     ),
     Row(Verdict.SPENT, 429, "googleapis/python-genai/issues/2044", r"[a-z]perday",
         wait_misleads=True),
+    Row(Verdict.LOW_TOKENS, 403, _POOLS, "insufficient tokens|upgrade your plan|limit reached",
+        needs_status=True),
     # These stand before `insufficient_quota`, because some short rate limits use that code too.
     *_rows(
         Verdict.RATE_LIMIT,
@@ -156,7 +166,7 @@ TABLE = [
     *_rows(Verdict.SPENT, (429, "simonw/llm/issues/494", "insufficient_quota")),
     *_rows(Verdict.OVERLOAD, (429, "666ghj/BettaFish/issues/292", "engine_overloaded")),
     *_fixed_by(
-        adjusting(Adjustments(stream=False)),
+        harmless(Adjustments(stream=False)),
         (400, "earendil-works/pi/issues/3739", "tool use in streaming mode"),
     ),
     *_rows(
@@ -168,7 +178,7 @@ TABLE = [
         (400, "BerriAI/litellm/issues/10313", "function calling is not enabled"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(images=False)),
+        NO_IMAGES,
         (400, "ZMGID/kivio/issues/3", "unknown variant `image_url`"),
         (400, "ollama/ollama/issues/17301", "(not|that) support image(s\\W*$| input)"),
         (500, "xorbitsai/inference/issues/5169", "image input is not supported"),
@@ -177,96 +187,95 @@ TABLE = [
          "image_url is only supported"),
     ),
     *_fixed_by(
-        (adjusting(Adjustments(rebuilt=True)), adjusting(Adjustments(images=False))),
+        (harmless(Adjustments(rebuilt=True)), NO_IMAGES),
         (400, "vercel/ai/issues/2837", "content must be a string"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(placeholder_signatures=True)),
+        harmless(Adjustments(placeholder_signatures=True)),
         (400, "manthanabc/paws/issues/103", "missing a `?thought_signature"),
     ),
     *_fixed_by(
-        (adjusting(Adjustments(unsigned_thinking=False), of_conversation=True), _NO_SEALS),
+        (lossy(Adjustments(unsigned_thinking=False), of_conversation=True), NO_SIGNATURES),
         (400, "anthropics/claude-code/issues/10627", "invalid `?signature"),
         (400, "NoeFabris/opencode-antigravity-auth/issues/368", "signature is not valid"),
         (400, "google-gemini/gemini-cli/issues/13467", "(corrupted|invalid) thought signature"),
         (400, "openai/codex/issues/8145", "invalid_encrypted_content"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(unsigned_thinking=True)),
+        harmless(Adjustments(unsigned_thinking=True)),
         (400, "deepseek-ai/DeepSeek-V3/issues/1376", r"\.thinking`? in the thinking mode must"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(reasoning_content=True)),
+        harmless(Adjustments(reasoning_content=True)),
         (400, "endolith/open-interpreter/issues/215", "reasoning_content`? in the thinking mode"),
         (400, "Gitlawb/openclaude/issues/859",
          "reasoning_content is missing|missing `?reasoning_content"),
     ),
     *_fixed_by(
-        Change("thinking", _NO_THINKING.adjustments, of_conversation=True),
+        lossy(removing("thinking", "context_management"), of_conversation=True),
         (400, "lbjlaq/Antigravity-Manager/issues/139", "must start with a thinking block"),
     ),
     *_fixed_by(
-        (_THINKING_OFF, setting("enable_thinking", False),
-         adjusting(Adjustments(forcing_by="instruction"))),
+        (lossy(setting("thinking", {"type": "disabled"})), lossy(setting("enable_thinking", False)),
+         lossy(Adjustments(forcing_by="instruction"))),
         (400, "can1357/oh-my-pi/issues/341", "thinking.{0,60}tool_choice"),
         (400, "cloudwego/eino/issues/994", "tool_choice.{0,80}thinking"),
     ),
     *_fixed_by(
-        _LEAST_THINKING,
+        harmless(removing("thinking") | setting("output_config.effort", "low")),
         (400, "Yeachan-Heo/gajae-code/pull/1542", "thinking.type.disabled.{0,3} is not supported"),
     ),
     *_fixed_by(
-        Change("adaptive_thinking", Adjustments(adaptive_thinking=True, budget_thinking=False)),
+        harmless(Adjustments(adaptive_thinking=True, budget_thinking=False)),
         (400, "Kilo-Org/kilocode/issues/10729", "thinking.type.enabled.{0,3} is not supported"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(budget_thinking=True)),
+        harmless(Adjustments(budget_thinking=True)),
         (400, "anthropics/claude-code/issues/29531", "adaptive('| thinking) is not supported"),
         (400, "google-gemini/gemini-cli/issues/14025", "thinking.level is not supported"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(thinking=False)),
+        lossy(Adjustments(thinking=False)),
         (400, "Gitlawb/openclaude/issues/1371", "does not support thinking"),
         (400, "ChatLunaLab/chatluna/issues/519", r"budget \(?\d+\)? is invalid"),
     ),
     *_fixed_by(
-        removing("contents.parts.functionCall.id", "contents.parts.functionResponse.id"),
+        harmless(removing("contents.parts.functionCall.id", "contents.parts.functionResponse.id")),
         (400, "pydantic/pydantic-ai/issues/5081", r'name "id" at .contents'),
     ),
     *_fixed_by(
-        adjusting(Adjustments(strict_roles=True)),
+        harmless(Adjustments(strict_roles=True)),
         (400, "sinaptik-ai/pandas-ai/issues/1365", "must alternate|should be alternating"),
         (400, "xerrors/Yuxi/issues/126", "successive user or assistant messages"),
         (400, "avante-corp/avante.nvim/pull/2695", "role 'user' after role 'tool'"),
     ),
     *_fixed_by(
-        Change("system_role", Adjustments(system_role=False, strict_roles=True)),
+        harmless(Adjustments(system_role=False, strict_roles=True)),
         (400, "0xPlaygrounds/rig/issues/788", "developer instruction is not enabled"),
         (400, "sgl-project/sglang/issues/892", "system role not supported"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(strict_ids=True)),
+        harmless(Adjustments(strict_ids=True)),
         (400, "editor-code-assistant/eca/issues/233", "a-z, 0-9, with a length of 9"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(rebuilt=True)),
+        harmless(Adjustments(rebuilt=True)),
         (500, "ollama/ollama/issues/17774", "system message must be at the beginning"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(prefill_by="flag")),
+        harmless(Adjustments(prefill_by="flag")),
         (400, "huggingface/smolagents/issues/757", "assistant with prefix true"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(prefill_by="instruction")),
+        harmless(Adjustments(prefill_by="instruction")),
         (400, "QwenLM/qwen-code/issues/8039", "assistant (message|response) prefill"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(plain_schemas=True)),
-        (400, "modelscope/ms-agent/pull/610", "invalid schema for function"),
-        (400, "zed-industries/zed/issues/44875", r"function_declarations\[\d+\]\.parameters"),
+        TIDY_TOOLS,
+        (400, "liliMozi/openhanako/issues/789", "tool names must be unique"),
     ),
     *_fixed_by(
-        adjusting(Adjustments(cache_control=False)),
+        NO_CACHE_MARKS,
         (400, "cg-dot/vertexai-cf-workers/pull/21", "cache_control: extra inputs"),
     ),
     *_fixed_by(

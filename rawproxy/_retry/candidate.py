@@ -12,11 +12,13 @@ from .._model import Upstream, digest
 from .._model.request import Request
 from .._refusals.change import Change, applied
 from .._refusals.evidence import Evidence, Sent
+from .._refusals.refusal import Refusal
 from .._refusals.remedies import Remedies, Retry
 from .._refusals.table import Verdict
 from .._upstream.client import Client
 from .._upstream.health import ModelHealth
 from .._upstream.keys import COOLING, DISABLED, LONGEST_COOLDOWN, Cooldown, Key
+from .._upstream.lessons import OwnLessons
 from .._upstream.routes import Target
 
 _log = logging.getLogger("rawproxy")
@@ -65,15 +67,21 @@ class Candidate:
         self._client = client
         self._request = request
         lessons = target.backend.lessons
-        self._lessons = lessons.recall(target.model, client, request) if request else []
+        self._lessons = OwnLessons(lessons, target.model, client, request) if request else None
         # Keys that were refused with no reason given. If another key succeeds with the same
         # request, these keys were at fault, and get the cooldown that is kept here.
         self._suspects: dict[Key, Cooldown] = {}
-        self._unexplained_faults = 0
 
     @property
     def is_resting(self) -> bool:
-        return self.target.backend.health.rests(self.target.model, self._client)
+        """Whether the target has been failing, or all its keys are set aside."""
+        backend, model = self.target
+        if backend.health.rests(model, self._client):
+            return True
+        keys = backend.keys
+        return (
+            bool(keys.all) and not keys.ready(model, ()) and not keys.open_to(model, self._witness)
+        )
 
     def choose(self, is_last: bool) -> Choice | None:
         """None if the target has keys and none is usable."""
@@ -85,7 +93,7 @@ class Candidate:
             if key is None:
                 return None
         upstream = backend.unadjusted
-        if self._lessons or self.remedies:
+        if self.remedies or (self._lessons and self._lessons.in_force):
             upstream = self._adjusted(self.remedies.changes if self.remedies else [])
         return Choice(self, self.target, key, upstream, is_last, time.time())
 
@@ -94,7 +102,7 @@ class Candidate:
         (backend, model), key = self.target, choice.key
         if key and key.command:
             key.command.note_accepted()
-        if self._request is None:
+        if self._lessons is None:
             return
         backend.health.replied(model)
         if key and key.served(model, choice.chosen_at):
@@ -102,8 +110,9 @@ class Candidate:
         for suspect, cooldown in self._suspects.items():
             if suspect is not key:
                 self._set_aside(suspect, model, cooldown, None)
-        if self.remedies and (changes := self.remedies.changes):
-            backend.lessons.learn(model, self._client, self._request, changes)
+        changes = self.remedies.changes if self.remedies else []
+        self._lessons.note_success(changes)
+        if changes:
             names = ",".join(change.name for change in changes)
             _log.info("learned for %.100r on %s: %.300r", model, backend.name, names)
 
@@ -116,59 +125,69 @@ class Candidate:
         if seconds := backend.health.failed(model, witness):
             _log.warning("%s rests for %.0f s on %.100r", backend.name, seconds, model)
 
-    def note_refused_key(self, key: Key, evidence: Evidence) -> bool:
-        """Avoid the key, and set it aside for as much as the evidence shows.
-
-        Returns whether the key is certainly at fault, and not this one request.
-        """
+    def note_refused_key(self, key: Key, evidence: Evidence) -> None:
+        """Avoid the key, and set it aside for as much as the evidence shows."""
         self.refused_keys.add(key)
-        if self._request is None:
-            return False
+        if self._request is None or evidence.verdict is Verdict.LOW_TOKENS:
+            return
         verdict, wait, model = evidence.verdict, evidence.failure.retry_after, self.target.model
         passes_soon = verdict is Verdict.SPENT and 0 < (wait or 0) <= LONGEST_COOLDOWN
         if verdict is Verdict.RATE_LIMIT or passes_soon:
             barred = [self._witness] if wait is None else None
             self._set_aside(key, model, self._cooldown(evidence, COOLING, barred), wait)
-            return True
+            return
         # A bare 402 may mean only that this one request costs too much.
         is_certain = verdict is Verdict.BAD_KEY or evidence.row is not None
         cooldown = self._cooldown(evidence, DISABLED, [self._witness] if is_certain else [])
+        cooldown.is_stated = wait is not None
         only_model = None if verdict is Verdict.BAD_KEY else model
         self._set_aside(key, only_model, cooldown, wait or LONGEST_COOLDOWN)
-        return is_certain
-
-    def forget_lessons(self) -> None:
-        """For a refusal that nothing cured, which an earlier lesson may have caused."""
-        if self._request:
-            self.target.backend.lessons.forget(self.target.model, self._client, self._request)
 
     async def try_otherwise(self, choice: Choice, evidence: Evidence, rehearse: Rehearsal) -> bool:
         """Arrange the next choice at this target. Returns False if nothing is worth trying."""
         assert self._request
-        dialect = self.target.backend.dialect
-        remedies = self.remedies = self.remedies or Remedies(
-            self._request, dialect, evidence.failure
-        )
-        remedies.note_refusal(evidence)
-        self._unexplained_faults += evidence.is_unexplained_fault
+        assert self._lessons
+        refusal = Refusal(evidence, self._request, choice.upstream)
+        remedies = self.remedies = self.remedies or Remedies(refusal)
+        remedies.note_refusal(refusal)
         self.preferred_key_id = choice.key.id if choice.key else None
-        for step in remedies.steps(evidence, choice.upstream.settings.repair, choice.is_last):
-            if isinstance(step, Retry):
-                if not self._take_other_key(choice.key, evidence):
-                    continue
+        if evidence.is_slow and not remedies.progressed:
+            # No try is left for an experiment now, but the client's next request has one.
+            self._lessons.recommend(remedies.first_experiment())
+            return False
+        for step in remedies.steps(self._lessons.cure_for(evidence.gist), choice.is_last):
+            if step is Retry.OTHER_KEY:
+                is_possible = self._take_other_key(choice.key, evidence)
+            elif step is Retry.WITHOUT_LESSONS:
+                is_possible = self._lessons.forget()
             else:
-                changed = replace(choice, upstream=self._adjusted([*remedies.kept, step]))
-                sent = await rehearse(changed)
-                if sent is None or not remedies.is_new(sent):
-                    continue
-                if evidence.is_unexplained_fault and self._unexplained_faults == 1:
-                    # If the fault passed by itself, a change would wrongly become a lesson.
-                    step = Retry.AS_IT_WAS
-                else:
+                if isinstance(step, list):
+                    step = await self._if_new(step, choice, rehearse)
+                if is_possible := bool(step):
                     self._return_to_first_key(choice.key, remedies)
-            remedies.take(step)
-            return True
+            if is_possible:
+                remedies.take(step)
+                return True
         return False
+
+    async def _if_new(
+        self, step: list[Change], choice: Choice, rehearse: Rehearsal
+    ) -> list[Change]:
+        """The changes that have an effect, or none if the result has been refused already."""
+        assert self.remedies
+        kept = self.remedies.kept
+
+        async def written(changes: list[Change]) -> Sent | None:
+            return await rehearse(replace(choice, upstream=self._adjusted(kept + changes)))
+
+        sent = await written(step)
+        if sent is None or not self.remedies.is_new(sent):
+            return []
+        if len(step) == 1:
+            return step
+        # A part that did nothing would still become a lesson, and harm a later turn.
+        unchanged = await written([])
+        return [part for part in step if not part.is_lossy or await written([part]) != unchanged]
 
     @property
     def _witness(self) -> str:
@@ -176,7 +195,8 @@ class Candidate:
         return digest(*self._client, self.target.model)[:16]
 
     def _adjusted(self, changes: list[Change]) -> Upstream:
-        return applied(self.target.backend.unadjusted, self._lessons + changes)
+        lessons = self._lessons.in_force if self._lessons else []
+        return applied(self.target.backend.unadjusted, lessons + changes)
 
     def _take_other_key(self, key: Key | None, evidence: Evidence) -> bool:
         if key is None:

@@ -2,10 +2,12 @@
 
 The first of these that exists is chosen:
 
-1. A failure after which no attempt could follow, such as a cut in the middle of an answer.
+1. A failure after which no attempt could follow, such as a cut in the middle of an answer, or a
+   refusal on grounds of policy.
 2. A context overflow. An agent can cure that itself, whatever became of the targets that took over.
-3. The latest failure, unless it was the fault of one of the proxy's keys. For a target that was
-   tried in several forms, that is the refusal of the client's own form, and not of an experiment.
+3. The latest failure that was not about one of the proxy's keys, unless its target then ran out of
+   keys. For a target that was tried in several forms, that is the refusal of the first form, and
+   not of an experiment.
 4. A summary of why no key is usable.
 """
 
@@ -29,7 +31,9 @@ class FinalError:
         self._unretriable: Failure | None = None
         self._overflow: Failure | None = None
         self._latest: Failure | None = None
+        self._latest_from: Candidate | None = None
         self._key_refusal: Failure | None = None
+        self._lacks_tokens = False  # that refusal set no key aside
 
     def chosen(self) -> Failure:
         return self._unretriable or self._overflow or self._latest or self._no_usable_key()
@@ -52,16 +56,18 @@ class FinalError:
         # Keep an earlier error rather than a fallback's "cannot translate" or "no such model".
         is_unfit = verdict in (Verdict.UNTRANSLATABLE, Verdict.UNKNOWN_MODEL)
         if not (is_unfit and (self._latest or self._key_refusal)):
-            self._latest = failure
+            self._latest, self._latest_from = failure, candidate
 
     def note_incurable_overflow(self) -> None:
         """The latest refusal is an overflow that its target could not be brought to accept."""
         self._overflow = self._latest
 
-    def note_key_refusal(self, failure: Failure, is_keys_fault: bool) -> None:
+    def note_key_refusal(self, candidate: Candidate, evidence: Evidence) -> None:
         """A fault of the proxy's key is only summarised, or the client would blame its own key."""
-        self._key_refusal = failure
-        self._latest = None if is_keys_fault else failure
+        self._key_refusal = evidence.failure
+        self._lacks_tokens = evidence.verdict is Verdict.LOW_TOKENS
+        if self._latest_from in (candidate, None):
+            self._latest = None
 
     def note_rejected_command(self, command: KeyCommand, refusal: Failure) -> None:
         message = f"the key from {command.label} was rejected: {refusal.message}"
@@ -77,7 +83,7 @@ class FinalError:
         ]
         cooldowns = [cooldown for cooldown, _ in longest]
         if refusal := self._key_refusal:
-            if not longest:
+            if not (longest or self._lacks_tokens):
                 return refusal  # the backend asked for no wait at all
             cause = f"{refusal.status} {refusal.message}"
         else:
@@ -85,16 +91,16 @@ class FinalError:
             cause = latest.refusal if latest else "none"
             if latest and latest.client == digest(*self._client):
                 cause += f": {latest.message}"  # it may quote a request, so others do not see it
-        waits = [seconds for cooldown, seconds in longest if cooldown.state == COOLING]
-        if len(waits) == len(cooldowns):
+        cooling = [pair for pair in longest if pair[0].state == COOLING]
+        # Clients sleep for as long as they are told, so they are told only of a short wait that a
+        # backend has asked for.
+        is_stated = all(cooldown.was_asked_for for cooldown, _ in cooling)
+        wait = min((seconds for _, seconds in cooling), default=None) if is_stated else None
+        if len(cooling) == len(cooldowns) and not self._lacks_tokens:
             message = f"every key is rate limited; the last refusal was {cause}"
-            wait = min(waits, default=0)
             return Failure(429, message, code="rate_limit_exceeded", retry_after=wait)
-        are_rejected = all(cooldown.refusal.endswith(Verdict.BAD_KEY) for cooldown in cooldowns)
-        return Failure(
-            503,
-            f"no usable key; the last refusal was {cause}",
-            code="keys_rejected" if are_rejected else "no_usable_key",
-            # Clients sleep for as long as this says, so it is given only for a short wait.
-            retry_after=min(waits, default=None),
-        )
+        verdicts = {cooldown.refusal.partition(" ")[2] for cooldown in cooldowns}
+        are_rejected = verdicts == {Verdict.BAD_KEY} and not self._lacks_tokens
+        code = "keys_rejected" if are_rejected else "no_usable_key"
+        message = f"no usable key; the last refusal was {cause}"
+        return Failure(503, message, code=code, retry_after=wait)

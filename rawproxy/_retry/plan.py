@@ -1,6 +1,7 @@
 """Decides, for one request, which target to try next and when to stop."""
 
 from collections import deque
+from collections.abc import Container
 from functools import cached_property
 
 import trio
@@ -35,8 +36,14 @@ class Plan:
     """
 
     def __init__(
-        self, targets: list[Target], store: Store, client: Client, request: Request | None = None
+        self,
+        targets: list[Target],
+        store: Store,
+        client: Client,
+        request: Request | None = None,
+        named_models: Container[str] = (),
     ) -> None:
+        """`named_models` are those that the config names, and that no client can have mistyped."""
         self.candidates = [Candidate(target, client, request) for target in targets]
         self.queue = deque(self.candidates)
         self.most_attempts = _MOST_ATTEMPTS
@@ -46,16 +53,16 @@ class Plan:
         self._store = store
         self._client = client
         self._request = request
+        self._named_models = named_models
         self._renewed_keys: set[Key] = set()
 
     @cached_property
     def final_error(self) -> FinalError:
         return FinalError(self.candidates, self._client)
 
-    @property
-    def affords_two(self) -> bool:
-        """Whether two more attempts may be billed."""
-        return self.billable + 2 <= _MOST_BILLABLE
+    def affords(self, sendings: int) -> bool:
+        """Whether so many more may be billed."""
+        return self.billable + sendings <= _MOST_BILLABLE
 
     async def next_choice(self) -> Choice | None:
         """Counts as an attempt. None when nothing is left to try."""
@@ -63,7 +70,7 @@ class Plan:
             keys = [key for each in self.candidates for key in each.target.backend.keys.all]
             await hear_from_replicas(keys, self._store)
         queue = self.queue
-        while queue and self.attempts < self.most_attempts and self.billable < _MOST_BILLABLE:
+        while queue and self.attempts < self.most_attempts and self.affords(1):
             candidate, is_alone = queue[0], len(queue) == 1
             if not is_alone and self._should_defer(candidate):
                 candidate.is_deferred = True
@@ -91,11 +98,15 @@ class Plan:
 
     def count_failure(self, choice: Choice, evidence: Evidence, was_resent: bool) -> None:
         if evidence.may_have_cost:
-            self.billable += 2 if was_resent else 1
+            self.count_billable(was_resent)
         backend, model = choice.target
         failed = FailedAttempt(backend.name, model, evidence.failure.status, evidence.verdict.value)
         self.failed_attempts.append(failed)
         backend.health.note(failed)
+
+    def count_billable(self, was_resent: bool) -> None:
+        """An attempt brought no answer, though its backend may have worked on it."""
+        self.billable += 2 if was_resent else 1
 
     def blame(self, choice: Choice, evidence: Evidence) -> None:
         """Hold a failure against its key or its backend's health, and leave the queue as it is."""
@@ -110,8 +121,11 @@ class Plan:
         if verdict is Verdict.BAD_KEY and key and key.command:
             await self._renew_key(choice, key, key.command, evidence.failure)
         elif verdict in ABOUT_THE_KEY and key:
-            is_keys_fault = candidate.note_refused_key(key, evidence)
-            self.final_error.note_key_refusal(evidence.failure, is_keys_fault)
+            candidate.note_refused_key(key, evidence)
+            if self._request:
+                self.final_error.note_key_refusal(candidate, evidence)
+            else:
+                self.final_error.note(evidence.failure)  # the key may lack only this path
             await self.share_keys()
         else:
             if verdict in _UNHEALTHY:
@@ -163,26 +177,27 @@ class Plan:
         return all(candidate.is_resting for candidate in [*self.queue][1:])
 
     def _should_defer(self, candidate: Candidate) -> bool:
-        """A resting target moves to the end of the line once, unless all the others have too."""
-        if candidate.is_deferred or candidate.is_counted_unhealthy or not candidate.is_resting:
+        """A resting target moves to the end of the line once, unless all the others rest too."""
+        has_had_turn = candidate.is_deferred or candidate.is_counted_unhealthy
+        if has_had_turn or candidate.refused_keys or not candidate.is_resting:
             return False
-        return any(not other.is_deferred for other in self.queue if other is not candidate)
+        return not self._are_others_resting()
 
     def _may_try_otherwise(self, evidence: Evidence) -> bool:
         """Whether this target can be tried again while leaving one attempt for each fallback."""
         if self._request is None or self.attempts + len(self.queue) > self.most_attempts:
             return False
-        if evidence.is_unexplained_fault:
-            return self.billable + len(self.queue) <= _MOST_BILLABLE
-        lacks_compaction = self._request.compacts and evidence.failure.status == 501
-        return evidence.verdict in _CURABLE or lacks_compaction
+        if evidence.may_have_cost and not self.affords(len(self.queue)):
+            return False
+        if evidence.verdict is Verdict.OVERLOAD:
+            lacks_compaction = self._request.compacts and evidence.failure.status == 501
+            return evidence.is_unexplained_fault or evidence.complains or lacks_compaction
+        return evidence.verdict in _CURABLE
 
     async def _leave_candidate(self, evidence: Evidence) -> None:
         """Take the first candidate off the queue, with any others that cannot do better."""
         queue, failure, verdict = self.queue, evidence.failure, evidence.verdict
         candidate = queue.popleft()
-        if verdict in ABOUT_THE_FORM:
-            candidate.forget_lessons()
         if verdict is Verdict.NETWORK:
             if self._request is None and failure.code != UNREACHABLE:
                 queue.clear()
@@ -197,12 +212,13 @@ class Plan:
             self.queue = deque(other for other in queue if other.is_deferred)
         elif self._request and (verdict is Verdict.UNKNOWN_MODEL or failure.status == 404):
             # A name that the client mistyped must not be answered by some other model.
-            asked = self._request.model
-            is_clients_name = asked in candidate.target.model
-            self.queue = deque(c for c in queue if not is_clients_name or asked in c.target.model)
+            asked, model = self._request.model, candidate.target.model
+            is_configured = asked in self._named_models or model in self._named_models
+            if asked in model and not is_configured:
+                self.queue = deque(other for other in queue if asked in other.target.model)
 
     def _is_the_requests_fault(self, evidence: Evidence) -> bool:
         if evidence.verdict in (*ABOUT_THE_FORM, Verdict.NO_TOOLS):
             return self._request is None or evidence.failure.status in (400, 413, 422)
         # A bad key gets this far only if the proxy has none of its own, so it is the client's.
-        return evidence.verdict in (Verdict.BLOCKED, Verdict.BAD_KEY)
+        return evidence.verdict is Verdict.BAD_KEY

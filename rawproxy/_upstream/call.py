@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 import h11
+import trio
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -46,6 +47,7 @@ class BackendCall:
     was_resent = False  # an idle connection closed, and the request went again on a new one
     was_sent = False  # some of the request has left
     _has_left = False
+    _left_at: float | None = None
     _outcome: HttpResponse | Failure | None = None
 
     def __init__(
@@ -71,6 +73,7 @@ class BackendCall:
         else:
             self._head = request_head(request.method, request.target, request.headers)
         self._link = pool.take(backend, proxy) if may_resend and isinstance(body, bytes) else None
+        self._began_idle = self._link is not None
         if self._link and isinstance(body, bytes) and len(body) <= _JOINED_UP_TO:
             try:
                 self._link.send_nowait(self._head + body)
@@ -81,6 +84,16 @@ class BackendCall:
     @property
     def url(self) -> str:
         return self._backend.address.shown(self._target)
+
+    @property
+    def most_sendings(self) -> int:
+        """How often the backend may get the request in all, as far as is known by now."""
+        return 2 if self.was_resent or (self._began_idle and not self._outcome) else 1
+
+    @property
+    def seconds_waited(self) -> float:
+        """Since the whole request left, so neither connecting nor a slow upload counts."""
+        return 0 if self._left_at is None else trio.current_time() - self._left_at
 
     async def response(self) -> HttpResponse:
         """Raises Failure. A second call gives the same outcome, and sends nothing."""
@@ -115,6 +128,7 @@ class BackendCall:
         with contextlib.suppress(OSError):
             await (link.flush() if self._has_left else self._send(link))
             release = partial(self._pool.release, self._backend, self._proxy)
+        self._left_at = trio.current_time()
         try:
             data = await link.receive()
         except OSError:

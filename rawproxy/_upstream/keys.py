@@ -25,12 +25,18 @@ class Cooldown(msgspec.Struct, omit_defaults=True):
     until: float
     refusal: str
     message: str
-    # The clients that met the refusal. Their requests may have caused it, so any other client may
-    # still try the key if it has no other. None means that the cooldown bars everyone.
+    # The clients that met the refusal. Their requests may have caused it, so any other client tries
+    # the key before it gives up its target. None means that the cooldown bars everyone.
     witnesses: list[str] | None = None
     client: str = ""  # only this client may see `message`, which can quote its request
     since: float = 0
     strikes: int = 0  # cooldowns in a row before this one
+    is_stated: bool = False  # the backend said how long to wait
+
+    @property
+    def was_asked_for(self) -> bool:
+        # Entries from earlier releases lack `is_stated`, and bar everyone only for a stated wait.
+        return self.is_stated or self.witnesses is None
 
     def bars(self, witness: str) -> bool:
         return self.witnesses is None or witness in self.witnesses
@@ -76,11 +82,18 @@ class Key:
         current = self.cooldowns() if self._cooldowns else {}
         return [current[name] for name in (None, model) if name in current]
 
+    def must_wait(self, model: str, witness: str) -> bool:
+        return any(
+            cooldown.bars(witness) and cooldown.was_asked_for
+            for cooldown, _ in self.cooldowns_for(model)
+        )
+
     def set_aside(self, model: str | None, cooldown: Cooldown, seconds: float | None) -> float:
         """Returns how long the key is out. Without `seconds`, that doubles with each strike."""
         if earlier := self._cooldowns.get(model):
             before, left = earlier[0], earlier[1] - trio.current_time()
-            if left > 0 and cooldown.witnesses == []:
+            is_weaker = seconds is None and before.was_asked_for and not cooldown.was_asked_for
+            if left > 0 and (cooldown.witnesses == [] or is_weaker):
                 return left
             if left > 0 and cooldown.witnesses and before.witnesses is not None:
                 cooldown.witnesses = (before.witnesses + cooldown.witnesses)[-_MOST_WITNESSES:]
@@ -165,15 +178,26 @@ class Keys:
     def ready(self, model: str, avoided: Collection[Key]) -> list[Key]:
         return [key for key in self.all if key not in avoided and not key.cooldowns_for(model)]
 
+    def open_to(self, model: str, witness: str) -> list[Key]:
+        """The keys that are ready, or were set aside on the evidence of other clients only."""
+        return [
+            key
+            for key in self.all
+            if not any(cooldown.bars(witness) for cooldown, _ in key.cooldowns_for(model))
+        ]
+
     def choose(
         self, model: str, witness: str, avoided: Collection[Key], preferred_id: str | None
     ) -> Key | None:
-        usable = self.ready(model, avoided) or [
-            key
-            for key in self.all
-            if key not in avoided
-            and not any(cooldown.bars(witness) for cooldown, _ in key.cooldowns_for(model))
-        ]
+        """A key that is set aside is chosen only if no other is left.
+
+        Even a witness then gets one try, unless the backend said how long to wait. Without the
+        proxy it would have that try, and the refusal may have been about one request alone.
+        """
+        usable = self.ready(model, avoided)
+        usable = usable or [key for key in self.open_to(model, witness) if key not in avoided]
+        if not (usable or avoided):
+            usable = [key for key in self.all if not key.must_wait(model, witness)]
         if not usable:
             return None
         key = next((key for key in usable if key.id == preferred_id), None)

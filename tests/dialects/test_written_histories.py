@@ -28,7 +28,7 @@ UNANSWERED = {
 def test_the_turns_before_a_supplied_result_keep_their_unknown_fields(dialect):
     field, user, call = UNANSWERED[dialect]
     doc = wire.ask(dialect, tools="f") | {field: [user | OWN, call | OWN, user]}
-    sent = core.sent(dialect, dialect, doc)[field]
+    sent = core.sent(dialect, dialect, doc, mended=True)[field]
     assert (sent[:2], '"a"' in wire.dump(sent[2])) == (doc[field][:2], True)
 
 
@@ -42,7 +42,7 @@ def test_the_turns_before_a_supplied_result_keep_their_unknown_fields(dialect):
 )
 def test_a_supplied_result_is_of_its_calls_kind(call, kind):
     doc = wire.ask("responses", input=[USER, call, USER])
-    result = core.sent("responses", "responses", doc)["input"][2]
+    result = core.sent("responses", "responses", doc, mended=True)["input"][2]
     assert (result["type"], result["call_id"]) == (kind, "a")
 
 

@@ -164,7 +164,7 @@ async def test_a_block_that_a_keepalive_has_opened_is_not_handed_to_a_hedge(virt
         # The hedge's refusal does not stand in the way of the first target's other key.
         (
             [after(2, refusal(429, "No.")), FIRST],
-            [refusal(400, "Content Exists Risk")],
+            [refusal(400, "The prompt is too long")],
             {"upstreams.u0.keys": ["a", "b"]},
             FIRST,
             3,

@@ -5,10 +5,10 @@ import pytest
 from ..support import wire
 from ..support.backend import Reply, hang_up, refusal
 from ..support.client import request
-from .scene import BILLED, BLOCKED, CUT, DOWN, FRAMES, OK, Scene, after, keys, waiting
+from .scene import BILLED, BLOCKED, CUT, DOWN, FRAMES, OK, TOO_LONG, Scene, after, keys, waiting
 
 SLOW, LOST = after(4), hang_up()
-RECANTED = Reply([*FRAMES[:3], 0.1, wire.sse({"error": {"message": "Content Exists Risk"}})])
+RECANTED = Reply([*FRAMES[:3], 0.1, wire.sse({"error": {"message": "The prompt is too long"}})])
 MOVED = Reply([wire.stream("chat", OK)], status=302)
 
 # The client wants no stream, so an attempt may fail after its first token and be followed.
@@ -21,7 +21,8 @@ RACES = {
     "there is only one hedge": ([after(2, DOWN), after(2, DOWN), SLOW, OK], "a b c", 200),
     "each attempt has its own wait": ([after(0.5, DOWN), after(0.8), OK], "a b", 200),
     "an overtaken target keeps its try": ([[SLOW, OK], RECANTED], "a b a", 200),
-    "a hedge is its target's next try": ([[after(2, BLOCKED), after(2)]], "a a", 200),
+    "a hedge is its target's next try": ([[after(2, TOO_LONG), after(2)]], "a a", 200),
+    "a refusal of policy ends the race": ([[after(2, BLOCKED), after(2)]], "a a", 400),
     "a redirect overtakes nothing": ([SLOW, MOVED], "a b", 200),
 }
 
@@ -32,6 +33,12 @@ async def test_the_attempts_of_a_hedged_request(virtual_clock, lab, case):
     scene = await Scene.start(lab, scripts, hedge=1)
     response = await scene.ask(stream=False)
     assert (scene.trail, response.status) == (trail, status)
+
+
+async def test_resends_on_idle_connections_count_among_the_three(virtual_clock, lab):
+    scene = await Scene.start(lab, [[DOWN, after(2, LOST)], [OK, after(2, LOST)]], hedge=1)
+    await scene.ask()  # this leaves an idle connection to each
+    assert ((await scene.ask()).status, scene.trail) == (502, "a b a")
 
 
 async def test_a_hedge_is_never_the_eleventh_attempt(virtual_clock, lab):

@@ -16,6 +16,7 @@ ROOMY = '["a", { upstream = "b", on_overflow = true }]'
 OOPS, ODD, BAD_KEY = refusal(500, "Oops"), refusal(403, "Odd"), refusal(401, "Who?")
 SPENT = refusal(402, "Insufficient balance")
 GONE = refusal(404, "Gone", code="model_not_found")
+LOW = refusal(403, "Upgrade your plan")
 NO_TOOLS = "It does not support tools"
 NO_TEMPERATURE = refusal(400, "Unsupported parameter: 'temperature'")
 READY = ("ready", None)
@@ -32,7 +33,15 @@ ORDERS = {
     "422 is final": ([refusal(422, "No"), OK], [AS_IT_IS], "a"),
     "403 is not": ([ODD, OK], [AS_IT_IS], "a b"),
     "no tools is final": ([refusal(400, NO_TOOLS), OK], [], "a"),
-    "a blocked prompt is final": ([BLOCKED, OK], [], "a"),
+    "a blocked prompt is final": ([BLOCKED, OK], [keys(2)], "a1"),
+    "at any status": ([refusal(500, "Prompt blocked by a safety filter"), OK], [keys(2)], "a1"),
+    "a closed account is not": (
+        [refusal(403, "Key revoked; see usage policy"), OK],
+        [AS_IT_IS],
+        "a b",
+    ),
+    "too costly is final": ([refusal(403, "Estimated cost too high"), OK], [keys(2)], "a1"),
+    "low tokens get every key": ([LOW, OK], [keys(3)], "a1 a2 a3 b"),
     "the client's bad key is final": ([BAD_KEY, OK], [], "a"),
     "an unknown model is sought elsewhere": ([GONE, OK], [keys(2)], "a1 a2 b"),
 }
@@ -46,6 +55,24 @@ async def test_the_order_of_attempts(lab, case):
     assert scene.trail == trail
 
 
+RETIRED = {
+    "the route's own": ("m", '{ upstream = "a", model = "old" }', "old", "a b"),
+    "a longer name of the route's": ("m", '{ upstream = "a", model = "m-0314" }', "m-0314", "a b"),
+    "the client's": ("typo", '"a"', "typo", "a"),
+}
+
+
+@pytest.mark.parametrize("case", RETIRED)
+@pytest.mark.parametrize("status", [400, 410, 500])
+async def test_another_model_stands_in_only_for_one_that_the_config_names(lab, case, status):
+    asked, first, sent, trail = RETIRED[case]
+    to = f'[{first}, {{ upstream = "b", model = "new" }}]'
+    gone = refusal(status, f"The model `{sent}` has been retired.")
+    scene = await Scene.start(lab, [gone, OK], to=to)
+    await scene.ask(model=asked, temperature=1)
+    assert scene.trail == trail
+
+
 async def test_a_bare_404_is_not_answered_by_another_model(lab):
     to = '["a", { upstream = "b", model = "other" }, "c"]'
     scene = await Scene.start(lab, [refusal(404, "No"), OK, OK], AS_IT_IS, to=to)
@@ -53,14 +80,21 @@ async def test_a_bare_404_is_not_answered_by_another_model(lab):
     assert scene.trail == "a c"
 
 
-@pytest.mark.parametrize("final", [BLOCKED, TOO_LONG], ids=["blocked", "overflow"])
-async def test_a_resting_target_keeps_its_try_after_anothers_final_refusal(
-    virtual_clock, lab, final
+@pytest.mark.parametrize(("final", "outcome"), [(BLOCKED, ("b", 400)), (TOO_LONG, ("b a", 200))])
+async def test_a_resting_target_keeps_its_try_after_any_refusal_but_one_of_policy(
+    virtual_clock, lab, final, outcome
 ):
     scene = await Scene.start(lab, [[DOWN] * 3 + [OK], [OK] * 3 + [final]])
     for _ in range(4):
         response = await scene.ask()
-    assert (scene.trail, response.status) == ("b a", 200)
+    assert (scene.trail, response.status) == outcome
+
+
+async def test_targets_that_all_rest_are_tried_in_their_order(virtual_clock, lab):
+    scene = await Scene.start(lab, [DOWN] * 3)
+    for _ in range(4):
+        await scene.ask()
+    assert scene.trail == "a b c"
 
 
 async def test_the_request_that_begins_a_rest_still_tries_its_other_key(virtual_clock, lab):
@@ -135,11 +169,31 @@ async def test_a_spent_key_only_cools_if_its_wait_is_short(virtual_clock, lab, w
 
 @pytest.mark.parametrize(
     ("refused", "trail"),
-    [(refusal(402, "Pay"), "a1"), (SPENT, "")],
-    ids=["bare 402", "spent"],
+    [(refusal(402, "Pay"), "a1"), (SPENT, "b"), (refusal(429, "No"), "b")],
+    ids=["bare 402", "spent", "limited"],
 )
 async def test_a_refused_key_is_barred_only_as_far_as_the_refusal_shows(lab, refused, trail):
-    scene = await Scene.start(lab, [[refused, OK]], keys(1))
+    scene = await Scene.start(lab, [[refused, OK], OK], keys(1))
+    await scene.ask()
+    await scene.ask()
+    assert scene.trail == trail
+
+
+LAST_KEYS = {
+    "limited": ([[refusal(429, "No"), OK]], 1, "a1"),
+    "spent": ([[SPENT, OK]], 1, "a1"),
+    "rejected": ([[BAD_KEY, OK]], 1, "a1"),
+    "one try, however many keys": ([refusal(429, "No")], 3, "a1"),
+    "after the fallback": ([[refusal(429, "No"), OK], DOWN], 1, "b a1"),
+    "limited for a stated time": ([[waiting(429, "No", 9), OK]], 1, ""),
+    "spent for a stated time": ([[waiting(402, "Insufficient balance", 999), OK]], 1, ""),
+}
+
+
+@pytest.mark.parametrize("case", LAST_KEYS)
+async def test_the_last_key_is_still_tried_unless_a_wait_was_stated(lab, case):
+    scripts, count, trail = LAST_KEYS[case]
+    scene = await Scene.start(lab, scripts, keys(count))
     await scene.ask()
     await scene.ask()
     assert scene.trail == trail
@@ -169,7 +223,7 @@ async def test_a_key_that_got_further_is_kept_and_the_first_is_not_blamed(lab):
 async def test_the_second_key_is_the_latest_to_work_and_is_not_left_for_an_unproven_one(
     lab, served, trail
 ):
-    scene = await Scene.start(lab, [[OK] * served + [ODD, ODD, OK]], keys(3))
+    scene = await Scene.start(lab, [[OK] * served + [refusal(400, "Odd")] * 2 + [OK]], keys(3))
     for number in range(served + 1):
         await scene.ask(prompt=f"Question {number}", temperature=1)
     assert scene.trail == trail
@@ -197,10 +251,13 @@ ERRORS = {
     "the latest": ([DOWN, BILLED], [], 502, "Bad gateway", None),
     "not a fallback's unknown model": ([DOWN, GONE], [], 503, "Down", None),
     "not even after a limited key": ([LIMITED, GONE], [keys(1)], 429, "every key is", "30"),
-    "a later key's trouble": ([DOWN, LIMITED], [keys(1, "b")], 429, "429 Slow down", "30"),
+    "not a fallback's limited key": ([DOWN, LIMITED], [keys(1, "b")], 503, "Down", None),
+    "a later key's trouble": ([[OOPS, LIMITED]], [keys(2)], 429, "429 Slow down", "30"),
+    "no wait that nobody asked for": ([refusal(429, "No")], [keys(2)], 429, "429 No", None),
+    "keys that lack tokens": ([LOW], [keys(2)], 503, "403 Upgrade your plan", None),
     "the first of two faults": ([[OOPS, refusal(500, "Again")]], [keys(2)], 500, "Oops", None),
     "an outage after a refusal": ([[ODD, DOWN]], [keys(2)], 503, "Down", None),
-    "a bare 402 as it came": ([refusal(402, "Pay")], [keys(1)], 402, "Pay", None),
+    "a bare 402": ([refusal(402, "Pay")], [keys(1)], 503, "402 Pay", None),
     "bad keys": ([BAD_KEY], [keys(2)], 503, "keys_rejected", None),
     "a bad key and a spent one": ([[BAD_KEY, SPENT]], [keys(2)], 503, "no_usable_key", None),
     "a bad key and a limited one": ([[BAD_KEY, LIMITED]], [keys(2)], 503, "no_usable_key", "30"),

@@ -11,6 +11,7 @@ from rawproxy._hub.incoming import conversation_of
 from rawproxy._hub.mentions import as_fields, models_in
 from rawproxy._hub.modes import Mode, choose_mode
 from rawproxy._hub.outgoing import prepare
+from rawproxy._hub.tools import adjusted_tools
 from rawproxy._model import Edits, Failure
 from rawproxy._model.request import (
     Call,
@@ -67,7 +68,9 @@ REBUILT = {"rebuilt": True}
         ({"messages": []}, {"prefill_by": "flag"}, Mode.RELAY),
         (holding(Prose("a"), "assistant"), {}, Mode.RELAY),
         (holding(Prose("a"), "assistant"), {"prefill_by": "flag"}, Mode.REBUILD),
-        ({"unread": ["response_format.x", "tools.web_search"]}, REBUILT, Mode.REBUILD),
+        ({"unread": ["response_format.x"]}, REBUILT, Mode.REBUILD),
+        ({"unread": ["tools.new"], "source": {"tools": [{"type": "new"}]}}, REBUILT, Mode.REBUILD),
+        ({"unread": ["tools.nested"]}, REBUILT, Mode.RELAY),
         ({"unread": ["messages.name"]}, REBUILT, Mode.RELAY),
         ({"essential": ["n"]}, REBUILT, Mode.RELAY),
         ({"continues": "resp_1"}, REBUILT, Mode.RELAY),
@@ -101,7 +104,8 @@ NO_SEARCH = {"without_tools": ["web_search", "googleSearch"]}
         ({"a": 1, "b": ""}, {"defaults": {"a": 2, "b": "x"}}, {"a": 1, "b": "x"}, "~b"),
         ({"a": {"b": 1}}, {"set": {"a": {"c": 2}}}, {"a": {"b": 1, "c": 2}}, "~a"),
         ({"a": 1}, {"set": {"a": 1, "b": 2}}, {"a": 1, "b": 2}, ""),
-        ({"tools": [SEARCH]}, NO_SEARCH, {"tools": [SEARCH]}, ""),
+        ({"a": [{"b": 1}, {"b": 2}]}, {"drop": ("a.1.b",)}, {"a": [{"b": 1}, {}]}, "-a.1.b"),
+        ({"tools": [SEARCH], "tool_choice": "auto"}, NO_SEARCH, {}, "-tools.web_search_preview"),
         (
             {"tools": [SEARCH, {"googleSearch": {}}, {"type": "web_search"}, FUNCTION]},
             NO_SEARCH,
@@ -112,7 +116,9 @@ NO_SEARCH = {"without_tools": ["web_search", "googleSearch"]}
 )
 def test_fields_change_in_order_and_only_real_changes_are_named(doc, settings, expected, noted):
     before, edits = copy.deepcopy(doc), Edits()
-    assert (adjusted(doc, core.upstream_of("chat", **settings), edits), doc) == (expected, before)
+    upstream = core.upstream_of("chat", **settings)
+    changed = adjusted(adjusted_tools(doc, upstream, edits), upstream, edits)
+    assert (changed, doc) == (expected, before)
     names = [f"-{name}" for name in edits.dropped] + [f"~{name}" for name in edits.changed]
     assert names == noted.split()
 

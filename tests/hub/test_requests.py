@@ -11,6 +11,7 @@ from ..support.wire import DIALECTS
 
 PNG = "iVBORw0KGgo="
 IMAGE = {"type": "image", "source": {"type": "base64", "media_type": "image/png", "data": PNG}}
+MENDED = {"mended": True}
 TRUNCATED = "[Tool result unavailable - conversation history was truncated]"
 MARK = {"cache_control": {"type": "ephemeral"}}
 
@@ -184,7 +185,9 @@ def test_an_error_result_still_says_so():
 
 @pytest.mark.parametrize("backend", DIALECTS)
 def test_a_call_without_a_result_gets_one(backend):
-    sent = from_messages(backend, user("Go"), assistant(use("a")), user(text("stop", extra=1)))
+    sent = from_messages(
+        backend, user("Go"), assistant(use("a")), user(text("stop", extra=1)), settings=MENDED
+    )
     assert json.dumps(TRUNCATED) in json.dumps(sent)
     if backend == "messages":
         assert sent["messages"][2] == user(
@@ -201,7 +204,7 @@ def test_late_and_orphan_results_are_put_right(backend):
         user("wait"),
         user(result("a", "late"), result("z", "lost")),
     )
-    sent = json.dumps(from_messages(backend, *history, edits=edits))
+    sent = json.dumps(from_messages(backend, *history, edits=edits, settings=MENDED))
     assert sent.index("late") < sent.index("wait") < sent.index("lost")
     assert set(edits.repairs) == {"late-result", "orphan-result"}
 
@@ -210,11 +213,12 @@ def test_a_chat_history_is_mended_within_chat_and_keeps_its_unknown_fields():
     call = {"id": "a", "type": "function", "function": {"name": "f", "arguments": '{"x":"cu'}}
     doc = wire.ask("chat", vendor_flag=True)
     doc["messages"] += [{"role": "assistant", "tool_calls": [call], "mine": 1}, user("stop")]
-    sent = core.sent("chat", "chat", doc)
+    sent = core.sent("chat", "chat", doc, mend_history="always")
     assert (roles(sent), sent["vendor_flag"]) == (["user", "assistant", "tool", "user"], True)
     assert sent["messages"][1]["mine"] == 1
     assert json.loads(sent["messages"][1]["tool_calls"][0]["function"]["arguments"])
-    assert core.sent("chat", "chat", doc, repair=False) == doc
+    assert core.sent("chat", "chat", doc) == doc
+    assert core.sent("chat", "chat", doc, mend_history="always", repair=False) == doc
 
 
 def test_a_split_turn_becomes_one_message():
@@ -242,7 +246,9 @@ def test_leading_system_messages_merge_and_late_ones_stay_where_they_are():
 
 def test_empty_blocks_are_left_out():
     history = user("Go"), assistant(text(""), use("a")), user(result("a", ""))
-    assert from_messages("messages", *history)["messages"][1] == assistant(use("a"))
+    assert from_messages("messages", *history, settings=MENDED)["messages"][1] == assistant(
+        use("a")
+    )
     chat = from_messages("chat", *history)
     chat["messages"][1]["content"] = ""
     assert core.sent("chat", "messages", chat)["messages"][1] == assistant(use("a"))

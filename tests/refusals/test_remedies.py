@@ -120,6 +120,9 @@ BLIND = {
         *(has("web_search"), "local_shell"),
     ),
 }
+# The second turn goes without these once, to see whether the refusal had passed by itself.
+LOSSY_GUESSES = {"tuning", "effort", "off", "own limit", "cache marks", "pattern", "strict tool"}
+LOSSY_GUESSES |= {"hosted tool"}
 # The same, and what the backend says.
 NAMED = {
     "Model m does not support parameter presencePenalty.": (
@@ -215,7 +218,7 @@ async def test_extra_tries_are_paid_once_and_the_prefix_holds(lab, name):
         lambda seen: refusal(400, message) if is_refused(seen) else OK, dialect=dialect, keys=KEYS
     )
     accepted, tries = [], []
-    for number in range(3):
+    for number in range(4):
         response = await post(url, client, turn(client, number, fields), BETAS)
         assert (response.status, b"Fine" in response.body) == (200, True)
         # These two change only what the proxy itself had chosen.
@@ -226,7 +229,7 @@ async def test_extra_tries_are_paid_once_and_the_prefix_holds(lab, name):
         accepted.append(backend.seen[-1].json)
         backend.seen.clear()
     assert 1 < tries[0] <= 6
-    assert tries[1:] == [1, 1]
+    assert tries[1:] == [2 if name in LOSSY_GUESSES else 1, 1, 1]
     history = "input" if dialect == "responses" else "messages"
     for earlier, later in pairwise(accepted):
         assert later | {history: later[history][: len(earlier[history])]} == earlier
@@ -235,7 +238,8 @@ async def test_extra_tries_are_paid_once_and_the_prefix_holds(lab, name):
 async def test_a_lesson_holds_for_one_client_model_and_settings_until_it_expires(
     virtual_clock, lab
 ):
-    backend, url = await lab.pair(lambda s: refusal(400, "No.") if has("0.3")(s) else OK)
+    refused = refusal(400, "Unsupported parameter: temperature")
+    backend, url = await lab.pair(lambda seen: refused if has("0.3")(seen) else OK)
 
     async def first_try(key="a", agent="x", **fields):
         backend.seen.clear()
@@ -253,7 +257,7 @@ async def test_a_lesson_holds_for_one_client_model_and_settings_until_it_expires
     others = {"key": "b"}, {"agent": "y"}, {"model": "n"}, {"stream": False}, {"tools": ["f"]}
     assert [await first_try(**other) for other in others] == [0.3] * 5
     assert await first_try(temperature=1) == 1
-    await trio.sleep(1801)
+    await trio.sleep(3601)
     assert await first_try() == 0.3
 
 

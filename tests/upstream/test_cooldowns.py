@@ -50,6 +50,11 @@ async def test_only_a_refusal_soon_after_a_cooldown_doubles_it(clock, key, pause
         assert key.set_aside("m", cooldown(), None) == length
 
 
+async def test_a_refusal_without_a_wait_does_not_shorten_a_stated_one(clock, key):
+    key.set_aside("m", cooldown(), 60)
+    assert key.set_aside("m", Cooldown("cooling", 0, "429", "", ["a"]), None) == 60
+
+
 async def test_a_stated_wait_holds_for_five_minutes_at_most(clock, key):
     assert (key.set_aside("m", cooldown(), 86400), left(key)) == (300, {"m": 300})
     clock.jump(300)

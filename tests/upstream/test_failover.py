@@ -33,7 +33,9 @@ CLASSES = {
     "too large": (402, "Requires more credits; you can only afford 222", 200, "ab", READY),
     "blocked": (400, "Content Exists Risk", 400, "a", READY),
     "unknown": (418, "I am a teapot", 200, "ab", ("cooling", 10)),
-    "forbidden": (403, "Daily limit reached", 200, "ab", ("cooling", 10)),
+    "forbidden": (403, "Not for you", 200, "ab", ("cooling", 10)),
+    "too costly": (403, "The estimated cost is too high", 403, "a", READY),
+    "low tokens": (403, "Daily limit reached", 200, "ab", READY),
     "bad key": (401, "Who are you?", 200, "ab", ("disabled", 300)),
     "payment": (402, "Pay up", 200, "ab", ("disabled", 300)),
     "spent": (429, "Suspended due to insufficient balance", 200, "ab", ("disabled", 300)),
@@ -104,15 +106,17 @@ async def test_the_highest_balance_goes_first_and_usage_reduces_it(lab):
 
 
 async def test_a_disabled_key_is_tried_again_after_five_minutes(virtual_clock, lab):
-    backend, url = await lab.pair(refusal(401, "Revoked: key-a"), OK, keys=KEYS[:1])
-    for wait in (0, 299):
+    backend, url = await lab.pair(refusal(401, "Revoked"), OK, keys=KEYS[:2])
+    for wait in (0, 299, 2):
         await trio.sleep(wait)
-        response = await post(url, "messages")
-        assert (response.status, len(backend.seen)) == (503, 1)
-        assert "401" in response.json["error"]["message"]
-        assert "Revoked: *****" in response.json["error"]["message"]
-    await trio.sleep(2)
-    assert (await post(url, "messages")).status == 200
+        await post(url, "messages")
+    assert keys_used(backend) == "abba"
+
+
+async def test_the_client_hears_why_the_only_key_was_rejected(lab):
+    _, url = await lab.pair(refusal(401, "Revoked: key-a"), keys=KEYS[:1])
+    response = await post(url, "messages")
+    assert (response.status, b"401 Revoked: *****" in response.body) == (503, True)
 
 
 async def test_when_all_keys_cool_the_client_hears_the_earliest_time(virtual_clock, lab):

@@ -42,13 +42,15 @@ async def test_without_a_stated_wait_the_cooling_grows_and_a_success_resets_it(v
     _, url = await lab.pair(busy, busy, busy, OK, busy, keys=["key-a"])
     waits = []
     for _ in range(5):
-        waits.append(int((await post(url, "chat")).headers.get("retry-after", 0)))
+        await post(url, "chat")
+        (key,) = (await request(url, "GET", "/status")).json["upstreams"]["main"]["keys"]
+        waits.append(key.get("returns_in_seconds", 0))
         await trio.sleep(waits[-1] + 0.1)
     assert waits == [10, 20, 40, 0, 10]
 
 
-@pytest.mark.parametrize(("headers", "tries"), [([], 4), ([("retry-after", 30)], 1)])
-async def test_each_other_client_gets_one_try_unless_the_wait_was_stated(lab, headers, tries):
+@pytest.mark.parametrize(("headers", "tries"), [([], 6), ([("retry-after", 30)], 1)])
+async def test_each_request_gets_one_try_unless_the_wait_was_stated(lab, headers, tries):
     backend, url = await lab.pair(refusal(429, "Refused.", headers), keys=["key-a"])
     for client in "aabbcd":
         assert (await post(url, "chat", headers={"x-api-key": client})).status == 429

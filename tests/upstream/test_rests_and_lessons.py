@@ -1,14 +1,15 @@
 """How long a model rests and for whom; how long a lesson holds and for which requests."""
 
 import pytest
+from msgspec.structs import replace
 
 from rawproxy._model import Adjustments
 from rawproxy._model.request import OutputFormat, Request
-from rawproxy._refusals.change import Change, setting
+from rawproxy._refusals.change import harmless, lossy, setting
 from rawproxy._upstream import lessons
 from rawproxy._upstream.client import Client
 from rawproxy._upstream.health import FailedAttempt, Health
-from rawproxy._upstream.lessons import Lessons
+from rawproxy._upstream.lessons import Lessons, OwnLessons
 
 ANN, ANNS_OTHER, BOB = Client("ann", "a"), Client("ann", "b"), Client("bob", "a")
 
@@ -92,15 +93,19 @@ def asking(**fields):
     return Request(**usual | fields)
 
 
-COOL = setting("temperature", 0)
-BLIND = Change("images", Adjustments(images=False), blind=True)
-REBUILT = Change("rebuilt", Adjustments(rebuilt=True), of_conversation=True)
+COOL = lossy(setting("temperature", 0))
+REBUILT = harmless(Adjustments(rebuilt=True), of_conversation=True)
+GUESS = replace(harmless(Adjustments(strict_ids=True)), guessed_for=7)
+
+
+def own(known, model="m", **fields):
+    return OwnLessons(known, model, ANN, asking(**fields))
 
 
 def taught(*changes, **fields):
     known = Lessons()
     for change in changes:
-        known.learn("m", ANN, asking(**fields), [change])
+        own(known, **fields).note_success([change])
     return known
 
 
@@ -130,35 +135,36 @@ def taught(*changes, **fields):
     ],
 )
 async def test_a_lesson_depends_on_settings_but_not_on_ids(mock_clock, first, later, holds):
-    assert taught(COOL, **first).recall("m", ANN, asking(**later)) == [COOL] * holds
+    assert own(taught(COOL, **first), **later).in_force == [COOL] * holds
 
 
 async def test_what_one_history_needed_is_kept_from_other_conversations(mock_clock):
-    known = taught(COOL, REBUILT, cache_key="one")
-    assert known.recall("m", ANN, asking(cache_key="one")) == [COOL, REBUILT]
-    assert known.recall("m", ANN, asking(cache_key="two")) == [COOL]
-    known.forget("m", ANN, asking(cache_key="one"))
-    assert known.recall("m", ANN, asking(cache_key="one")) == []
+    known = taught(COOL, REBUILT, GUESS, cache_key="one")
+    one, two = own(known, cache_key="one"), own(known, cache_key="two")
+    assert (one.in_force, two.in_force) == ([COOL, REBUILT, GUESS], [COOL])
+    assert (two.cure_for(7), two.cure_for(8)) == ([GUESS], [])
+    assert (one.forget(), one.forget(), own(known, cache_key="one").in_force) == (True, False, [])
 
 
-@pytest.mark.parametrize(("changes", "seconds"), [([COOL], 3600), ([BLIND, COOL], 1800)])
-async def test_a_guess_is_remembered_half_as_long(mock_clock, changes, seconds):
-    known = taught(*changes)
+@pytest.mark.parametrize(("change", "seconds"), [(COOL, 3600), (GUESS, 1800)])
+async def test_a_guess_is_remembered_half_as_long(mock_clock, change, seconds):
+    known = taught(change)
     mock_clock.jump(seconds - 1)
-    assert (known.recall("m", ANN, asking()), [*known.by_model()]) == (changes, ["m"])
+    assert (own(known).in_force, [*known.by_model()]) == ([change], ["m"])
     mock_clock.jump(1)
-    assert (known.recall("m", ANN, asking()), known.by_model()) == ([], {})
+    assert (own(known).in_force, own(known).cure_for(7), known.by_model()) == ([], [], {})
 
 
-async def test_a_lesson_replaces_its_namesake_but_refused_betas_add_up(mock_clock):
-    betas = [Change("without_betas", Adjustments(without_betas=(name,))) for name in "ab"]
-    known = taught(setting("temperature", 1), *betas, COOL)
-    assert known.recall("m", ANN, asking()) == [*betas, COOL]
+@pytest.mark.parametrize("field", ["without_betas", "without_tools", "plain_tools"])
+async def test_a_lesson_replaces_one_that_it_overrides_but_lists_add_up(mock_clock, field):
+    listed = [harmless(Adjustments(**{field: (name,)})) for name in "ab"]
+    known = taught(lossy(setting("temperature", 1)), *listed, COOL)
+    assert own(known).in_force == [*listed, COOL]
 
 
 async def test_the_lesson_learned_longest_ago_makes_room(mock_clock, monkeypatch):
     monkeypatch.setattr(lessons, "_MOST_LESSONS", 2)
     known = Lessons()
     for model in "abac":
-        known.learn(model, ANN, asking(), [COOL])
+        own(known, model).note_success([COOL])
     assert [*known.by_model()] == ["a", "c"]

@@ -23,7 +23,7 @@ from .write_request import (
     write_request,
 )
 
-_OTHER_TUNING = ("logit_bias", "verbosity", "parallel_tool_calls", "stream_options")
+_OTHER_FIELDS = ("n", "logprobs", "top_logprobs", "modalities", "audio", "store", "service_tier")
 
 DIALECT = Dialect(
     name="chat",
@@ -36,7 +36,9 @@ DIALECT = Dialect(
     ),
     writer=ChatWriter,
     error_body=partial(openai_error_body, dialect="chat"),
-    history=HistoryRules(parses_arguments=True, clients_drop_reasoning=True),
+    history=HistoryRules(
+        parses_arguments=True, may_refuse_text_with_calls=True, clients_drop_reasoning=True
+    ),
     account_headers=OPENAI_ACCOUNT,
     own_headers=(b"openai-beta", b"x-openai-"),
     path=lambda request: "/completions" if request.gap else "/chat/completions",
@@ -47,7 +49,9 @@ DIALECT = Dialect(
         effort="reasoning_effort",
         stop="stop",
         hints=(*OPENAI_HINTS, "prediction"),
-        tuning=(*SAMPLING, *REASONING_FIELDS, *_OTHER_TUNING),
+        sampling=(*SAMPLING, "logit_bias", "verbosity", "parallel_tool_calls"),
+        reasoning=REASONING_FIELDS,
+        others=_OTHER_FIELDS,
         question=("web_search_options", "prompt", "suffix"),
         vendor_tools=("web_search", "openrouter:", "browser_search"),
     ),

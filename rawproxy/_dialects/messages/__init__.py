@@ -15,7 +15,7 @@ from ..record import (
     Login,
     ShowModel,
 )
-from ..requests import SAMPLING, present
+from ..requests import present
 from . import vertex
 from .mend import MessagesMender
 from .read_reply import MessagesReader
@@ -70,8 +70,11 @@ DIALECT = Dialect(
         effort="output_config.effort",
         stop="stop_sequences",
         hints=("metadata", "context_management", "safeguards", "diagnostics", "thinking.display"),
+        sampling=("temperature", "top_p", "top_k"),
         # Context management edits thinking blocks, and is refused without them.
-        tuning=(*SAMPLING, "thinking", "context_management", "output_config.effort"),
+        reasoning=("thinking", "context_management", "output_config.effort"),
+        others=("cache_control", "container", "inference_geo", "mcp_servers", "service_tier"),
+        requires_limit=True,
         schema_key="input_schema",
         vendor_tools=("web_search", "web_fetch", "code_execution", "tool_search_tool", "advisor"),
         beta_header=b"anthropic-beta",

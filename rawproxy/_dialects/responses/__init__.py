@@ -7,7 +7,7 @@ from functools import partial
 
 from ..client_errors import openai_error_body
 from ..record import CountTokens, Dialect, Fields, Generate, HistoryRules, ListModels, Login
-from ..requests import OPENAI_ACCOUNT, OPENAI_HINTS, SAMPLING
+from ..requests import OPENAI_ACCOUNT, OPENAI_HINTS
 from .catalog import catalog
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
@@ -18,6 +18,8 @@ from .whole import fold, unfold
 from .write_reply import ResponsesWriter
 from .write_request import patch_request, write_request
 
+_OTHER_FIELDS: tuple[str, ...] = ("previous_response_id", "conversation", "prompt", "background")
+_OTHER_FIELDS += ("store", "service_tier", "truncation", "context_management", "max_tool_calls")
 _COUNTED = {"object": "response.input_tokens"}
 
 DIALECT = Dialect(
@@ -48,7 +50,10 @@ DIALECT = Dialect(
         format="text",
         effort="reasoning.effort",
         hints=(*OPENAI_HINTS, "client_metadata", "reasoning.summary"),
-        tuning=(*SAMPLING, "reasoning", "text.verbosity", "include", "parallel_tool_calls"),
+        sampling=("temperature", "top_p", "text.verbosity", "parallel_tool_calls"),
+        reasoning=("reasoning", "include"),
+        others=_OTHER_FIELDS,
+        not_strict={"strict": False},
         vendor_tools=("web_search", "file_search", "code_interpreter", "image_generation"),
     ),
     write_request=write_request,
