@@ -9,6 +9,7 @@ from .._model.events import Event, Stop, Usage
 from .._model.request import Request
 from .._wire import sse
 from .._wire.frame import Frame
+from .endings import read_stop
 
 
 class ForOneReply:
@@ -24,12 +25,19 @@ class Reader(ForOneReply, ABC):
 
     stop = Stop.END
     stop_sequence: str | None = None
+    reason = ""  # the finish reason, as the dialect words it
+    ending: Doc  # the field that holds `reason`, and those beside it; set together with it
     usage = Usage()
     compacted = False  # whether the backend compacted the history itself
     habits: tuple[str, ...] = ()  # names of upstream settings that this reply proves true
 
     @abstractmethod
     def read(self, doc: Doc) -> list[Event]: ...
+
+    def note_ending(self, reason: str, holder: Doc, content: tuple[str, ...] = ()) -> None:
+        """Record a finish reason, and the fields of `holder` that are not named in `content`."""
+        self.reason, self.stop = reason, read_stop(reason) or Stop.END
+        self.ending = {key: value for key, value in holder.items() if key not in content}
 
 
 class Writer(ForOneReply, ABC):

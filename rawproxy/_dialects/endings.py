@@ -1,9 +1,12 @@
 """Classifies finish reasons, and builds the failure for a reply that was cut.
 
 A cut reply must never pass for a whole one, or an agent would act on half an answer or run half a
-call. So a reply counts as cut until it shows otherwise. Its finish reason has to be recognised as
-one of four outcomes: a normal end, a tool call, a token limit or a content filter. Any other reason
-is a failure, even if it is merely unknown.
+call. But the APIs keep gaining reasons, and a client may know one that the proxy does not. So:
+
+- A reason that says failure is always a cut.
+- Within a dialect, any other reason that is not known exactly reaches the client as it is.
+- Across dialects, the reason has to be recognised as one of four outcomes: a normal end, a tool
+  call, a token limit or a content filter. Any other reason is a cut, even if it is merely unknown.
 
 Backends invent reasons, and gateways pass one vendor's reasons on in another's dialect. One table
 therefore serves all dialects, and matches word stems rather than exact values. `Mender.true_stop`
@@ -11,6 +14,7 @@ then checks the reason against what the reply holds.
 """
 
 import re
+from enum import Enum, auto
 from functools import lru_cache
 
 from .._model import Doc, Failure, Origin
@@ -18,38 +22,79 @@ from .._model.events import Stop
 from .._wire.arguments import GrowingJson, same_json
 from .._wire.json import load_object
 
-# The first row with a stem that begins a word of the reason decides. None marks a failure.
-# Bad endings come before good ones, so that "stopped_by_error" is not read as "stop".
-_STEMS: tuple[tuple[Stop | None, str], ...] = (
-    (None, "malformed|invalid|unexpected|missing|rate |time|too many"),
+
+class _Bad(Enum):
+    FAILURE = auto()
+    DOUBT = auto()  # rules out a normal end, but could name a feature, as "early_exit" could
+
+
+# The first row with a stem that begins a word of the reason decides. Bad endings come before good
+# ones, so that "stopped_by_error" is not read as "stop".
+_STEMS: tuple[tuple[Stop | _Bad, str], ...] = (
+    (_Bad.FAILURE, "malformed|invalid|unexpected|missing|rate limit|timed? ?out|too many req"),
+    (_Bad.DOUBT, r"time (\w+ )?limit$"),
     (Stop.FILTER, "filter|refus|safety|sensitive|recitation|prohibit|blocked|blocklist|spii"),
     (Stop.FILTER, "guardrail|moderat|censor|toxic|policy|model armor|language$|image "),
     (Stop.LENGTH, r"length|max (\w+ )?tokens|tokens? limit|context (window|limit)|limit$|truncat"),
-    (None, "err|fail|exception|abort|cancel|interrupt|incomplete|insufficient|overload|not "),
-    (None, "disconnect|premature|early|abnormal|forced|killed|crash|unknown|unspecified"),
+    (_Bad.FAILURE, r"(err|fail(s|ed|ing|ures?)?|exceptions?)\b|error|abort|cancel|interrupted"),
+    (_Bad.FAILURE, "insufficient|overload|disconnect|premature|abnormal|killed|crash"),
+    (_Bad.DOUBT, "time|too many|interrupt|incomplete|not |early|forced|unknown|unspecified"),
     (Stop.TOOL_CALLS, "(tool|function) ?(call|use)"),
     (Stop.END, r"stop|eos|complete|(end|ended|endoftext|eot|eom|done|finish(ed)?|normal)\b"),
     (Stop.END, "success"),
 )
+# The reasons whose meaning is certain. A stem is only a guess: "stop_for_approval" is no plain end.
+_IS_KNOWN = re.compile(
+    "stop( sequence| word)?|stopped|end( turn|ed| ?of ?text)?|eo[stm]( token| id)?|done"
+    "|finish(ed)?|completed?|normal|success|(tool|function) ?(calls?|use)"
+    r"|(model |max )?length|max (\w+ )?tokens|token limit|(model )?context \w+ exceeded"
+    "|content filter(ed)?|refusal|safety|sensitive|recitation|prohibited content|blocklist|spii"
+    "|guardrail intervened"
+).fullmatch
 _WORDS = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])").findall
 
 
 @lru_cache(64)
-def _row(reason: str) -> tuple[Stop | None, str] | None:
-    words = " ".join(_WORDS(reason)).lower().removeprefix("finish reason ")
-    return next((row for row in _STEMS if re.search(rf"\b(?:{row[1]})", words)), None)
+def _words(reason: str) -> str:
+    return " ".join(_WORDS(reason)).lower().removeprefix("finish reason ")
+
+
+@lru_cache(64)
+def _meaning(reason: str) -> Stop | _Bad | None:
+    words = _words(reason)
+    return next((meaning for meaning, stems in _STEMS if re.search(rf"\b(?:{stems})", words)), None)
 
 
 def read_stop(reason: str) -> Stop | None:
-    """The Stop that a finish reason means. None if the reason is a failure or unknown."""
-    row = _row(reason[:100])
-    return row[0] if row else None
+    """The Stop that a finish reason suggests. None if it is a failure or suggests nothing."""
+    meaning = _meaning(reason[:100])
+    return meaning if isinstance(meaning, Stop) else None
 
 
 def is_abnormal_stop(reason: str) -> bool:
-    """Whether a finish reason is known to mean a failure, a limit or a filter."""
-    row = _row(reason[:100])
-    return row is not None and row[0] not in (Stop.END, Stop.TOOL_CALLS)
+    """Whether a finish reason speaks against a normal end."""
+    return _meaning(reason[:100]) not in (None, Stop.END, Stop.TOOL_CALLS)
+
+
+def says_failure(word: str) -> bool:
+    return _meaning(word[:100]) is _Bad.FAILURE
+
+
+def is_unknown_stop(reason: str) -> bool:
+    """Whether a finish reason neither says failure nor is known exactly."""
+    return bool(reason) and not (_IS_KNOWN(_words(reason[:100])) or says_failure(reason))
+
+
+def stopped_for(reason: str, detail: str = "") -> Failure:
+    """The cut for a finish reason that the client cannot be given.
+
+    A failure may pass. Any other reason would come again and be billed again, so only another
+    target is worth a try.
+    """
+    failure = cut(f"stopped for the reason {reason[:100]!r}" + (f"; {detail}" if detail else ""))
+    if not says_failure(reason):
+        failure.origin = Origin.UNUSABLE
+    return failure
 
 
 def cut(problem: str) -> Failure:

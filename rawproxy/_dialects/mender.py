@@ -13,6 +13,7 @@ Whatever the dialect, these rules hold:
 
 - A healthy frame keeps its bytes. A repair changes the parsed frame and is counted in `edits`.
 - A reply ends normally only if it shows that it is whole (see `endings.py`), or `on_cut` allows it.
+- Within a dialect, an unknown finish reason, event or field is no defect.
 - A call without a name, or with unfinished arguments, is never reported as ready to run.
 """
 
@@ -28,7 +29,8 @@ from .._wire.arguments import is_cut
 from .._wire.frame import Frame, frame_of
 from .._wire.json import as_object, as_text, dumps
 from .base import ForOneReply
-from .endings import cut, read_stop
+from .endings import cut, is_unknown_stop, read_stop, says_failure, stopped_for
+from .errors import looks_like_error, read_error
 from .requests import legal_name
 
 # A call's name and arguments. The arguments are None if they were expected and never came.
@@ -53,6 +55,8 @@ class Mender(ForOneReply, ABC):
     relays_unparsed = True  # the dialect's clients tolerate a frame that is not JSON
     calls_in_text = False  # a filter will look for tool calls in the reply's text
     limit: object = None  # the limit on output tokens that was sent to the backend
+    same_dialect = False  # the client speaks the backend's dialect
+    possible_error: Doc | None = None  # an unknown event that looked like an error report
 
     @abstractmethod
     def skim(self, frame: Frame) -> Event | None:
@@ -87,15 +91,24 @@ class Mender(ForOneReply, ABC):
 
     # The rules
 
+    def passes(self, word: str) -> bool:
+        """Whether a finish reason is left for the client to understand."""
+        return self.same_dialect and is_unknown_stop(word)
+
     def true_stop(self, word: str, calls: Sequence[CallSummary], tokens: int = 0) -> Stop:
         """Why the reply really stopped, given its finish reason, its calls and its output tokens.
 
         Unfinished arguments in the last call count as reaching the limit. A call that is unusable
-        in any other way raises Failure.
+        in any other way raises Failure. Stop.UNKNOWN means that the reason must stay as it is.
         """
         claimed = read_stop(word)
-        if claimed is None:
-            self.cut_off(f"stopped for the reason {word[:100]!r}")
+        if self.passes(word):
+            if all(self._is_whole(*call) for call in calls):
+                return Stop.UNKNOWN
+            if claimed is None:  # the client might take the reason for leave to run the call
+                raise stopped_for(word, "a tool call was unfinished")
+        elif claimed is None:
+            self.cut_off(stopped_for(word))
         if claimed in (Stop.LENGTH, Stop.FILTER):
             return claimed
         if self.is_at_limit(tokens):
@@ -118,6 +131,27 @@ class Mender(ForOneReply, ABC):
         if arguments is None or (not arguments.strip() and self.needs_arguments(name)):
             raise cut(f"called {name[:100]!r}, but never sent the arguments")
 
+    def _is_whole(self, name: str, arguments: str | None) -> bool:
+        if not name or arguments is None:
+            return False
+        return not (is_cut(arguments) if arguments.strip() else self.needs_arguments(name))
+
+    def check_event(self, kind: str, doc: Doc, dialect: str) -> None:
+        """Raise if an event that is not the dialect's own reports an error.
+
+        A new kind of event may have a `message` too. Within a dialect it passes, unless its kind
+        says failure, and `raise_possible_error` comes back to it.
+        """
+        if looks_like_error(doc):
+            if doc.get("error") or says_failure(kind) or not (kind and self.same_dialect):
+                raise read_error(doc, dialect)
+            self.possible_error = doc
+
+    def raise_possible_error(self) -> None:
+        """No finish reason has come, so an event that looked like an error was one."""
+        if self.possible_error:
+            raise read_error(self.possible_error, self.request.dialect)
+
     def is_at_limit(self, output_tokens: int) -> bool:
         """Some servers report a normal end when the limit stops them."""
         return output_tokens > 0 and output_tokens == self.limit
@@ -127,7 +161,7 @@ class Mender(ForOneReply, ABC):
         return bool(self._schema(name).get("required"))
 
     def unconfirmed(self, name: str, arguments: str) -> CallSummary:
-        """Describe a call that no finish reason followed.
+        """Describe a call that no known finish reason followed.
 
         Empty arguments may then have been cut off, so they count as missing unless the tool has no
         parameters at all.
@@ -138,11 +172,11 @@ class Mender(ForOneReply, ABC):
         tools = (t for t in self.request.tools if name in _spellings(t))
         return next((as_object(tool.schema) for tool in tools), {})
 
-    def cut_off(self, problem: str) -> None:
+    def cut_off(self, failure: Failure) -> None:
         """Record a cut, which the `on_cut` setting may forgive. Inside a call, raise it instead."""
         if self.mid_call():
-            raise cut(problem)
-        self.cut = cut(problem)
+            raise failure
+        self.cut = failure
 
     def take_back_finish(self) -> None:
         """Note that more content has come, which voids any earlier finish reason."""
@@ -154,7 +188,7 @@ class Mender(ForOneReply, ABC):
         Gateways that retry splice a new generation into the stream of the old one.
         """
         if self.has_content and not same_id:
-            self.cut_off("started a second reply in the middle of the first")
+            self.cut_off(cut("started a second reply in the middle of the first"))
             return []
         self.restarted = self.has_content
         return self.stray()

@@ -110,6 +110,7 @@ class FramedReply(Reply):
         self._limits = limits
         self._edits = edits
         self._mender = dialect.mender(request, edits)
+        self._mender.same_dialect = request.dialect == dialect.name
         for path in dialect.fields.limits:
             self._mender.limit = self._mender.limit or value_at(outgoing.doc, path)
         self._reader = dialect.reader(request, edits)
@@ -147,6 +148,7 @@ class FramedReply(Reply):
         self._release_half()
         if self.progress is not ENDED:
             if not self._mender.finished or (cut and self._mender.finishes_early):
+                self._mender.raise_possible_error()
                 self._accept_cut(cut)
             self._pass(self._mender.close())
         if cut:
@@ -197,7 +199,8 @@ class FramedReply(Reply):
 
     def _is_empty(self) -> bool:
         said = self._mender.has_content or self._reader.usage.output or self.writer.request.idle
-        return self.progress is HELD and self._reader.stop is Stop.END and not said
+        is_normal = self._reader.stop is Stop.END and not self._mender.passes(self._reader.reason)
+        return self.progress is HELD and is_normal and not said
 
     def _accept_cut(self, cut: Failure | None) -> None:
         """Return if the settings let this cut reply be finished. Otherwise raise a Failure."""

@@ -10,6 +10,9 @@ not when the backend first sends content. Only this module makes the Finish even
 mender has seen the end. While every filter reports `passes_text`, a text delta skips the chain and
 goes straight to the writer. Any other event turns that shortcut off until the filters have been
 asked again.
+
+Within a dialect, an unknown finish reason and the fields beside it go round the filters to the
+writer. Other unknown fields and events are not carried.
 """
 
 from operator import attrgetter
@@ -90,7 +93,7 @@ class Translation(FramedReply):
             events = [carried for event in events for carried in self._media_or_note(event)]
         if self._mender.ended and self.progress is not ENDED:
             # Mark the end only after writing, because a filter may still raise for a cut reply.
-            self._output.append(self._write([*events, self._finish()], self._filters))
+            self._output.append(self._write(self._last_events(events), []))
             self.progress = ENDED
         elif events:
             self._output.append(self._write(events, self._filters))
@@ -109,8 +112,22 @@ class Translation(FramedReply):
         note = f"[{event.kind} made by the model, which this API cannot carry: {label}]"
         return [] if is_told or self.writer.request.format else [Text(GAP + note + GAP)]
 
+    def _last_events(self, events: list[Event]) -> list[Event]:
+        """Filter the reply's last events, followed by its Finish."""
+        reader = self._reader
+        events = [*events, self._finish()]
+        for stage in self._filters:
+            events = [result for event in events for result in stage.feed(event)]
+        if self._mender.passes(reader.reason) and type(finish := events[-1]) is Finish:
+            # If the proxy found a stop sequence itself, the answer ended there.
+            finish.ending = reader.ending if finish.stop_sequence == reader.stop_sequence else {}
+        return events
+
     def _finish(self) -> Finish:
         reader = self._reader
+        if self._mender.passes(reader.reason) and reader.stop not in (Stop.LENGTH, Stop.FILTER):
+            # This is no proof of a normal end, so no filter may complete a call from half of one.
+            return Finish(Stop.UNKNOWN, reader.usage, reader.stop_sequence)
         explained = reader.stop is Stop.FILTER or reader.stop_sequence
         limited = not explained and self._mender.is_at_limit(reader.usage.output)
         return Finish(Stop.LENGTH if limited else reader.stop, reader.usage, reader.stop_sequence)

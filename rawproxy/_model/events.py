@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from msgspec import Struct
 
+from .aliases import Doc
 from .request import Media, Seal
 
 
@@ -17,6 +18,7 @@ class Stop(StrEnum):
     TOOL_CALLS = "tool_calls"
     LENGTH = "length"
     FILTER = "content_filter"
+    UNKNOWN = "unknown"  # only a client of the backend's dialect can tell; no writer sees this
 
 
 class Usage(Struct, frozen=True):
@@ -96,6 +98,9 @@ class Finish(Struct):
     stop: Stop
     usage: Usage = Usage()
     stop_sequence: str | None = None
+    # A finish reason that the proxy does not know, with the fields beside it. They are in the
+    # client's own dialect, and replace what the writer would make of `stop`.
+    ending: Doc = {}
 
 
 _Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation | Searched | Media

@@ -63,8 +63,9 @@ def test_a_routers_own_word_counts_only_as_bad_news(client, ending, expected):
 
 
 @every_client
-def test_on_cut_applies_to_an_unknown_word(client):
-    docs = [chunk({"content": "Hi"}), chunk({"content": "!"}, "novel"), "[DONE]"]
+def test_on_cut_applies_to_a_word_that_the_client_cannot_be_given(client):
+    word = "aborted" if client == "chat" else "novel"
+    docs = [chunk({"content": "Hi"}), chunk({"content": "!"}, word), "[DONE]"]
     reading, outcome = play(client, "chat", docs, on_cut="finish")
     assert (reading.text, reading.ending) == ("Hi!", "normal")
     assert "cut-finished" in outcome.repairs

@@ -109,6 +109,9 @@ def test_damage_invents_no_call_and_no_normal_end(client, backend):
 def test_an_unknown_finish_word_is_an_error_that_names_it(client, backend):
     replies = mutated_replies(client, backend, [unknown_finish])
     for body, _, reading, outcome in itertools.islice(replies, 20):
+        if client == backend and '"novel"' in body:
+            assert outcome.output == body.encode()
+            continue
         assert reading.ending == "error"
         assert re.search("reason '(.*)'", outcome.failure.message)[1] in body
 

@@ -23,7 +23,7 @@ from ..._model.events import Arguments, Event, Reasoning, Text
 from ..._model.request import Request
 from ..._wire.frame import DONE, Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
-from ..errors import looks_like_error, read_error
+from ..errors import read_error
 from ..mender import Mender
 from .mend_choice import ChoiceMender
 from .one_choice import OneChoice
@@ -173,8 +173,12 @@ class ChatMender(Mender):
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         self._is_opening, choices = False, as_objects(doc.get("choices"))
-        if doc.get("error") or frame.name == b"error" or (not choices and looks_like_error(doc)):
+        if doc.get("error") or frame.name == b"error":
             raise read_error(doc, "chat")
+        if choices:
+            self.possible_error = None  # the reply goes on
+        else:
+            self.check_event(_event_kind(frame, doc), doc, "chat")
         self._lift_usage(frame, doc, choices)
         if not choices and not doc.get("usage"):
             return self._unless_held(self._mend_bare(frame, doc))
@@ -236,7 +240,7 @@ class ChatMender(Mender):
         undecided = any(choice.undecided for choice in self._choices.values())
         steady = self.has_content and self._sound_chunks > 1 and 0 in self._choices
         steady = steady and not (undecided or self._usage_is_last or self._choices[0].finished)
-        self._steady_id = self._envelope["id"] if steady else None
+        self._steady_id = self._envelope["id"] if steady and not self.possible_error else None
         if undecided:
             return []
         frames, self._held = self._held, []
@@ -246,6 +250,8 @@ class ChatMender(Mender):
         """Mend a chunk with neither choices nor usage, such as a content filter's report."""
         if not doc or doc.get("type") == "ping":
             return self.stray()  # such a chunk crashes some clients
+        if self.same_dialect and _event_kind(frame, doc):
+            return [frame]
         self.ensure(frame, doc, "choices", [], Repair.REPLY_FIELDS)
         if doc.get("object") == CHUNK:
             self._usage_is_last = False
@@ -315,6 +321,7 @@ class ChatMender(Mender):
         frames = self.release()
         for index, choice in self._choices.items():
             if not choice.finished:
+                self.raise_possible_error()
                 self.edits.repair(Repair.MISSING_FINISH)
                 reason, fragments = choice.finish(None, self._tokens)
                 frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
@@ -324,3 +331,12 @@ class ChatMender(Mender):
             self.edits.repair(Repair.USAGE)
             frames.append(frame_of({**self._envelope, "choices": [], "usage": self._usage}))
         return frames
+
+
+def _event_kind(frame: Frame, doc: Doc) -> str:
+    """What a frame calls itself, if it is some other event than a chunk."""
+    if "choices" in doc:
+        return ""
+    name = frame.name.decode("utf-8", "replace")
+    kinds = (as_text(doc.get("object")), as_text(doc.get("type")), name)
+    return " ".join(kind for kind in kinds if kind not in ("", "message", "chat.completion", CHUNK))

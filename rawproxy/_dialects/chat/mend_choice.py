@@ -9,19 +9,20 @@ usage arrives or the stream ends.
 """
 
 import weakref
+from collections.abc import Sequence
 
 from ..._model import Doc, Repair
 from ..._model.events import Stop
 from ..._wire.arguments import GrowingJson
 from ..._wire.frame import Frame
 from ..._wire.json import as_object, as_objects, as_text
-from ..endings import is_abnormal_stop
+from ..endings import is_abnormal_stop, read_stop, says_failure
 from ..errors import read_error
-from ..mender import Mender
+from ..mender import CallSummary, Mender
 from .content import reasoning_of, split_content
 from .mend_calls import CallMender
 
-_NO_FINISH = ("", "null", "none")
+NO_FINISH = ("", "null", "none")
 
 
 class ChoiceMender:
@@ -63,8 +64,8 @@ class ChoiceMender:
         self._mend_delta(frame, choice["delta"])
         if choice.get("finish_reason") is None:
             return []
-        claimed = _claimed(choice)
-        if claimed.lower() in _NO_FINISH:
+        claimed = _claimed(choice, mender)
+        if claimed.lower() in NO_FINISH:
             mender.ensure(frame, choice, "finish_reason", None, Repair.FINISH_REASON)
             return []
         earlier, repeated = self._reason, self.finished
@@ -98,10 +99,9 @@ class ChoiceMender:
         if claimed == "function_call" and self._wants_legacy and not calls:
             reason = claimed
         else:
-            made = [
-                call if claimed else self._mender.unconfirmed(*call) for call in self.calls.made()
-            ]
-            reason = self._mender.true_stop(claimed or "stop", made, tokens).value
+            word = claimed or "stop"
+            stop = self._mender.true_stop(word, self._calls_made(claimed), tokens)
+            reason = word if stop is Stop.UNKNOWN else stop.value
         self.finished, self._reason = True, reason
         fragments = []
         for call in calls if reason == "tool_calls" else calls[:-1]:
@@ -117,6 +117,13 @@ class ChoiceMender:
                 self._mender.edits.repair(Repair.TOOL_ARGUMENTS)
                 fragments.append({"index": call.position, "function": {"arguments": "{}"}})
         return reason, fragments
+
+    def _calls_made(self, claimed: str | None) -> Sequence[CallSummary]:
+        """The calls so far. Only a known finish reason shows that empty arguments are complete."""
+        if claimed and not self._mender.passes(claimed):
+            return self.calls.made()
+        made = [self._mender.unconfirmed(*call) for call in self.calls.made()]
+        return [*made, ("function_call", None)] if claimed and self.mid_legacy_call else made
 
     def _substitute_delta(self, choice: Doc) -> Doc:
         """The delta for a choice that has a `message` or a `text` in its place."""
@@ -195,14 +202,20 @@ class ChoiceMender:
                 self._mender.ensure(frame, entry, "index", position, Repair.LIST_INDEX)
 
 
-def _claimed(choice: Doc) -> str:
+def _claimed(choice: Doc, mender: Mender) -> str:
     """The backend's finish reason, preferring an abnormal one in a `*_finish_reason` field.
 
     Routers report `stop` for any reason that they do not know, and put the original beside it.
     """
     given = choice["finish_reason"]
-    claimed = given if type(given) is str else str(given or "")
-    for key, word in choice.items():
-        if key.endswith("_finish_reason") and is_abnormal_stop(as_text(word)):
-            return claimed if is_abnormal_stop(claimed) else word
-    return claimed
+    claimed = as_text(given)
+    if given and not claimed:  # a number or an object is no word that a client could know
+        claimed = read_stop(str(given)) or f"invalid: {given}"
+    beside = (as_text(word) for key, word in choice.items() if key.endswith("_finish_reason"))
+    original = next(filter(is_abnormal_stop, beside), "")
+    if mender.passes(claimed):
+        return original if says_failure(original) else claimed
+    if not original or is_abnormal_stop(claimed):
+        return claimed
+    # An unknown original already reaches the client, but `stop` must not hide a limit or a filter.
+    return (read_stop(original) or claimed) if mender.passes(original) else original

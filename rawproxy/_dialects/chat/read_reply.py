@@ -9,14 +9,12 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     RefusalText,
-    Stop,
     Text,
     Usage,
 )
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader
-from ..endings import read_stop
 from ..media import read_media
 from ..usage import stated_cost
 from .content import is_flagged_thought, opaque_fields, reasoning_of
@@ -38,11 +36,11 @@ class ChatReader(Reader):
         if usage := as_object(doc.get("usage")):
             self.usage = read_usage(usage)
         events: list[Event] = []
-        for choice in doc["choices"]:
+        for choice in doc.get("choices", ()):
             if choice["index"] == 0:
                 self._read_delta(choice["delta"], events)
                 if reason := choice.get("finish_reason"):
-                    self.stop = read_stop(reason) or Stop.END
+                    self.note_ending(reason, choice, ("delta", "message", "text", "logprobs"))
                     self.stop_sequence = as_text(choice.get("stop_reason")) or None
                     self._seal_details(events)
                     events += self._unnamed.values()  # the names are as complete as they will be

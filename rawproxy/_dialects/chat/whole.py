@@ -27,6 +27,8 @@ def fold(chunks: Iterable[Doc]) -> Doc:
     completion: Doc = {}
     choices: dict[int, Doc] = {}
     for chunk in chunks:
+        if "choices" not in chunk:
+            continue  # an unknown event has no place in a completion
         completion |= {k: v for k, v in chunk.items() if v or k not in completion}
         for piece in chunk["choices"]:
             choice = choices.setdefault(piece["index"], {"delta": {}})

@@ -94,11 +94,14 @@ class ChatWriter(Writer):
         self._start = b"data: " + dumps({**envelope, "model": self.request.model})[:-1]
         return self._delta(b'{"role":"assistant"}')
 
-    def _delta(self, delta: bytes, reason: bytes = b"null", tail: bytes = b"") -> bytes:
+    def _delta(self, delta: bytes) -> bytes:
         template = (
-            b'%b,"choices":[{"index":0,"delta":%b,"logprobs":null,"finish_reason":%b}]%b}\n\n'
+            b'%b,"choices":[{"index":0,"delta":%b,"logprobs":null,"finish_reason":null}]}\n\n'
         )
-        return template % (self._start, delta, reason, tail)
+        return template % (self._start, delta)
+
+    def _chunk(self, choices: list[Doc], **fields: Doc) -> bytes:
+        return b"%b,%b\n\n" % (self._start, dumps({"choices": choices, **fields})[1:])
 
     def _start_call(self, call: CallStart) -> bytes:
         self._calls += 1
@@ -123,15 +126,16 @@ class ChatWriter(Writer):
 
     def _finish(self, finish: Finish) -> bytes:
         legacy = self._legacy and finish.stop is Stop.TOOL_CALLS
-        reason = dumps("function_call" if legacy else finish.stop.value)
+        reason = "function_call" if legacy else finish.stop.value
         # Annotations go in one chunk, since the openai SDK cannot join lists from several chunks.
         notes = list(map(_annotation, self._citations + unlisted(self._sources, self._citations)))
-        delta = dumps({"annotations": notes} if notes else {})
-        usage = b',"usage":' + dumps(_usage(finish.usage))
+        delta = {"annotations": notes} if notes else {}
+        choice = {"index": 0, "delta": delta, "logprobs": None, "finish_reason": reason}
+        choices, usage = [choice | finish.ending], _usage(finish.usage)
         if as_object(self.request.source.get("stream_options")).get("include_usage"):
-            last = self._delta(delta, reason) + b'%b,"choices":[]%b}\n\n' % (self._start, usage)
+            last = self._chunk(choices) + self._chunk([], usage=usage)
         else:
-            last = self._delta(delta, reason, usage)
+            last = self._chunk(choices, usage=usage)
         return last + sse.encode(DONE)
 
 

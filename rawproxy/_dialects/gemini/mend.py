@@ -7,12 +7,13 @@ stream is one.
 
 A call usually arrives whole in one part. Vertex can also stream one over several parts, marked by
 `willContinue`. While such a call is open, another call or a normal finish is a cut. After mending,
-field names are in camel case, and a call's `args` are an object.
+known field names are in camel case, and a call's `args` are an object.
 
 https://ai.google.dev/api
 """
 
-from typing import Literal
+import re
+from typing import Any, Literal
 
 import msgspec
 from msgspec import Raw, Struct
@@ -22,15 +23,22 @@ from ..._model.events import Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text, load_object
-from ..endings import as_input, cut, read_stop
+from ..endings import as_input, cut, read_stop, stopped_for
 from ..errors import looks_like_error, read_error
 from ..mender import CallSummary, Mender
 from ..requests import arguments_text
-from .spelling import camel, camel_in, listed
+from .spelling import camel, listed
 
 FINISH_REASONS = {Stop.END: "STOP", Stop.TOOL_CALLS: "STOP"}
 FINISH_REASONS |= {Stop.LENGTH: "MAX_TOKENS", Stop.FILTER: "SAFETY"}
 END = b"end"  # names the frame that stands for the end of the stream
+# The dialect's own fields in snake case. Any other name with an underscore is a vendor's own.
+_IS_SNAKE_CASE = re.compile(
+    "(usage|grounding|citation|url_context)_metadata|prompt_feedback|model_version|response_id"
+    "|finish_(reason|message)|block_reason(_message)?|safety_ratings|continuation_token"
+    "|[a-z_]+_token_count|(function|tool)_(call|response)|(inline|file)_data|thought_signature"
+    "|executable_code|code_execution_result|logprobs_result"
+).fullmatch
 
 
 # The shape of a healthy delta. What does not fit it takes the slow path.
@@ -136,9 +144,11 @@ class GeminiMender(Mender):
 
         Gateways that dump an SDK's objects write snake case, which JavaScript clients do not read.
         """
-        proper = dict(camel_in(doc, "usageMetadata", "promptFeedback"))
+        proper = dict(_respelled(doc))
+        for key in proper.keys() & {"usageMetadata", "promptFeedback"}:
+            proper[key] = _respelled(proper[key])
         if type(proper.get("candidates")) is list:
-            proper["candidates"] = list(map(camel, proper["candidates"]))
+            proper["candidates"] = list(map(_respelled, proper["candidates"]))
         if proper != doc:
             doc.clear()
             doc |= proper
@@ -166,7 +176,7 @@ class GeminiMender(Mender):
         calls = self._calls.setdefault(index, [])
         if content := as_object(candidate.get("content")):
             if "parts" in content:
-                parts = [camel(part) for part in as_objects(listed(content["parts"]))]
+                parts = [_respelled(part) for part in as_objects(listed(content["parts"]))]
                 self.ensure(frame, content, "parts", parts, Repair.CONTENT_PARTS)
             if content.get("parts"):
                 self.ensure(frame, content, "role", "model", Repair.ROLE)
@@ -177,7 +187,7 @@ class GeminiMender(Mender):
             said |= any(value for key, value in part.items() if not key.startswith("thought"))
         self.finishes_early |= said and self.finished
         reason = as_text(candidate.get("finishReason"))
-        if reason and not reason.endswith("UNSPECIFIED"):
+        if is_finish_reason(reason):
             self._finish(frame, candidate, calls, said)
             self._unfinished.discard(index)
         elif said or not self.finished:
@@ -213,24 +223,31 @@ class GeminiMender(Mender):
 
     def _finish(self, frame: Frame, candidate: Doc, calls: list[CallSummary], said: bool) -> None:
         reason, claimed = candidate["finishReason"], read_stop(candidate["finishReason"])
-        if claimed is None:
+        if claimed is None and (self._in_call or not self.passes(reason)):
             detail = as_text(candidate.get("finishMessage"))[:500]
-            problem = f"stopped for the reason {reason[:100]!r}"
-            if detail:
-                problem += f"; {detail}"
-            if calls:  # no call that the backend rejected may run
-                raise cut(problem)
-            self.cut_off(problem)
+            if calls:  # no call that the backend rejected or left unfinished may run
+                raise stopped_for(reason, detail)
+            self.cut_off(stopped_for(reason, detail))
             reason = "STOP"  # used only if `on_cut` forgives the cut
         if self._in_call and claimed not in (Stop.LENGTH, Stop.FILTER):
             raise cut("left a call's arguments unfinished")
         self.has_content |= said
         stop = self.true_stop(reason, calls, self._tokens)
         # Gemini has many finish reasons for filters. Keep whichever of them the backend gave.
-        if not (stop is Stop.FILTER and reason.isupper()):
+        if stop is not Stop.UNKNOWN and not (stop is Stop.FILTER and reason.isupper()):
             self.ensure(
                 frame, candidate, "finishReason", FINISH_REASONS[stop], Repair.FINISH_REASON
             )
+
+
+def is_finish_reason(word: str) -> bool:
+    """In protocol buffers, the value `UNSPECIFIED` is the same as no value."""
+    return bool(word) and not word.endswith("UNSPECIFIED")
+
+
+def _respelled(holder: Any) -> Any:
+    """An object in camel case, if a known field shows that it was written in snake case."""
+    return camel(holder) if any(map(_IS_SNAKE_CASE, as_object(holder))) else holder
 
 
 def is_blocked(doc: Doc) -> bool:

@@ -17,11 +17,10 @@ from ..._model.events import (
 from ..._model.request import Media, Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
-from ..endings import read_stop
 from ..media import labelled_media
 from ..words import text_in
 from .arguments import PartialArguments
-from .mend import is_blocked, output_tokens
+from .mend import is_blocked, is_finish_reason, output_tokens
 from .signatures import KEY
 from .spelling import camel, standard_base64
 
@@ -37,7 +36,6 @@ class GeminiReader(Reader):
         self._streamed: PartialArguments | None = None
         self._texts: list[str] = []
         self._grounding: Doc = {}
-        self._is_over = False
 
     def read(self, doc: Doc) -> list[Event]:
         usage = as_object(doc.get("usageMetadata"))
@@ -55,9 +53,9 @@ class GeminiReader(Reader):
             # Later frames may repeat or extend the grounding, so it is read only at the end.
             self._grounding |= as_object(candidate.get("groundingMetadata"))
             events += _recited(as_object(candidate.get("citationMetadata")))
-            if stop := read_stop(as_text(candidate.get("finishReason"))):
-                self.stop, self._is_over = stop, True
-            if self._is_over and self._grounding:
+            if is_finish_reason(reason := as_text(candidate.get("finishReason"))):
+                self.note_ending(reason, candidate, ("content", "index", "groundingMetadata"))
+            if self.reason and self._grounding:
                 events += self._sources()
         return events
 

@@ -7,14 +7,15 @@ from ..._model import Doc
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from .arguments import PartialArguments
+from .mend import is_finish_reason
 from .signatures import KEY
 
 
 def unfold(reply: Doc) -> list[Frame]:
     for candidate in as_objects(reply.get("candidates")):
-        if candidate.get("content") and not (
-            candidate.get("finishReason") or candidate.get("finish_reason")
-        ):
+        reason = candidate.get("finishReason") or candidate.get("finish_reason")
+        if candidate.get("content") and not is_finish_reason(str(reason or "")):
+            candidate.pop("finish_reason", None)
             candidate["finishReason"] = "STOP"  # a complete JSON document is a whole reply
     return [frame_of(reply)]
 
@@ -34,7 +35,10 @@ def fold(chunks: Iterable[Doc]) -> Doc:
             )
     for index, candidate in candidates.items():
         if joined := _with_whole_calls(_with_whole_texts(parts[index])):
-            candidate["content"] = {"role": "model", "parts": joined}
+            candidate["content"] = as_object(candidate.get("content")) | {
+                "role": "model",
+                "parts": joined,
+            }
     return (
         reply | {"candidates": [candidates[i] for i in sorted(candidates)]} if candidates else reply
     )

@@ -135,6 +135,7 @@ class GeminiWriter(Writer):
         ending = present(
             finishReason=FINISH_REASONS[finish.stop], groundingMetadata=self._grounding()
         )
+        ending |= finish.ending
         usage = b',"usageMetadata":' + dumps(_usage(finish.usage))
         last = self._chunk(self._signed({"text": ""}), b"," + dumps(ending)[1:-1], usage)
         return last + b"]" if self._in_array else last

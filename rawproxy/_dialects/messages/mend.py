@@ -22,8 +22,8 @@ from ..._model.request import Request
 from ..._wire.frame import Frame
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..endings import read_stop
-from ..errors import looks_like_error, read_error
-from ..mender import Mender
+from ..errors import read_error
+from ..mender import CallSummary, Mender
 from .mend_blocks import BlockMender
 from .whole import block_events
 
@@ -34,7 +34,6 @@ STOP_REASONS = {
     Stop.FILTER: "refusal",
 }
 _OWN_REASONS = (*STOP_REASONS.values(), "stop_sequence", "model_context_window_exceeded")
-_PAUSES = ("pause_turn", "compaction")  # the turn is not over; the client sends another request
 _INPUT_COUNTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
 
 
@@ -86,10 +85,10 @@ class MessagesMender(Mender):
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         kind = as_text(doc.get("type")) or frame.name.decode("utf-8", "replace")
-        if kind == "error" or (
-            not kind.startswith(("message", "content")) and looks_like_error(doc)
-        ):
+        if kind == "error":
             raise read_error(doc, "messages")
+        if not kind.startswith(("message", "content")):
+            self.check_event(kind, doc, "messages")
         if not kind:
             return self.stray()
         self.ensure(frame, doc, "type", kind, Repair.EVENT_NAME)
@@ -159,23 +158,32 @@ class MessagesMender(Mender):
         claimed = as_text(doc["delta"].get("stop_reason"))
         if not claimed:
             return [frame]
-        if claimed not in _PAUSES or self.request.dialect != "messages":
-            made = [(b.name, b.input()) for b in self._blocks.all if b.kind == "tool_use"]
-            tokens = 0 if claimed == "stop_sequence" else as_count(usage["output_tokens"])
-            stop = self.true_stop(claimed, made, tokens)
-            if stop != read_stop(claimed) or claimed not in _OWN_REASONS:
-                word = STOP_REASONS[stop]
-                self.ensure(frame, doc["delta"], "stop_reason", word, Repair.FINISH_REASON)
+        made: list[CallSummary] = [
+            (block.name, block.input()) for block in self._blocks.all if block.kind == "tool_use"
+        ]
+        if self.passes(claimed):  # only a known reason shows that an empty input is complete
+            made += [call for call in self._open_calls() if call[1] is None]
+        tokens = 0 if claimed == "stop_sequence" else as_count(usage["output_tokens"])
+        stop = self.true_stop(claimed, made, tokens)
+        if stop is not Stop.UNKNOWN and (stop != read_stop(claimed) or claimed not in _OWN_REASONS):
+            self.ensure(
+                frame, doc["delta"], "stop_reason", STOP_REASONS[stop], Repair.FINISH_REASON
+            )
         self.finished = True
         return [*self._blocks.close(list(self._blocks.open)), frame]
+
+    def _open_calls(self) -> list[CallSummary]:
+        """The calls whose blocks have not stopped."""
+        blocks = [block for block in self._blocks.open.values() if block.kind == "tool_use"]
+        return [self.unconfirmed(block.name, block.input()) for block in blocks]
 
     def _supply_finish(self) -> list[Frame]:
         if self.finished:
             return self._blocks.close(list(self._blocks.open))
+        self.raise_possible_error()
         self.edits.repair(Repair.MISSING_FINISH)
-        for block in self._blocks.open.values():
-            if block.kind == "tool_use":
-                self.check_call(*self.unconfirmed(block.name, block.input()))
+        for call in self._open_calls():
+            self.check_call(*call)
         delta = {"stop_reason": self._early_reason or "end_turn", "stop_sequence": None}
         usage = {"output_tokens": self._output_tokens}
         return self.supplied({"type": "message_delta", "delta": delta, "usage": usage})

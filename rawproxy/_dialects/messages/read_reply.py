@@ -9,14 +9,12 @@ from ..._model.events import (
     Event,
     Reasoning,
     ReasoningEnd,
-    Stop,
     Text,
     Usage,
 )
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_text, dump_text, load_object
 from ..base import Reader
-from ..endings import read_stop
 from ..usage import stated_cost
 from ..words import text_in
 from .search import read_result
@@ -45,7 +43,7 @@ class MessagesReader(Reader):
             case "message_delta":
                 self._count(doc["usage"])
                 if reason := as_text(doc["delta"].get("stop_reason")):
-                    self.stop = read_stop(reason) or Stop.END
+                    self.note_ending(reason, doc["delta"])
                     self.stop_sequence = as_text(doc["delta"].get("stop_sequence")) or None
         return []
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ..._model import Doc
 from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
-from ..._wire.json import as_object, as_objects, as_text, dump_text
+from ..._wire.json import Pieces, as_object, as_objects, as_text, dump_text
 from ..endings import as_input
 from ..words import text_in
 
@@ -17,6 +17,7 @@ DELTA_FIELDS = {
     "input_json_delta": ("partial_json", "input"),
     "compaction_delta": ("content", "content"),
 }
+_START_FIELDS = ("id", "type", "role", "model", "content", "usage")
 
 
 def unfold(message: Doc) -> list[Frame]:
@@ -26,6 +27,8 @@ def unfold(message: Doc) -> list[Frame]:
     blocks = [{"type": "text", "text": content}] if as_text(content) else as_objects(content)
     start: Doc = {**message, "content": [], "stop_reason": None}
     ending = {key: message.get(key) for key in ("stop_reason", "stop_sequence")}
+    # Any other field may belong with the reason. SDKs read `stop_details` only from there.
+    ending |= {key: value for key, value in message.items() if key not in _START_FIELDS}
     docs: list[Doc] = [{"type": "message_start", "message": start}]
     for index, block in enumerate(blocks):
         docs += block_events(index, block)
@@ -69,13 +72,20 @@ def fold(events: Iterable[Doc]) -> Doc:
                 source, target = DELTA_FIELDS[event["delta"]["type"]]
                 piece = as_text(event["delta"].get(source))
                 pieces.setdefault((event["index"], target), []).append(piece)
+                _add_unknown(blocks[event["index"]], event["delta"], source)
             case "content_block_delta" if citation := event["delta"].get("citation"):
                 block = blocks[event["index"]]
                 block["citations"] = [*as_objects(block.get("citations")), citation]
+            case "content_block_delta":
+                _add_unknown(blocks[event["index"]], event["delta"])
             case "message_delta":
+                beside = event.keys() - {"delta", *_START_FIELDS}
+                message |= {key: event[key] for key in sorted(beside) if event[key] is not None}
                 message |= event["delta"]
                 usage = as_object(event.get("usage"))
                 message["usage"] |= {key: n for key, n in usage.items() if n is not None}
+    for block in blocks.values():
+        block |= {key: "".join(value) for key, value in block.items() if type(value) is Pieces}
     for (index, field), parts in pieces.items():
         text = "".join(parts)
         if field == "signature":
@@ -94,3 +104,22 @@ def fold(events: Iterable[Doc]) -> Doc:
     ):
         content.pop()  # the token limit cut this call off before its input
     return message | {"content": content}
+
+
+def _add_unknown(block: Doc, delta: Doc, known: str = "") -> None:
+    """Add a delta's other fields to its block. The strings of an unknown delta are joined.
+
+    Text, thinking and calls are left alone, since backends refuse extra fields in them when the
+    client sends them back.
+    """
+    if block.get("type") in ("text", "thinking", "tool_use"):
+        return
+    for key, value in delta.items():
+        if key in ("type", known) or value is None:
+            continue
+        if type(value) is not str or known:
+            block[key] = value
+        elif type(block.get(key)) is Pieces:
+            block[key].append(value)
+        else:
+            block[key] = Pieces([as_text(block.get(key)), value])

@@ -193,7 +193,7 @@ class MessagesWriter(Writer):
             reason = "refusal"
         elif finish.stop is Stop.END and finish.stop_sequence in self.request.stop:
             reason, sequence = "stop_sequence", finish.stop_sequence
-        delta = {"stop_reason": reason, "stop_sequence": sequence}
+        delta = {"stop_reason": reason, "stop_sequence": sequence} | finish.ending
         usage = _usage(finish.usage)
         if self._searches:
             counts = {"web_search_requests": self._searches, "web_fetch_requests": 0}

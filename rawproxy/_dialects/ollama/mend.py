@@ -21,7 +21,7 @@ from ..._model.request import Request
 from ..._wire.frame import Frame
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..endings import as_input, read_stop
-from ..errors import looks_like_error, read_error
+from ..errors import read_error
 from ..mender import Mender
 from ..requests import arguments_text
 from ..words import text_in
@@ -68,10 +68,11 @@ class OllamaMender(Mender):
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         known = type(doc.get("message")) is dict or "response" in doc or "done" in doc
-        if doc.get("error") or (not known and looks_like_error(doc)):
+        if doc.get("error"):
             raise read_error(doc, "ollama")
         if not known:
-            return self.stray()
+            self.check_event(kind := as_text(doc.get("type")), doc, "ollama")
+            return [frame] if self.same_dialect and doc and kind != "ping" else self.stray()
         bare = type(self.request) is BarePrompt
         holder = self._as_generated(frame, doc) if bare else self._as_chat(frame, doc)
         if given := holder.get("tool_calls"):
@@ -116,6 +117,8 @@ class OllamaMender(Mender):
 
     def _finish(self, frame: Frame, doc: Doc) -> None:
         claimed = as_text(doc.get("done_reason")) or "stop"
+        if self.passes(claimed):
+            return
         # Calls were checked on arrival, and Ollama's own reason after a call is `stop`.
         word = "stop" if read_stop(claimed) is Stop.TOOL_CALLS and self.has_content else claimed
         stop = self.true_stop(word, (), as_count(doc.get("eval_count")))

@@ -1,16 +1,19 @@
 """Reads a mended Ollama stream."""
 
 from ..._model import Doc
-from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Stop, Text, Usage
+from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Text, Usage
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
-from ..endings import read_stop
+
+_CONTENT = ("model", "created_at", "message", "response", "thinking", "tool_calls")
 
 
 class OllamaReader(Reader):
     _calls = 0
 
     def read(self, doc: Doc) -> list[Event]:
+        if "done" not in doc:
+            return []  # an unknown event
         holder = as_object(doc.get("message")) or doc
         events: list[Event] = []
         if thinking := as_text(holder.get("thinking")):
@@ -23,7 +26,7 @@ class OllamaReader(Reader):
             events.append(CallStart(key, as_text(call.get("id")), as_text(function.get("name"))))
             events += [Arguments(key, dump_text(function.get("arguments") or {})), CallEnd(key)]
         if doc["done"]:
-            self.stop = read_stop(as_text(doc.get("done_reason"))) or Stop.END
+            self.note_ending(as_text(doc.get("done_reason")), doc, _CONTENT)
             prompt = doc.get("prompt_eval_count")
             cached = as_count(doc.get("prompt_eval_cached_count"))
             output = as_count(doc.get("eval_count"))

@@ -60,7 +60,7 @@ class OllamaWriter(Writer):
             case Citation():
                 self.edits.drop("reply.citation")
             case Finish():
-                return self._line(ending=dumps(self._ending(event))[1:-1])
+                return self._line(ending=dumps(self._ending(event) | event.ending)[1:-1])
         return b""
 
     def relay(self, frame: Frame) -> bytes:

@@ -22,7 +22,6 @@ from ..._model.events import Arguments, Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
-from ..endings import read_stop
 from ..errors import looks_like_error, read_error
 from ..mender import Mender
 from ..words import text_in
@@ -144,7 +143,7 @@ class ResponsesMender(Mender):
         number = as_index(doc.get("sequence_number"))
         if number is not None and number > self._sequence:
             self._sequence = number
-        elif frame.data:
+        elif frame.data and is_numbered(doc):
             self.rewrite(frame, Repair.SEQUENCE_NUMBER)
 
     def _open(self, doc: Doc) -> list[Frame]:
@@ -202,9 +201,9 @@ class ResponsesMender(Mender):
         word, last = doc["response"]["status"], matches[-1][0] if matches else {}
         reason = as_text(as_object(doc["response"].get("incomplete_details")).get("reason"))
         if reason or doc["type"] == TERMINAL[1] or "incomplete" in (word, last.get("status")):
+            if not reason or (word == "incomplete" and self.passes(reason)):
+                return Stop.LENGTH  # the status tells the client that the reply is not whole
             word = reason
-            if not word or (self.request.dialect == "responses" and not read_stop(word)):
-                return Stop.LENGTH  # a Responses client sees `incomplete`, whatever the reason
         elif word in ("queued", "in_progress"):
             word = "completed"  # a background response, or a status copied from the opening
         return self.true_stop(word, calls_made(self._items.all, matches), tokens)
@@ -223,6 +222,11 @@ class ResponsesMender(Mender):
         for side, key in (("input", "cached_tokens"), ("output", "reasoning_tokens")):
             if type(details := usage.get(f"{side}_tokens_details")) is dict:
                 count(details, key)
+
+
+def is_numbered(event: Doc) -> bool:
+    """Whether an event needs a sequence number. A vendor's own kind of event may have none."""
+    return "sequence_number" in event or as_text(event.get("type")).startswith("response.")
 
 
 def _outline(item: Doc) -> str:

@@ -38,8 +38,10 @@ class ItemMender:
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         event, _, stage = doc["type"].rpartition(".")
         if event == "response.output_item" and as_object(doc.get("item")):
+            if stage not in ("added", "done"):
+                return [frame]
             return self._added(frame, doc) if stage == "added" else self._done(frame, doc)
-        if channel := items.CHANNELS.get(event):
+        if stage in ("delta", "done") and (channel := items.CHANNELS.get(event)):
             return self._text(frame, doc, channel, stage)
         item = self._find(doc)
         if event == "response.content_part" and stage == "added":

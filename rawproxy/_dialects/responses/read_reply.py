@@ -18,7 +18,6 @@ from ..._model.events import (
 from ..._model.request import Request, Seal
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text, load_object
 from ..base import Reader
-from ..endings import read_stop
 from ..media import read_media
 from ..usage import stated_cost
 from ..words import GAP, text_in
@@ -128,9 +127,15 @@ class ResponsesReader(Reader):
         return citations
 
     def _end(self, response: Doc) -> None:
-        if response["status"] == "incomplete":
-            reason = as_object(response.get("incomplete_details")).get("reason")
-            self.stop = Stop.FILTER if read_stop(as_text(reason)) is Stop.FILTER else Stop.LENGTH
+        status, details = response["status"], response.get("incomplete_details")
+        reason = as_text(as_object(details).get("reason"))
+        # These statuses are no finish reasons, so there is nothing in them to carry.
+        word = "" if status in ("incomplete", "queued", "in_progress") else status
+        self.note_ending(reason or word, {"status": status, "incomplete_details": details})
+        if status != "incomplete":
+            self.stop = Stop.END
+        elif self.stop is not Stop.FILTER:
+            self.stop = Stop.LENGTH
         if usage := as_object(response.get("usage")):
             cache = as_object(usage.get("input_tokens_details"))
             thought = as_object(usage.get("output_tokens_details")).get("reasoning_tokens")

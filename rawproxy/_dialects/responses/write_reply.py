@@ -29,6 +29,7 @@ from ..seals import wrap
 from . import items
 from .envelope import error_object, new_response, usage_object
 from .items import ARGUMENTS, REFUSAL, SUMMARY, TEXT, Channel
+from .mend import is_numbered
 from .read_request import ResponsesRequest, user_messages
 
 
@@ -124,6 +125,8 @@ class ResponsesWriter(Writer):
             return b""  # a keepalive opened the stream already
         if response := as_object(doc.get("response")):
             self._adopt(frame, doc["type"], response)
+        if not is_numbered(doc):
+            return sse.encode_frame(frame)
         given = as_index(doc.get("sequence_number"))
         self._sequence = max(self._sequence + 1, given or 0)
         if given != self._sequence:
@@ -305,6 +308,7 @@ class ResponsesWriter(Writer):
             "incomplete_details": {"reason": reason} if reason else None,
             "output": self._output,
             "usage": usage_object(finish.usage),
+            **finish.ending,
         }
         if self.request.own_path:
             kept = {key: self.final[key] for key in ("id", "created_at", "output", "usage")}
