@@ -44,7 +44,7 @@ def as_sent(request: Request, streamed: bool) -> Doc:
 
 def capped(limit: Any, upstream: Upstream, edits: Edits) -> Any:
     cap = upstream.max_output_tokens
-    if cap and type(limit) is int and limit > cap:
+    if cap and type(limit) in (int, float) and limit > cap:
         edits.change("max_tokens")
         return cap
     return limit

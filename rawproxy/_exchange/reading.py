@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from .._dialects.base import StoredTurns
 from .._hub.incoming import read_request
@@ -10,7 +11,7 @@ from .._hub.outgoing import Outgoing
 from .._model import Doc
 from .._model.request import Request
 from .._wire.census import Census, weight_of_quoted
-from .._wire.json import dumps
+from .._wire.json import as_text, dumps
 from .._wire.paths import parameters
 from .context import Context
 from .meter import estimated_prompt
@@ -87,8 +88,22 @@ async def checked_outgoing(
 async def _check_stored_ids(ctx: Context, turns: type[StoredTurns], request: Request) -> None:
     docs = (request.source, as_fields(parameters(ctx.query)))
     ids = await ctx.computed(request.size, partial(turns.ids_in, *docs))
+    if request.skipped:
+        ids.needed.extend(await ctx.computed(request.size, partial(_skipped_ids, request)))
     if name := await first_foreign(ctx, ids.needed, ids.mentioned):
         raise turns.not_found(name)
+
+
+def _skipped_ids(request: Request) -> list[str]:
+    """The ids of the items that could not be read, any of which could be a reference."""
+    ids: list[str] = []
+    pending: list[Any] = [*request.skipped.values()]
+    while pending:
+        if type(value := pending.pop()) is list:
+            pending += value
+        elif type(value) is dict:
+            ids += [v for key, v in value.items() if key.casefold() == "id" and as_text(v)]
+    return ids
 
 
 def _hidden_weight(request: Request, censuses: list[Census], echoed: tuple[str, ...]) -> int:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from typing import TypeAlias
 
+from .._dialects.unreadable import claimed_role, read_tolerantly
 from .._model import Doc, Edits, Failure, Repair, digest, invalid
 from .._model.request import Request, text_of
 from .._wire.json import UTF16_MARKS, dumps, loads, parse
@@ -57,10 +58,13 @@ def read_request(
     model: str = "",
     shortcut: ParsingShortcut | None = None,
 ) -> Request:
-    """`model` is the model that the URL names, if any. Raises Failure."""
+    """`model` is the model that the URL names, if any. Raises Failure.
+
+    A body that `read` refuses gives an `unreadable` request, for its own dialect's backends only.
+    """
     doc, body = parse_body(body, edits, shortcut)
     try:
-        request = read(doc)
+        request = read_tolerantly(read, doc)
     except RecursionError:
         raise too_deep() from None
     request.model, request.size = model or request.model, len(body)
@@ -77,5 +81,5 @@ def too_deep() -> Failure:
 
 def conversation_of(request: Request) -> str:
     """A name for the conversation that stays the same from turn to turn."""
-    opening = next((m.parts for m in request.messages if m.role == "user"), [])
+    opening = next((m.parts for m in request.messages if claimed_role(m) == "user"), [])
     return digest(request.cache_key or "", text_of(opening)[:20_000])

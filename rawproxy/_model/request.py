@@ -4,7 +4,7 @@
 is how unknown fields survive the mending of a history.
 """
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from msgspec import Struct
 
@@ -173,8 +173,10 @@ class Request(Struct, kw_only=True):
     # Fields whose loss would change the meaning, so that another dialect must refuse them.
     essential: list[str] = []
     # Where and why the body does not fit its dialect as the proxy knows it. Only a backend of that
-    # dialect can judge such a request, and few of the other fields are filled in.
+    # dialect can judge such a request, and the other fields hold only what could be read.
     unreadable: tuple[str, str] | None = None
+    # The values that could not be read, by the dotted path of their field or their list.
+    skipped: dict[str, list[Any]] = {}
     # Asks for no generation: a warm-up, or an order to load the model.
     idle: bool = False
     # The id of an earlier turn that the proxy does not hold, though a backend may.
@@ -204,6 +206,11 @@ class Request(Struct, kw_only=True):
     @property
     def needs_images(self) -> bool:
         return any(media.kind == "image" for media in self.attachments())
+
+    def stand_for(self, source: Doc) -> None:
+        """Become the request of `source`, having been read from only a part of it."""
+        self.source = source
+        self.idle = False  # the prompt may be what was skipped
 
     def attachments(self) -> list[Media]:
         parts = [p for message in self.messages if message.role == "user" for p in message.parts]

@@ -11,7 +11,7 @@ from .._exchange.reading import checked_outgoing, distrust_original, read_with_h
 from .._hub.estimate import count_tokens
 from .._hub.modes import Mode, choose_mode
 from .._hub.outgoing import prepare
-from .._model import Doc
+from .._model import Doc, invalid
 from .._wire.json import load_object
 
 _SECONDS_WITHOUT = 1800  # for which a backend that cannot count is not asked again
@@ -38,5 +38,8 @@ async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) ->
             backend.counts_tokens_from = trio.current_time() + _SECONDS_WITHOUT
     if request.continues and ctx.dialect.stored_turns:
         raise ctx.dialect.stored_turns.not_found(request.continues)
+    cannot_count = is_relayed and backend.counts_tokens_from > trio.current_time()
+    if request.unreadable and not cannot_count:
+        raise invalid(*request.unreadable)  # an estimate would hide that the request is refused
     estimate = await ctx.computed(request.size, lambda: count_tokens(request))
     return endpoint.envelope | {endpoint.field: estimate}

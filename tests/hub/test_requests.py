@@ -421,7 +421,8 @@ def test_what_would_change_the_meaning_is_refused_by_name(client, fields, named)
     ],
 )
 def test_a_request_of_the_wrong_shape_is_refused_with_its_path(client, fields, path):
-    for backend in DIALECTS:
+    assert core.sent(client, client, wire.ask(client) | fields) == wire.ask(client) | fields
+    for backend in set(DIALECTS) - {client}:
         with pytest.raises(Failure) as raised:
             core.sent(client, backend, wire.ask(client) | fields)
         assert (raised.value.status, raised.value.message.partition(": ")[0]) == (400, path)

@@ -14,10 +14,11 @@ from ..._model.request import (
     Tool,
     text_of,
 )
-from ..._wire.json import as_object
+from ..._wire.json import as_object, as_objects
 from ..media import as_prose, media_url
 from ..requests import SAMPLING, present
 from ..seals import PLACEHOLDER_SIGNATURE
+from ..unreadable import refuse_unguarded, with_originals
 from ..writing import (
     JSON_ONLY,
     as_sent,
@@ -87,14 +88,15 @@ def _completion(request: Request, gap: tuple[str, str], upstream: Upstream, edit
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    refuse_unguarded(request, upstream, *LIMIT_FIELDS)
     streamed = bool(request.source.get("stream"))
     doc = as_sent(request, streamed)
     if request.stream and not streamed:
         doc["stream_options"] = {"include_usage": True}
     elif streamed and not request.stream:
         doc.pop("stream_options", None)
-    if new_history or upstream.reasoning_content is not None:
-        doc["messages"] = write_history(request.messages, upstream, edits)
+    if new_history or (upstream.reasoning_content is not None and as_objects(doc.get("messages"))):
+        doc["messages"] = with_originals(request, write_history(request.messages, upstream, edits))
     for field in LIMIT_FIELDS:
         if doc.get(field) is not None:
             doc[upstream.max_tokens_field or field] = capped(doc.pop(field), upstream, edits)

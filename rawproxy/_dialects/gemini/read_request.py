@@ -9,12 +9,14 @@ from ..._model.request import Message, OutputFormat, Prose, Request, Tool, WebSe
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..reading import check, extras
 from ..requests import EFFORTS
+from ..unreadable import read_tolerantly
 from .read_contents import Content, normalised, read_content, read_contents
 from .spelling import camel, camel_in, camel_name, json_schema, listed
 from .write_request import SAMPLING_NAMES
 
 IN_AN_ARRAY = b"application/json"
 _COUNTS = ("maxOutputTokens", "topK", "seed", "candidateCount")  # these may come as strings
+_SERVER_STATE = ("cachedContent", "continuationToken")  # these name what only Google holds
 _SEARCH_TOOLS = ("googleSearch", "googleSearchRetrieval", "enterpriseWebSearch")
 _CHOICES: dict[str | int, Literal["none", "required"]] = {"NONE": "none", "ANY": "required"}
 _CHOICES |= {3: "none", 2: "required"}
@@ -100,7 +102,7 @@ def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") ->
         nested_extras=[
             f"generationConfig.{k}" for k in extras(given, _Config.__struct_encode_fields__)
         ],
-        essential=["cachedContent"] if doc.get("cachedContent") else [],
+        essential=[field for field in _SERVER_STATE if doc.get(field)],
     )
     if "top_k" in request.sampling:
         request.sampling["top_k"] = as_count(request.sampling["top_k"])  # SDKs send 5.0
@@ -117,7 +119,7 @@ def read_count_request(source: Doc) -> Request:
     """Read a countTokens body, which on AI Studio may wrap a whole generateContent request."""
     if type(inner := camel(source).get("generateContentRequest")) is not dict:
         return read_request(source)
-    request = read_request(inner)
+    request = read_tolerantly(read_request, inner)
     request.source, request.essential = source, ["generateContentRequest"]
     return request
 

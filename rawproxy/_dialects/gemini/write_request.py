@@ -6,6 +6,7 @@ from ..._model import Doc, Edits, Upstream
 from ..._model.request import Request, Tool, text_of
 from ..._wire.json import as_object
 from ..requests import present
+from ..unreadable import refuse_skipped, refuse_unguarded, with_originals
 from ..writing import budget_of, capped, effort_of
 from .spelling import camel, camel_in
 from .write_contents import write_contents
@@ -41,13 +42,14 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    refuse_unguarded(request, upstream, "generationConfig", "generationConfig.maxOutputTokens")
     doc = dict(request.source)
     if "model" in doc:
         doc["model"] = f"models/{request.model}"
     if type(wrapped := doc.get("generateContentRequest")) is dict:
         doc["generateContentRequest"] = wrapped | {"model": f"models/{request.model}"}
     elif new_history:
-        doc["contents"] = write_contents(request, edits)
+        doc["contents"] = with_originals(request, write_contents(request, edits))
     limit = capped(request.max_tokens, upstream, edits)
     thinks_otherwise = not upstream.thinking or upstream.adjustments.budget_thinking
     if (
@@ -56,6 +58,7 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
         or thinks_otherwise
         or limit != request.max_tokens
     ):
+        refuse_skipped(request, "generationConfig")
         doc, config = camel(doc), _own_config(request, upstream, edits)
         if "generationConfig" in doc:
             doc["generationConfig"] = config | present(maxOutputTokens=limit)

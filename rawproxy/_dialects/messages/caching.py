@@ -8,9 +8,11 @@ https://platform.claude.com/docs/en/build-with-claude/prompt-caching
 from typing import Any
 
 from ..._model import Doc, Edits
-from ..._wire.json import as_objects
+from ..._wire.json import as_object, as_objects
 
 HOLDERS = ("tools", "system", "messages", "content")
+# Marks are rare under these keys, which are searched only when marks must be removed.
+_ALL_HOLDERS = {*HOLDERS, "source", "tool", "definition", "tool_changes", "tool_references"}
 _MARK = {"cache_control": {"type": "ephemeral"}}
 _MOST_MARKS = 4
 
@@ -19,9 +21,7 @@ def without_cache_control(doc: Doc, only: set[int] | None = None) -> Doc:
     """Remove all marks, or only those on the blocks whose `id()` is in `only`."""
     # Only blocks are walked: a schema or a call's input may have a property of the same name.
     return {
-        key: [without_cache_control(block, only) for block in as_objects(value)]
-        if key in HOLDERS and type(value) is list
-        else value
+        key: _unmarked(value, only) if key in _ALL_HOLDERS else value
         for key, value in doc.items()
         if key != "cache_control" or (only is not None and id(doc) not in only)
     }
@@ -45,12 +45,20 @@ def with_breakpoints(doc: Doc) -> Doc:
     if _marked_blocks([doc]):
         return doc
     doc = doc | {key: _marked(doc[key]) for key in ("tools", "system") if doc.get(key)}
+    if type(doc.get("messages")) is not list:
+        return doc
     messages = doc["messages"] = list(doc["messages"])
     # The earlier of the two is where the previous request wrote its cache entry.
-    for index in [i for i, message in enumerate(messages) if message["role"] == "user"][-2:]:
-        if content := messages[index]["content"]:
+    for index in [i for i, m in enumerate(messages) if as_object(m).get("role") == "user"][-2:]:
+        if content := messages[index].get("content"):
             messages[index] = messages[index] | {"content": _marked(content)}
     return doc
+
+
+def _unmarked(value: Any, only: set[int] | None) -> Any:
+    if type(value) is list:
+        return [_unmarked(inner, only) for inner in value]
+    return without_cache_control(value, only) if type(value) is dict else value
 
 
 def _marked_blocks(blocks: list[Any]) -> list[Doc]:
@@ -64,6 +72,8 @@ def _marked_blocks(blocks: list[Any]) -> list[Doc]:
     return marked
 
 
-def _marked(content: Any) -> list[Doc]:
+def _marked(content: Any) -> Any:
     blocks = [{"type": "text", "text": content}] if type(content) is str else content
+    if type(blocks) is not list or type(blocks[-1]) is not dict:
+        return content  # of a shape that only the backend may know
     return [*blocks[:-1], blocks[-1] | _MARK]

@@ -1,6 +1,6 @@
 """Reads a Messages request."""
 
-import itertools
+from itertools import count, repeat
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -20,7 +20,7 @@ from ..._model.request import (
     Thought,
     Tool,
 )
-from ..._wire.json import as_count, as_object, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..media import true_type
 from ..reading import check, extras, read_sampling, tool_by_shape
 from ..requests import arguments_text
@@ -31,7 +31,13 @@ from .search import PROXY_SEARCH_PREFIX
 
 # Claude Code opens its system prompt with this line, and changes it from request to request.
 _BILLING_LINE = "x-anthropic-billing-header:"
-_ROLE_OF_PART: dict[type, str] = {Call: "assistant", Result: "user"}
+_ROLE_OF_BLOCK = {"tool_use": "assistant", "tool_result": "user"}
+_TOOL_CHANGES = {"tool_addition": "now available", "tool_removal": "no longer available"}
+# For each role, the blocks that it may not have, and those that may change the tools.
+_NOTABLE = {
+    role: {*_TOOL_CHANGES, "compaction", *(k for k, own in _ROLE_OF_BLOCK.items() if own != role)}
+    for role in ("user", "assistant", "system")
+}
 
 
 class _Block(Struct, gc=False):
@@ -54,8 +60,9 @@ class _Block(Struct, gc=False):
 
 class _Message(Struct, gc=False):
     role: Literal["user", "assistant", "system"]
-    content: str | list[_Block]
+    content: str | list[_Block] | None = None  # a system message may hold only `output_config`
     output_config: Doc | None = None
+    clear_at: Any = None
 
 
 class _Tool(Struct):
@@ -99,12 +106,17 @@ class _Body(Struct):
 
 def read_request(doc: Doc) -> Request:
     body = check(doc, _Body)
-    messages = list(map(_message, body.messages, doc["messages"], itertools.count()))
+    changes: list[Doc] = []
+    messages = list(map(_message, body.messages, doc["messages"], count(), repeat(changes)))
     if body.system:
         messages.insert(0, Message("system", _system(body.system, doc["system"])))
     config = dict(body.output_config or {})
+    unread = []
     for message in body.messages:
-        config |= message.output_config or {}
+        if message.output_config:
+            config |= message.output_config
+        if message.clear_at and message.clear_at != "never":
+            unread = ["messages.clear_at"]
     schema = as_object(as_object(config.get("format") or body.output_format).get("schema"))
     request = Request(
         dialect="messages",
@@ -118,14 +130,17 @@ def read_request(doc: Doc) -> Request:
         format=OutputFormat(schema) if schema else None,
         effort=as_text(config.get("effort")) or None,
         extras=extras(doc, _Body.__struct_fields__),
+        unread=unread,
+        essential=[field for field in ("mcp_servers", "compaction") if doc.get(field)],
     )
     _read_thinking(body.thinking, request)
-    _read_tools(body, request)
+    _read_tools(body, changes, request)
     if request.search:
         for turn in messages:
             _proxy_searches_to_text(turn)
-    if doc.get("mcp_servers"):
-        request.essential.append("mcp_servers")
+    # Only the request that creates a thread holds the whole conversation.
+    if (thread := doc.get("thread")) and as_object(thread).get("type") != "create":
+        request.essential.append("thread")
     return request
 
 
@@ -152,15 +167,43 @@ def _proxy_searches_to_text(message: Message) -> None:
                 message.parts[position] = Prose("\n".join([f"[{raw['type']}]", *written_out(raw)]))
 
 
-def _message(message: _Message, raw: Doc, position: int) -> Message:
+def _message(message: _Message, raw: Doc, position: int, changes: list[Doc]) -> Message:
+    """The message's additions and removals of tools are appended to `changes`."""
     role, content = message.role, message.content
     if isinstance(content, str):
         return Message(role, [Prose(content)], raw)
-    parts = list(map(_part, content, raw["content"]))
-    for part in parts:
-        if (needed := _ROLE_OF_PART.get(type(part), role)) != role:
-            raise invalid(f"messages[{position}].role", f"this content needs the role {needed!r}")
-    return Message(role, parts, raw)
+    if content is None:
+        if role != "system":
+            raise invalid(f"messages[{position}].content", "Field required")
+        return Message(role, [], raw)
+    notable = _NOTABLE[role]
+    for block in content:
+        if block.type in notable:
+            changes += _tool_changes(raw["content"], role, f"messages[{position}]")
+            break
+    return Message(role, list(map(_part, content, raw["content"])), raw)
+
+
+def _tool_changes(blocks: list[Doc], role: str, path: str) -> list[Doc]:
+    """The changes that these blocks make or sum up. Refuses a block under the wrong role."""
+    changes = []
+    for block in blocks:
+        if (needed := _ROLE_OF_BLOCK.get(block["type"], role)) != role:
+            raise invalid(f"{path}.role", f"this content needs the role {needed!r}")
+        held = as_objects(block.get("tool_changes")) if block["type"] == "compaction" else [block]
+        changes += [each for each in held if as_text(each.get("type")) in _TOOL_CHANGES]
+    return changes
+
+
+def _definition(change: Doc) -> Doc:
+    return as_object(as_object(change.get("tool")).get("definition"))
+
+
+def _changed_name(change: Doc) -> str:
+    """The name of the tool that is added or removed. A set of tools goes by its server or type."""
+    tool = _definition(change) or as_object(change.get("tool"))
+    server = as_text(tool.get("server_name") or tool.get("mcp_server_name"))
+    return "_".join(filter(None, (server, as_text(tool.get("name"))))) or as_text(tool.get("type"))
 
 
 def _system(system: str | list[_Block], raw: Any) -> list[Part]:
@@ -182,7 +225,7 @@ def _parts(content: str | list[_Block], raw: Any) -> list[Part]:
 def _inner_parts(content: str | list[_Block], raw: Any) -> list[Part]:
     """Read a system prompt or a result's content, where calls and results have no meaning."""
     parts = _parts(content, raw)
-    return [Opaque("nested_tool_block", p.raw) if type(p) in _ROLE_OF_PART else p for p in parts]
+    return [Opaque("nested_tool_block", p.raw) if type(p) in (Call, Result) else p for p in parts]
 
 
 def _part(block: _Block, raw: Doc) -> Part:
@@ -208,6 +251,8 @@ def _part(block: _Block, raw: Doc) -> Part:
             return _attachment(block, raw)
         case "tool_reference":
             return Prose(f"The tool {block.tool_name} is now available.", cache, raw)
+        case "tool_addition" | "tool_removal" if name := _changed_name(raw):
+            return Prose(f"The tool {name} is {_TOOL_CHANGES[block.type]}.", cache, raw)
         case "search_result":
             lines = [block.title or "", as_text(block.source), _texts(raw.get("content"))]
             return Prose("\n".join(filter(None, lines)), cache, raw)
@@ -253,10 +298,13 @@ def _read_thinking(thinking: _Thinking | None, request: Request) -> None:
         request.effort = request.effort or (None if request.budget else "medium")
 
 
-def _read_tools(body: _Body, request: Request) -> None:
-    tools = body.tools or []
+def _read_tools(body: _Body, changes: list[Doc], request: Request) -> None:
+    tools, specs = body.tools or [], request.source.get("tools") or []
     hidden = _undiscovered(tools, request)
-    for tool, spec in zip(tools, request.source.get("tools") or (), strict=True):
+    if changes:
+        tools, specs = _after_changes(specs, changes)
+        hidden -= set(map(_changed_name, changes))
+    for tool, spec in zip(tools, specs, strict=True):
         if tool.input_schema is None:
             if is_web_search(spec):
                 request.search = read_search(spec)
@@ -274,6 +322,18 @@ def _read_tools(body: _Body, request: Request) -> None:
         request.forced_tool = choice.name if choice.type == "tool" else None
         request.parallel_calls = False if choice.disable_parallel_tool_use else None
         force_search(request)
+
+
+def _after_changes(specs: list[Doc], changes: list[Doc]) -> tuple[list[_Tool], list[Doc]]:
+    """The tools that are on offer at the end of the history, and their JSON."""
+    defined = {_changed_name(each): spec for each in changes if (spec := _definition(each))}
+    latest = {_changed_name(each): each["type"] for each in changes}
+    specs = [defined.pop(spec.get("name", ""), spec) for spec in specs] + [*defined.values()]
+    specs = [spec for spec in specs if latest.get(as_text(spec.get("name"))) != "tool_removal"]
+    try:
+        return check(specs, list[_Tool]), specs
+    except Failure as failure:
+        raise invalid("messages", f"in an added tool: {failure.message}") from None
 
 
 def _undiscovered(tools: list[_Tool], request: Request) -> set[str]:

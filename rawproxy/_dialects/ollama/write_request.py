@@ -7,6 +7,7 @@ from ..._wire.json import as_object
 from ..media import as_prose
 from ..requests import SAMPLING, present
 from ..schema import Subset, fit
+from ..unreadable import refuse_skipped, refuse_unguarded, with_originals
 from ..writing import as_sent, capped, effort_of, result_text, split_results, write_sampling
 
 _LEVELS: dict[str | None, bool | str] = {"none": False, "minimal": "low"}
@@ -39,11 +40,13 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    refuse_unguarded(request, upstream, "options", "options.num_predict")
     doc = as_sent(request, request.source.get("stream") is not False)
     if new_history:
-        doc["messages"] = _messages(request, edits)
+        doc["messages"] = with_originals(request, _messages(request, edits))
     limit = capped(request.max_tokens, upstream, edits)
     if upstream.settings.num_ctx or limit != request.max_tokens:
+        refuse_skipped(request, "options")
         options = as_object(doc.get("options"))
         doc["options"] = (
             present(num_ctx=upstream.settings.num_ctx) | options | present(num_predict=limit)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from ..._model import Doc, invalid
 from ..._model.request import (
@@ -18,7 +18,7 @@ from ..._model.request import (
     Result,
     Thought,
 )
-from ..._wire.json import as_count, as_object, as_text, dump_text
+from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..media import MediaKind, read_media
 from ..reading import (
     TEXT_PARTS,
@@ -36,6 +36,7 @@ from ..words import GAP, text_in, written_out
 from .read_tools import (
     TOOL_SEARCH,
     ToolSpec,
+    async_names,
     chosen_name,
     flat_name,
     flatten,
@@ -77,6 +78,7 @@ class _Item(Struct, gc=False):
     encrypted_content: str | None = None
     execution: str | None = None
     tools: list[ToolSpec] | None = None
+    is_async: Any = field(default=None, name="async")
 
 
 class _Body(Struct):
@@ -110,6 +112,12 @@ class ResponsesRequest(Request, kw_only=True):
     def previous_id(self) -> str | None:
         return self.as_sent.get("previous_response_id")
 
+    def stand_for(self, source: Doc) -> None:
+        # The reply repeats each function, which it can do only with an object.
+        if any(type(t.get("function") or t) is not dict for t in as_objects(source.get("tools"))):
+            raise invalid("tools", "a tool's `function` must be an object")
+        self.source = self.as_sent = source  # `generate` is never skipped, so `idle` stands
+
 
 def read_request(doc: Doc) -> ResponsesRequest:
     body = check(doc, _Body)
@@ -134,23 +142,31 @@ def read_request(doc: Doc) -> ResponsesRequest:
         continues=body.previous_response_id,
         private=body.store is False,
         extras=extras(doc, _Body.__struct_fields__),
-        essential=[field for field in _SERVER_STATE if doc.get(field)],
+        essential=[name for name in _SERVER_STATE if doc.get(name)],
         idle=body.generate is False,
     )
     specs = body.tools or []
     request.tools = flatten(specs, request, hide_deferred=any(map(is_client_tool_search, specs)))
     raw_items = input_items(doc)
     items = check(raw_items, list[_Item]) if isinstance(body.input, str) else body.input or []
+    started, async_tools = set(), async_names(specs) if specs else ()
     for position, (item, raw) in enumerate(zip(items, raw_items, strict=True)):
         if item.type in (None, "message") and item.role is None and not item.id:
             raise invalid(f"input[{position}].role", "Field required")
         request.messages.append(_message(item, raw, request))
+        if item.is_async or (async_tools and item.name in async_tools):
+            started.add(item.call_id)
     request.tools = list({tool.name: tool for tool in request.tools}.values())
     read_tool_choice(body.tool_choice, request, chosen_name)
     for spec in filter(is_web_search, doc.get("tools") or ()):
         if request.allowed is None or spec["type"] in request.allowed:
             request.search = read_search(spec)
             force_search(request)
+    # An async call may wait over later turns, and rebuilding the history would make up its result.
+    # https://developers.openai.com/api/docs/guides/async-tool-calling
+    if started:
+        answered = {item.call_id for item in items if (item.type or "").endswith("_output")}
+        request.rebuildable = started <= answered
     request.compacts = bool(items) and items[-1].type == "compaction_trigger"
     if as_object(body.text).get("verbosity"):
         request.unread.append("text.verbosity")
@@ -167,13 +183,16 @@ def read_compact_request(doc: Doc) -> ResponsesRequest:
     return request
 
 
-def input_items(doc: Doc) -> list[Doc]:
+def input_items(doc: Doc) -> list[Any]:
+    """The items are all objects, unless the request is unreadable."""
     given = doc.get("input") or []
-    return [{"role": "user", "content": given}] if type(given) is str else given
+    if type(given) is list:
+        return given
+    return [{"role": "user", "content": given} if type(given) is str else given]
 
 
 def user_messages(doc: Doc) -> Iterator[Doc]:
-    for item in input_items(doc):
+    for item in as_objects(input_items(doc)):
         if item.get("role") == "user" and (content := item.get("content")):
             parts = [{"type": "input_text", "text": content}] if type(content) is str else content
             yield {"role": "user", "content": parts}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from ..._model import Doc
 from ..._model.request import Request, Tool
@@ -23,6 +23,7 @@ class ToolSpec(Struct):
     format: Any = None
     execution: str | None = None
     defer_loading: bool | None = None
+    is_async: Any = field(default=None, name="async")
     tools: "list[ToolSpec] | None" = None
     function: "ToolSpec | None" = None  # the Chat form, which some clients send here too
 
@@ -49,6 +50,12 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
             else:
                 request.unread.append(f"tools.{member.type}")
     return tools
+
+
+def async_names(specs: list[ToolSpec]) -> set[str]:
+    """The tools whose calls may wait for their results over later turns."""
+    inner = (member for spec in specs if spec.tools for member in spec.tools)
+    return {spec.name for spec in (*specs, *inner) if spec.is_async}
 
 
 def is_client_tool_search(spec: ToolSpec) -> bool:

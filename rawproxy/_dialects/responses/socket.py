@@ -4,6 +4,7 @@ from ..._model import Doc, Headers, invalid
 from ..._model.request import Request
 from ..._wire.json import as_object, as_text, load_object
 from ..record import Socket
+from ..unreadable import read_tolerantly
 from .read_request import read_request
 
 _TRANSPORT_FIELDS = ("type", "stream_id", "event_id")
@@ -15,7 +16,8 @@ def _read(doc: Doc) -> Request:
     left_out = set(_TRANSPORT_FIELDS)
     if doc.get("generate") is not False:
         left_out.add("generate")
-    request = read_request({key: doc[key] for key in doc if key not in left_out} | {"stream": True})
+    body = {key: doc[key] for key in doc if key not in left_out} | {"stream": True}
+    request = read_tolerantly(read_request, body)
     # On a socket, the next request may continue even a response that is not to be stored.
     request.only_held_here, request.private = request.private or request.idle, False
     return request

@@ -23,10 +23,11 @@ from typing import Any
 
 import msgspec
 
-from ..._model import Doc, Failure, Limits, over_limit, store_keys
+from ..._model import Doc, Failure, Limits, invalid, over_limit, store_keys
 from ..._model.request import Request
 from ..._wire.json import as_object, as_objects, as_text, dumps, loads
 from ..base import Recalled, StoredIds, StoredTurns, Writer
+from ..unreadable import read_tolerantly
 from .items import response_of
 from .read_request import ResponsesRequest, input_items, read_request
 from .write_reply import ResponsesWriter
@@ -74,6 +75,8 @@ class StoredResponses(StoredTurns):
             raise self.not_found(request.continues)
         if history is None and not items:
             return None
+        if request.unreadable and not isinstance(request.source.get("input"), list | str | None):
+            raise invalid(*request.unreadable)  # there is no list to put the history in
         size = sum(map(len, history or ())) + sum(len(items.get(name, b"")) for name in wanted)
         if request.size + size > limits.body_bytes:
             problem = "the request is too large with what it refers to"
@@ -183,7 +186,14 @@ class StoredResponses(StoredTurns):
         }
         blocks = await self.store.get([*keys], needed=True)
         items = (item for block in blocks.values() for item in _decode_items(block))
-        return {name: item for item in items if (name := as_text(_decode_name(item).id)) in wanted}
+        return {name: item for item in items if (name := _id_of(item)) in wanted}
+
+
+def _id_of(item: msgspec.Raw) -> str:
+    try:
+        return as_text(_decode_name(item).id)
+    except msgspec.ValidationError:  # an item that only the backend understood may be no object
+        return ""
 
 
 def _lineage(
@@ -197,7 +207,7 @@ def _lineage(
 
 def _joined(request: Request, history: list[bytes], items: dict[str, msgspec.Raw]) -> bytes:
     own = [
-        items.get(as_text(i.get("id")), i) if _is_reference(i) else i
+        items.get(as_text(i.get("id")), i) if _is_reference(as_object(i)) else i
         for i in input_items(request.source)
     ]
     return b"[%b]" % b",".join(block[1:-1] for block in (*history, dumps(own)) if block != b"[]")
@@ -207,7 +217,7 @@ def _filled_in(
     request: ResponsesRequest, has_history: bool, has_items: bool, size: int, joined: bytes
 ) -> Request:
     doc = {key: v for key, v in request.source.items() if not (has_history and key == _PREVIOUS)}
-    filled = read_request(doc | {"input": loads(joined)})
+    filled = read_tolerantly(read_request, doc | {"input": loads(joined)})
     # Store this turn with its references resolved, so that it does not depend on their targets.
     count = len(input_items(request.source))
     own = {"input": filled.source["input"][-count:]} if has_items else {}

@@ -20,6 +20,7 @@ from ..._model.request import (
 from ..media import as_prose, media_url
 from ..requests import present
 from ..search import approximate_location
+from ..unreadable import refuse_unguarded, with_originals
 from ..writing import (
     JSON_ONLY,
     as_sent,
@@ -72,9 +73,10 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:
+    refuse_unguarded(request, upstream, "max_output_tokens")
     doc = as_sent(request, bool(request.source.get("stream")))
     if new_history or any(map(_is_proxy_made, request.messages)):
-        doc["input"] = _input(request, edits)
+        doc["input"] = with_originals(request, _input(request, edits))
     if request.max_tokens:
         doc["max_output_tokens"] = capped(request.max_tokens, upstream, edits)
     if not upstream.thinking and doc.pop("reasoning", None):
