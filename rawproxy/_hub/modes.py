@@ -28,17 +28,17 @@ class Mode(Enum):
 def choose_mode(request: Request, upstream: Upstream) -> Mode:
     if request.dialect != upstream.dialect or request.mixed:
         return Mode.TRANSLATE
-    if request.unreadable:
-        settings = upstream.settings
-        must_read = settings.translate or settings.tools != "native" or not settings.images
-        return Mode.REWRITE if must_read else Mode.RELAY
     if request.compacts and not upstream.compacts:
         return Mode.TRANSLATE
+    settings = upstream.settings
+    # Rebuilding would spoil these, so only a setting that cannot be met otherwise may ask for it.
+    is_fragile = request.unreadable or request.awaits_results
+    if is_fragile and not settings.translate and settings.tools == "native" and settings.images:
+        return Mode.RELAY
     if not (request.rebuildable and _needs_filters(request, upstream)):
         return Mode.RELAY
     if request.compacts:
         return Mode.TRANSLATE
-    settings = upstream.settings
     return Mode.REBUILD if settings.tools == "native" and not settings.translate else Mode.REWRITE
 
 

@@ -142,13 +142,11 @@ def prepare(
 def _patch(request: Request, has_new_history: bool, upstream: Upstream, edits: Edits) -> Doc:
     dialect, history = DIALECTS[upstream.dialect], request.messages
     # Where the backend holds the earlier turns, a result without its call is no defect.
-    is_whole = not (request.continues or request.essential)
+    is_whole = not (request.continues or request.essential or request.awaits_results)
     if upstream.mends_history and dialect.history.pairs_results and is_whole:
         history = paired(mend_parts(history, dialect.history, edits), edits)
     if history is not request.messages:
         request, has_new_history = replace(request, messages=history), True
-    # A reader edits the blocks that the proxy itself wrote into an earlier reply.
-    has_new_history = has_new_history or any(message.edited for message in history)
     return dialect.patch_request(request, upstream, edits, has_new_history)
 
 

@@ -183,6 +183,7 @@ class Request(Struct, kw_only=True):
     continues: str | None = None
     private: bool = False  # none of its content may be kept
     rebuildable: bool = True  # its own dialect's writer can rebuild it from these fields
+    awaits_results: bool = False  # a call is still running, so no result may be made up for it
     mixed: bool = False  # some or all of it is in another dialect's shape
     compacts: bool = False  # asks for a summary that can stand in for its history
     # The text before and after a gap, for a model to fill with no chat template.

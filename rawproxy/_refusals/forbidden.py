@@ -54,9 +54,11 @@ class Forbidden:
 
     def is_clients_to_see(self, names: Names, doc: Doc) -> bool:
         """Whether the refusal names a demand or a mistake, so that experiments are pointless."""
-        named = [path for path in names.paths if "." not in path and names.has_set_off(path)]
-        unknown = (path for path in named if not self._is_question(path))
-        return any(self._is_demand(path, doc) or self._is_mistake(path) for path in unknown)
+        named = (path for path in doc if path.isidentifier() and names.has_set_off(path))
+        others = (
+            path for path in named if path not in (*self._fields.content, self._fields.format)
+        )
+        return any(self._is_demand(path, doc) or self._is_mistake(path) for path in others)
 
     def wrong_values(self) -> list[str]:
         """The names of the settings whose values the client's own API forbids."""
@@ -96,13 +98,15 @@ class Forbidden:
     def _is_question(self, path: str) -> bool:
         request, fields = self._request, self._fields
         root, *inner = path.split(".")
+        if path in request.essential:
+            return True
         if inner:
             is_optional = path in (*fields.hints, *fields.tuning) or "cache_control" in inner
             is_in_option = root in (*fields.hints, *fields.tuning) and inner[-1] != "type"
             is_substance = _SUBSTANCE(inner[-1]) and inner[-1] != "reasoning_content"
-            is_kept = path in (*fields.limits, fields.stop, *request.essential)
+            is_kept = path in (*fields.limits, fields.stop)
             return not (is_optional or is_in_option) and bool(is_substance or is_kept)
-        kept = (*fields.content, *fields.limits, fields.format, *request.essential)
+        kept = (*fields.content, *fields.limits, fields.format)
         kept += fields.question if request.needs_search or request.gap else ()
         return path in (*kept, "model", "stream", "previous_response_id")
 

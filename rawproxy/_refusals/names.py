@@ -15,6 +15,7 @@ from .evidence import Evidence
 _PLACE = re.compile(r"\b[a-z]\w{0,40}(?:\.\d{1,6}|\[\d{1,6}\])(?:\.\w{1,40}|\[\d{1,6}\]){0,12}")
 # A setting may be called by one such word of its name.
 _SHORT_NAMES = ("penalty", "budget", "effort")
+_EVERYDAY_WORDS = ("include",)
 _DEEPEST = 4
 
 
@@ -36,6 +37,8 @@ class Names:
     def has_setting(self, path: str) -> bool:
         """Whether the path's last step is named, if only by its short name."""
         name = bare(path.rpartition(".")[2])
+        if name in _EVERYDAY_WORDS:
+            return self.has_set_off(path)
         return name in self._ranks or any(s in name and s in self._ranks for s in _SHORT_NAMES)
 
     def has_set_off(self, path: str) -> bool:
@@ -44,7 +47,9 @@ class Names:
             return False
         if not (path.isalpha() and path.islower()) or path == self._evidence.details[0]:
             return True
-        marked = rf"(?<!role )(?<!role: )(?:[`'\"]|: |-> )\b{path}\b|\b{path}[:=]|^\W*{path}\b"
+        marked = (
+            rf"(?<!role )(?<!role: )(?:[`'\"]|: |-> |support )\b{path}\b|\b{path}[:=]|^\W*{path}\b"
+        )
         return re.search(marked, self._evidence.words) is not None
 
     def rank(self, path: str) -> int:

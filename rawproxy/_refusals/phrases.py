@@ -46,7 +46,8 @@ UNKNOWN = (
 )
 UNSUPPORTED = rf"{UNKNOWN}|unsupported|(?:not|n't) (?:support|allowed|enabled)|deprecated"
 COMPLAINT = (
-    rf"{UNSUPPORTED}|(?<!generated )invalid (?!request|argument)|not (?:a )?valid|supported"
+    rf"{UNSUPPORTED}|(?<!generated )(?<!request is )\binvalid\b(?! request| argument)"
+    r"|not (?:a )?valid|supported"
     r"|\b(?:must|should)\b|cannot (?:both|be|use|pass)|is allowed|is required|requires|mandatory"
     r"|unknown variant|\brange\b|exceed(?!ed)|too (?:long|large|many|high|low|big|small)|at most"
     r"|maximum|without a?n? ?`?\w*(?:tool|func)|no tool (?:output|call)|not match|ensure that"

@@ -56,7 +56,7 @@ class Remedies:
         self.pending: list[Change] = []
         self.progressed = False  # the latest refusal is the first, or differs from the last
         self._first = first  # experiments start from what was sent first, such as all its betas
-        self._latest = first
+        self._latest = first  # of the form that has the kept changes and no others
         self._tried: list[tuple[Doc, list[bytes]]] = []
         self._proposed: list[list[Change]] = []  # since the last progress
         self._experiments = 0
@@ -71,8 +71,8 @@ class Remedies:
         """Changes that leave the refusal as it was are taken back."""
         self.progressed = not self._tried or refusal.evidence.gist != self._latest.evidence.gist
         if self.progressed:
-            self.kept, self._proposed = self.changes, []
-        self.pending, self._latest = [], refusal
+            self.kept, self._proposed, self._latest = self.changes, [], refusal
+        self.pending = []
         self._seconds += refusal.evidence.seconds
         self._tried.append(self._form(refusal.evidence.sent))
 
@@ -147,7 +147,9 @@ class Remedies:
         forbidden, evidence = refusal.forbidden, refusal.evidence
         if evidence.verdict is Verdict.OVERLOAD or evidence.failure.status == 413:
             return False
-        if forbidden.wrong_values() or not all(map(forbidden.may_loosen, refusal.names.tools)):
+        if refusal.request.unreadable or forbidden.wrong_values():
+            return False
+        if not all(map(forbidden.may_loosen, refusal.names.tools)):
             return False
         return not (evidence.complains and forbidden.is_clients_to_see(refusal.names, refusal.doc))
 

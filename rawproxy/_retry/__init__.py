@@ -6,12 +6,12 @@ that was made from a choice fails, the next choice comes about in these steps:
 
 1. `_refusals.examine` reads the failure, and gives `Evidence` with a verdict.
 2. `Plan.count_failure` counts it, in the log, the backend's health, and the bill.
+   A refusal on grounds of policy ends the request here.
 3. `Plan.advance` acts on the verdict. If the key was at fault, the candidate sets the key aside and
    stays first in line. If the request might pass in another form, the candidate goes on to step 4.
    Otherwise the plan moves on to the next candidate, or drops those that cannot do better.
-4. `Candidate.try_otherwise` takes steps from `_refusals.Remedies`, best first: the changes of the
-   verdict's row in the table, then those that the refusal's words suggest, then blind experiments.
-   It rehearses each change, and takes the first that would send something new.
+4. `Candidate.try_otherwise` takes steps from `_refusals.Remedies`, best first. It rehearses each
+   change, and takes the first step that is a resend or would send something new.
 5. `Plan.next_choice` asks the first candidate for its next choice.
 
 When an attempt brings content, `Candidate.note_success` turns its changes into a lesson. When no

@@ -85,6 +85,6 @@ def test_tools_are_offered_as_the_history_leaves_them(tools, blocks, offered, sa
 def test_a_history_with_a_running_call_is_not_rebuilt(tool, items, is_pending):
     doc = wire.ask("responses", input=[USER, *items, USER])
     doc["tools"] = [wire.tool("responses", "f") | tool]
-    assert read_responses(doc).rebuildable is not is_pending
+    assert read_responses(doc).awaits_results is is_pending
     if is_pending:
         assert core.sent("responses", "responses", doc, rebuilt=True, strict_ids=True) == doc

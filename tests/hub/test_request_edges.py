@@ -31,8 +31,8 @@ HI = Message("user", [Prose("Hi")])
 
 
 def request(**fields):
-    fields = {"dialect": "chat", "messages": [HI]} | fields
-    return Request(source={}, model="m", stream=True, **fields)
+    fields = {"dialect": "chat", "source": {}, "messages": [HI]} | fields
+    return Request(model="m", stream=True, **fields)
 
 
 def holding(part, role="user"):

@@ -66,11 +66,11 @@ def remove_thinking(doc: Doc, edits: Edits) -> None:
 def lacks_its_thinking(doc: Doc) -> bool:
     """Whether a tool loop is under way whose first turn does not begin with a thinking block."""
     first_turn: list[Doc] = []
-    for message in reversed(doc["messages"]):
-        blocks = as_objects(message["content"])
-        if message["role"] == "assistant":
+    for message in reversed(as_objects(doc.get("messages"))):
+        role, blocks = message.get("role"), as_objects(message.get("content"))
+        if role == "assistant":
             first_turn = blocks or [{}]
-        elif message["role"] == "user" and not any(b.get("type") == "tool_result" for b in blocks):
+        elif role == "user" and not any(b.get("type") == "tool_result" for b in blocks):
             break
     return bool(first_turn) and first_turn[0].get("type") not in _BLOCKS
 
@@ -95,7 +95,9 @@ def _think_adaptively(doc: Doc, effort: str) -> None:
 def _think_on_budget(doc: Doc, request: Request, edits: Edits) -> bool:
     """Set a budget that leaves room for the answer. False if the request allows no budget."""
     budget = max(min(budget_of(request), int(doc["max_tokens"]) * 3 // 4), _SMALLEST_BUDGET)
-    prefilled = bool(doc["messages"]) and doc["messages"][-1]["role"] == "assistant"
+    prefilled = any(
+        last.get("role") == "assistant" for last in as_objects(doc.get("messages"))[-1:]
+    )
     forced = request.tool_choice == "required"
     if forced or prefilled or budget >= doc["max_tokens"] or lacks_its_thinking(doc):
         edits.drop("thinking")  # the API refuses each of these beside a budget

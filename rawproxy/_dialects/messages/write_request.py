@@ -16,7 +16,7 @@ from ..._model.request import (
     Tool,
 )
 from ..._wire.arguments import arguments_object
-from ..._wire.json import as_object, as_objects
+from ..._wire.json import as_object
 from ..media import as_prose
 from ..requests import present
 from ..schema import Subset, fit
@@ -80,7 +80,7 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
     if new_history or (request.search and any(message.edited for message in request.messages)):
         doc["messages"] = with_originals(request, _history(request, edits)["messages"])
         has_budget = as_object(doc.get("thinking")).get("type") == "enabled"
-        if has_budget and lacks_its_thinking(_with_spoken_turns(doc)):
+        if has_budget and lacks_its_thinking(doc):
             remove_thinking(doc, edits)
     if doc.get("system") and not upstream.settings.billing_header:
         refuse_skipped(request, "system")
@@ -90,28 +90,8 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
         doc["system"] = _blocks(parts, edits)
     if (limit := capped(request.max_tokens, upstream, edits)) != request.max_tokens:
         doc["max_tokens"] = limit
-    if (
-        upstream.adaptive_thinking
-        or upstream.adjustments.budget_thinking
-        or limit != request.max_tokens
-    ):
-        doc = _with_patched_thinking(doc, request, upstream, edits)
+    patch_thinking(doc, request, upstream, edits)
     return _apply_settings(doc, upstream, edits)
-
-
-def _with_patched_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> Doc:
-    patched = _with_spoken_turns(doc)
-    patch_thinking(patched, request, upstream, edits)
-    if "messages" in doc:
-        return patched | {"messages": doc["messages"]}
-    del patched["messages"]
-    return patched
-
-
-def _with_spoken_turns(doc: Doc) -> Doc:
-    """A copy with only the messages that the rules on thinking can judge."""
-    turns = [each for each in as_objects(doc.get("messages")) if {"role", "content"} <= each.keys()]
-    return doc | {"messages": turns}
 
 
 def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:

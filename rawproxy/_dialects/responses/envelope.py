@@ -76,7 +76,7 @@ def _one_of(value: Any, known: tuple[str, ...]) -> str | None:
 def _functions(source: Doc) -> list[Doc]:
     blank = {"type": "function", "name": "", "description": None, "parameters": None}
     return [
-        {**blank, "strict": None, **(tool.get("function") or tool)}
+        {**blank, "strict": None, **(as_object(tool.get("function")) or tool)}
         for tool in as_objects(source.get("tools"))
         if tool.get("type", "function") == "function"
     ]

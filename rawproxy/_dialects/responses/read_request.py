@@ -113,9 +113,6 @@ class ResponsesRequest(Request, kw_only=True):
         return self.as_sent.get("previous_response_id")
 
     def stand_for(self, source: Doc) -> None:
-        # The reply repeats each function, which it can do only with an object.
-        if any(type(t.get("function") or t) is not dict for t in as_objects(source.get("tools"))):
-            raise invalid("tools", "a tool's `function` must be an object")
         self.source = self.as_sent = source  # `generate` is never skipped, so `idle` stands
 
 
@@ -162,11 +159,11 @@ def read_request(doc: Doc) -> ResponsesRequest:
         if request.allowed is None or spec["type"] in request.allowed:
             request.search = read_search(spec)
             force_search(request)
-    # An async call may wait over later turns, and rebuilding the history would make up its result.
+    # An async call may wait for its result over later turns.
     # https://developers.openai.com/api/docs/guides/async-tool-calling
     if started:
         answered = {item.call_id for item in items if (item.type or "").endswith("_output")}
-        request.rebuildable = started <= answered
+        request.awaits_results = not started <= answered
     request.compacts = bool(items) and items[-1].type == "compaction_trigger"
     if as_object(body.text).get("verbosity"):
         request.unread.append("text.verbosity")

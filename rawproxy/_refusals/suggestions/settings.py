@@ -20,6 +20,10 @@ _DEMANDS = (
     rf"set [`'\"]?(\w+)[`'\"]? to {_VALUE}",
     rf"must have (\w+) ?= ?{_VALUE}",
 )
+_RULE = r"(?:support|must|only|require|allow|enable)"  # and not just a stream that broke
+_OF_STREAMING = (
+    rf"\b(?:non)?stream(?:ing)?\b[^.]{{0,60}}{_RULE}|{_RULE}[^.]{{0,60}}\b(?:non)?stream"
+)
 _FORMATS = r"response.?format|text.format|output.?(?:config.)?format|json.?(?:schema|object)"
 _FORMATS += r"|response.?mime.?type|json mode"
 
@@ -76,7 +80,7 @@ def of_reply(refusal: Refusal) -> Iterator[Change]:
         yield lossy(Adjustments(forcing_by="instruction"))
     if value_at(refusal.doc, refusal.fields.stop) and names.has_setting(refusal.fields.stop):
         yield harmless(Adjustments(watch_stops=True))
-    if re.search(r"\b(non)?stream(ing)?\b", words):
+    if re.search(_OF_STREAMING, words):
         yield harmless(Adjustments(stream=not refusal.doc.get("stream")))
     # Only a missing feature is worked around. A schema that is wrong is the client's to correct.
     is_lacking = refusal.says(rf"{UNSUPPORTED}|unavailable|must be ('|a json schema of)")
