@@ -51,7 +51,7 @@ COMPLAINT = (
     r"|\b(?:must|should)\b|cannot (?:both|be|use|pass)|is allowed|is required|requires|mandatory"
     r"|unknown variant|\brange\b|exceed(?!ed)|too (?:long|large|many|high|low|big|small)|at most"
     r"|maximum|without a?n? ?`?\w*(?:tool|func)|no tool (?:output|call)|not match|ensure that"
-    r"|type is unavailable|\binstead\b"
+    r"|type is unavailable|\binstead\b|范围|不支持"
 )
 
 _GONE = (

@@ -57,6 +57,7 @@ class Remedies:
         self.progressed = False  # the latest refusal is the first, or differs from the last
         self._first = first  # experiments start from what was sent first, such as all its betas
         self._latest = first  # of the form that has the kept changes and no others
+        self._lower_limit: list[Change] = []  # each try lowers the limit further than the last
         self._tried: list[tuple[Doc, list[bytes]]] = []
         self._proposed: list[list[Change]] = []  # since the last progress
         self._experiments = 0
@@ -73,6 +74,7 @@ class Remedies:
         if self.progressed:
             self.kept, self._proposed, self._latest = self.changes, [], refusal
         self.pending = []
+        self._lower_limit = [*filter(None, [lower_limit(refusal.evidence, refusal.fields)])]
         self._seconds += refusal.evidence.seconds
         self._tried.append(self._form(refusal.evidence.sent))
 
@@ -113,8 +115,7 @@ class Remedies:
         if evidence.verdict is Verdict.UNKNOWN_MODEL:
             yield from _other_spelling(refusal)
         elif evidence.verdict in (Verdict.OVERFLOW, Verdict.TOO_LARGE):
-            if lower := lower_limit(evidence, refusal.fields):
-                yield [lower]
+            yield self._lower_limit
         elif not refusal.forbidden.names_wrong_value(refusal.names):
             yield remembered
             yield from self._named()
@@ -135,12 +136,14 @@ class Remedies:
         if refusal.request.compacts:
             yield [harmless(Adjustments(compacts=False))]
         if evidence.complains or evidence.failure.status == 413:
+            yield self._lower_limit
             yield from suggestions.likely(refusal)
         elif evidence.verdict is not Verdict.OVERLOAD:
-            # A field is mentioned, perhaps, but nothing is said against it.
+            # A field is mentioned, perhaps, but nothing that the proxy knows is said against it.
             if refusal.upstream.settings.repair and self._is_worth_experiments():
                 yield from self._resends()
-            yield from self._while_there_is_room(map(self._guess, suggestions.likely(refusal)))
+            hinted = chain([self._lower_limit], suggestions.likely(refusal))
+            yield from self._while_there_is_room(map(self._guess, hinted))
 
     def _is_worth_experiments(self) -> bool:
         refusal = self._latest

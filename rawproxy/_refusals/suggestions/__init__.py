@@ -9,14 +9,13 @@ from . import content, removals, settings
 
 def exact(refusal: Refusal) -> Iterator[list[Change]]:
     """What the refusal spells out, which goes even before the table's changes."""
-    for change in settings.within_bounds(refusal):
+    for change in (*settings.within_bounds(refusal), *settings.as_demanded(refusal)):
         yield [change]
 
 
 def likely(refusal: Refusal) -> Iterator[list[Change]]:
     """Best first. The changes of one step are made together."""
     for suggest in (
-        settings.as_demanded,
         settings.of_limit,
         settings.of_betas,
         content.of_vendor_tools,

@@ -12,7 +12,6 @@ from ..bounds import nearest_allowed
 from ..change import Change, harmless, lossy, removing, setting
 from ..phrases import UNKNOWN, UNSUPPORTED
 from ..refusal import Refusal
-from ..sizes import lower_limit
 
 _VALUE = r"[`'\"]?(true|false|(?<=[`'\"])[a-z_]+(?=[`'\"]))"
 _DEMANDS = (
@@ -56,10 +55,9 @@ def as_demanded(refusal: Refusal) -> Iterator[Change]:
 
 
 def of_limit(refusal: Refusal) -> Iterator[Change]:
+    """For a backend that takes the output limit under another name, or not at all."""
     limits = refusal.fields.limits
-    if lower := lower_limit(refusal.evidence, refusal.fields):
-        yield lower
-    elif refusal.says(f"{UNSUPPORTED}|cannot"):
+    if refusal.says(f"{UNSUPPORTED}|cannot"):
         for name in filter(refusal.names.has, (name for name in limits if name in refusal.doc)):
             if others := [other for other in limits if other != name]:
                 yield harmless(Adjustments(max_tokens_field=others[0]))
