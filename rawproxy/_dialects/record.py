@@ -98,6 +98,7 @@ class Fields(Struct, frozen=True, kw_only=True):
     reasoning: tuple[str, ...] = ()
     others: tuple[str, ...] = ()  # the API's other fields, by which a misspelt one is recognised
     requires_limit: bool = False  # clients state an output limit whether or not they want one
+    stores_by_default: bool = False  # the backend keeps a conversation unless `store` is false
     schema_key: str = "parameters"  # the key of a tool's schema
     not_strict: Doc = {}  # what says so in a tool, if leaving out `strict` does not
     vendor_tools: tuple[str, ...] = ()  # type prefixes of the tools that the backend runs itself

@@ -28,6 +28,11 @@ class Change(Struct, frozen=True):
         return ",".join([*stated.pop("fields", ()), *stated])
 
     @property
+    def takes_away(self) -> bool:
+        """Whether something is missing afterwards, if only a hint or a beta feature."""
+        return bool(self.is_lossy or self.adjustments.values or self.adjustments.without_betas)
+
+    @property
     def is_guess(self) -> bool:
         return self.guessed_for is not None
 

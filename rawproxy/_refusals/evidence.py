@@ -162,7 +162,10 @@ class Evidence:
         status = self.failure.status
         if status in (401, 402) or (status >= 500 and not self.find(phrases.REFUSED)):
             return False
-        return bool(self.find(phrases.AGAINST_POLICY) and not self.find(phrases.NOT_THE_CONTENT))
+        # A code is the backend's own, even if the prompt happens to hold the same word.
+        is_coded = re.search(phrases.AGAINST_POLICY, self.failure.code.lower())
+        is_said = is_coded or self.find(phrases.AGAINST_POLICY)
+        return bool(is_said and not self.find(phrases.NOT_THE_CONTENT))
 
     def _lacks_model(self) -> bool:
         failure, model = self.failure, self.sent.model

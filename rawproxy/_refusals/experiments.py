@@ -22,15 +22,15 @@ _MODEST_LIMIT = 8192
 _STRICT_HISTORY = Adjustments(strict_roles=True, strict_ids=True, max_tokens_field="max_tokens")
 
 
-def harmless_experiments(refusal: Refusal) -> list[Change]:
+def harmless_experiments(refusal: Refusal) -> list[list[Change]]:
     request, history = refusal.request, plain_history(refusal)
-    changes = [MENDED, plain_form(refusal)]
+    steps = [[MENDED], plain_form(refusal)]
     is_translated = request.dialect != refusal.dialect.name
     if is_translated or survives_rebuilding(request, bool(history.opaque_in_words)):
-        changes.append(harmless(history | _STRICT_HISTORY))
+        steps.append([harmless(history | _STRICT_HISTORY)])
     if refusal.dialect.history.may_refuse_text_with_calls:
-        changes.append(harmless(history | Adjustments(calls_apart=True)))
-    return changes
+        steps.append([harmless(history | Adjustments(calls_apart=True))])
+    return steps
 
 
 def lossy_experiments(refusal: Refusal) -> list[Change]:
@@ -52,7 +52,7 @@ def lossy_experiments(refusal: Refusal) -> list[Change]:
     ]
 
 
-def plain_form(refusal: Refusal) -> Change:
+def plain_form(refusal: Refusal) -> list[Change]:
     """The same question, without anything that a simple backend might not know."""
     request, fields = refusal.request, refusal.fields
     hints = [path for path in fields.hints if not refusal.forbidden.keeps(path, refusal.doc)]
@@ -62,12 +62,11 @@ def plain_form(refusal: Refusal) -> Change:
     rest = Adjustments(
         tidy_tools=True,
         watch_stops=True,
-        without_betas=refusal.optional_betas,
-        values=dict.fromkeys(hints),
         stream=None if request.stream or request.essential else True,
         prefill_by="instruction" if is_prefilled else None,
     )
-    return harmless(plain_history(refusal) | rest)
+    omitted = Adjustments(without_betas=refusal.optional_betas) | removing(*hints)
+    return [harmless(plain_history(refusal) | rest), harmless(omitted)]
 
 
 def plain_history(refusal: Refusal, is_kind_named: bool = False) -> Adjustments:

@@ -14,6 +14,7 @@ from typing import Any
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect, Fields
 from .._dialects.requests import EFFORTS
+from .._dialects.words import text_in
 from .._hub.fields import value_at
 from .._model import Doc
 from .._model.request import Request
@@ -23,13 +24,14 @@ from .names import Names, bare
 _RANGES = {"top_p": (0, 1), "presence_penalty": (-2, 2), "frequency_penalty": (-2, 2)}
 # New demands appear every few months, so they are known by the words in their names.
 _DEMAND = re.compile(
-    r"geo|region|residen|zdr|retention|priva|collection|^only$|^ignore$"  # privacy and region
-    r"|safety(?!id)|moderat|guardrail|allowed|blocked|approval"
+    r"geo|region|residen|zdr|retention|^only$|^ignore$"  # privacy and region
+    r"|priva|collection|nolog|logging|training|redact|pii"
+    r"|safe(?!tyid|guards$)|moderat|guardrail|armor|allowed|blocked|approval"
     r"|tier|price|cost|spend|taskbudget|^max"
     r"|schema|guided|grammar|structured|format"  # the form of the output
 ).search
 # These values demand no more than a backend does that lacks the field.
-_NO_DEMAND = ("auto", "default", "priority", "24h")
+_NO_DEMAND = ("auto", "default", "standard", "priority", "fast", "24h")
 # Inside a history or a tool, fields of these names hold the question itself.
 _SUBSTANCE = re.compile(
     r"role|type|id|name|description|tools?|function|custom|.*(content|text|data|url|_id|_calls?)"
@@ -50,7 +52,7 @@ class Forbidden:
 
     def keeps(self, path: str, doc: Doc) -> bool:
         """Whether the field at this path must go to the backend as it is."""
-        return self._is_question(path) or self._is_demand(path, doc) or self._is_mistake(path)
+        return self._is_question(path, doc) or self._is_demand(path, doc) or self._is_mistake(path)
 
     def is_clients_to_see(self, names: Names, doc: Doc) -> bool:
         """Whether the refusal names a demand or a mistake, so that experiments are pointless."""
@@ -95,7 +97,7 @@ class Forbidden:
         own = DIALECTS.get(self._request.dialect)
         return bool(own and own.fields.requires_limit) and not self._is_own_dialect
 
-    def _is_question(self, path: str) -> bool:
+    def _is_question(self, path: str, doc: Doc) -> bool:
         request, fields = self._request, self._fields
         root, *inner = path.split(".")
         if path in request.essential:
@@ -108,13 +110,15 @@ class Forbidden:
             return not (is_optional or is_in_option) and bool(is_substance or is_kept)
         kept = (*fields.content, *fields.limits, fields.format)
         kept += fields.question if request.needs_search or request.gap else ()
-        return path in (*kept, "model", "stream", "previous_response_id")
+        # An unknown field may hold what the model is meant to read, such as `documents`.
+        holds_words = path not in fields.hints and " " in text_in(doc.get(path))
+        return holds_words or path in (*kept, "model", "stream", "previous_response_id")
 
     def _is_demand(self, path: str, doc: Doc) -> bool:
         fields, value = self._fields, value_at(doc, path)
         root = path.partition(".")[0]
         if path == "store":
-            return self._request.private  # in other APIs, not storing is the default
+            return fields.stores_by_default and self._request.source.get("store") is False
         if value in _NO_DEMAND or root in fields.tuning:
             return False
         inner = () if root in fields.hints else _keys_in(value)

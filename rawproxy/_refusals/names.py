@@ -17,6 +17,7 @@ _PLACE = re.compile(r"\b[a-z]\w{0,40}(?:\.\d{1,6}|\[\d{1,6}\])(?:\.\w{1,40}|\[\d
 _SHORT_NAMES = ("penalty", "budget", "effort")
 _EVERYDAY_WORDS = ("include",)
 _DEEPEST = 4
+_MOST_PATHS = 1000  # far more kinds of field than any API has
 
 
 class Names:
@@ -24,7 +25,7 @@ class Names:
         self._evidence = evidence
         self._doc = evidence.sent.doc
         # The earlier a name stands, the likelier it is the culprit, so `param` goes first.
-        words = re.findall(r"[A-Za-z][\w-]*", f"{evidence.details[0]} {evidence.text}")
+        words = re.findall(r"[A-Za-z][\w-]*", f"{evidence.details[0]} {evidence.text}", re.ASCII)
         self._ranks: dict[str, int] = {}
         for rank, (word, following) in enumerate(pairwise([*map(bare, words), ""])):
             self._ranks.setdefault(word, rank)
@@ -50,7 +51,7 @@ class Names:
         marked = (
             rf"(?<!role )(?<!role: )(?:[`'\"]|: |-> |support )\b{path}\b|\b{path}[:=]|^\W*{path}\b"
         )
-        return re.search(marked, self._evidence.words) is not None
+        return re.search(marked, self._evidence.words, re.ASCII) is not None
 
     def rank(self, path: str) -> int:
         return self._ranks.get(bare(path.rpartition(".")[2]), len(self._ranks))
@@ -58,7 +59,7 @@ class Names:
     @cached_property
     def paths(self) -> list[str]:
         """The dotted path of every field in the request, named or not."""
-        return list(dict.fromkeys(_paths(self._doc, "", 0)))
+        return list(dict.fromkeys(_paths(self._doc, "", 0)))[:_MOST_PATHS]
 
     @cached_property
     def places(self) -> list[str]:

@@ -18,24 +18,26 @@ DOES_NOT_FIT = (
 
 # What was asked, or what the model wrote, is against the backend's rules.
 AGAINST_POLICY = (
-    r"(was|been) flagged|content[ _]?(polic|filter|moderation|safety)|usage[ _](polic|guideline)"
+    r"flagged|guardrail|prompt injection|jailbreak|violat\w* [^.\n]{0,40}(polic|guideline|terms)"
+    r"|content[ _]?(polic|filter|moderation|safety)|usage[ _](polic|guideline)"
     r"|(safety|moderation)[ _](system|check|filter|polic|reason|violation|blocked|review)"
     r"|(blocked|rejected|refused|flagged|filtered) (by|due to|for|because of) [^.\n]{0,30}"
-    r"(safety|moderation|guardrail|filter|content)"
-    r"|\b(content|prompt|output)\b[^.\n]{0,40}\bblocked|censor"
-    r"|\b(prompt|content|input|output|request|response|text)\b[^.\n]{0,40}violat[^.\n]{0,40}"
-    r"(polic|guideline|terms|rules)"
+    r"(safety|moderation|content)"
+    r"|\b(content|prompt|output)\b[^.\n]{0,40}\bblocked|(?<!un)censor"
     r"|(unsafe|inappropriate|harmful|prohibited|sensitive|high.risk)[ _]?"
-    r"(or \w+ )?(content|words?|information|material)|considered high risk|put \w*sensitive"
+    r"(or \w+ )?(content|words?|information|material|generation|prompt)"
+    r"|considered high risk|put \w*sensitive"
     r"|\b(?!data|access)\w{1,30}_policy\b|policy_violation|敏感|违规|不安全|内容审核|内容安全"
 )
 # A server's error may only mention the filter that broke, so it has to say this too.
 REFUSED = r"block|violat|flagged|refus|reject|detect|filtered|sensitive|inappropriate|敏感|违规"
-# The same rules are cited when an account is closed or limited, or when the check itself is down.
+REFUSED += "|拦截|safety reasons"
+# Such words also come when an account is closed or limited, or the check is down or badly set up.
 NOT_THE_CONTENT = (
     r"\b(account|organi[sz]ation|key|access|user)\b[^.\n]{0,60}"
-    r"(suspended|disabled|deactivated|terminated|banned|revoked)"
-    r"|quota|too many requests|unavailable|timed? ?out"
+    r"(suspended|disabled|deactivated|terminated|banned|revoked)|(disabled|suspended) (in|for) this"
+    r"|quota|too many requests|unavailable|timed? ?out|(access|data|control) polic"
+    r"|guardrail ?(config|identifier|version|restriction)"
 )
 
 # The backend does not know a field; it does not know it or does not offer it; it finds any fault.
@@ -47,7 +49,7 @@ UNKNOWN = (
 UNSUPPORTED = rf"{UNKNOWN}|unsupported|(?:not|n't) (?:support|allowed|enabled)|deprecated"
 COMPLAINT = (
     rf"{UNSUPPORTED}|(?<!generated )(?<!request is )\binvalid\b(?! request| argument)"
-    r"|not (?:a )?valid|supported"
+    r"|not (?:a )?valid|supported|unexpected value"
     r"|\b(?:must|should)\b|cannot (?:both|be|use|pass)|is allowed|is required|requires|mandatory"
     r"|unknown variant|\brange\b|exceed(?!ed)|too (?:long|large|many|high|low|big|small)|at most"
     r"|maximum|without a?n? ?`?\w*(?:tool|func)|no tool (?:output|call)|not match|ensure that"
@@ -77,5 +79,5 @@ def unknown_model(model: str) -> str:
         rf"(?:{name} (?:[\d.]+ )?)?{is_gone}"
         rf"|(?:^|[.:]) *{name} {is_gone}"
         rf"|(?:unknown provider|no \w+ channel) for model|supported [\w ]{{0,20}}model names are"
-        r"|model_?(?:decommissioned|retired|deprecated|not_available)|invalid_model"
+        r"|model_?(?:decommissioned|retired|deprecated|not_available)|invalid_model|模型不存在|模型已下线"
     )

@@ -7,7 +7,7 @@ back. If it differs, they cured one complaint of several, and are `kept`.
 Steps come best first:
 
 1. Changes that this very refusal has called for before.
-2. If the refusal finds fault with something, the changes of its row and those that it suggests.
+2. The changes of its row, and those that it suggests if it plainly finds fault with something.
 3. The same request again. Many faults pass by themselves, and must not be taken for a lesson.
 4. Harmless experiments.
 5. Lossy experiments, one part at a time, and at last all that are left together.
@@ -105,7 +105,7 @@ class Remedies:
 
     def first_experiment(self) -> list[Change]:
         is_allowed = self._first.upstream.settings.repair and self._is_worth_experiments()
-        return self._guess([plain_form(self._first)]) if is_allowed else []
+        return self._guess(plain_form(self._first)) if is_allowed else []
 
     def _all_steps(self, remembered: list[Change], is_last: bool) -> Iterator[Step]:
         refusal = self._latest
@@ -118,7 +118,7 @@ class Remedies:
             yield self._lower_limit
         elif not refusal.forbidden.names_wrong_value(refusal.names):
             yield remembered
-            yield from self._named()
+            yield from self._named(is_last)
             if may_experiment and evidence.is_unexplained_fault:
                 yield from self._after_fault(is_last)
             elif may_experiment and self._is_worth_experiments():
@@ -126,24 +126,27 @@ class Remedies:
             if evidence.verdict is not Verdict.OVERLOAD:
                 yield Retry.WITHOUT_LESSONS
 
-    def _named(self) -> Iterator[Step]:
+    def _named(self, is_last: bool) -> Iterator[Step]:
         refusal = self._latest
-        evidence = refusal.evidence
-        if evidence.complains:
-            yield from suggestions.exact(refusal)
+        evidence, may_resend = refusal.evidence, refusal.upstream.settings.repair
+        is_fault = evidence.verdict is Verdict.OVERLOAD
+        is_plain = not is_fault and (evidence.complains or evidence.failure.status == 413)
+        exact = suggestions.exact(refusal)
+        if is_plain:
+            yield from exact
         for change in evidence.row.changes if evidence.row else ():
             yield [change]
         if refusal.request.compacts:
             yield [harmless(Adjustments(compacts=False))]
-        if evidence.complains or evidence.failure.status == 413:
-            yield self._lower_limit
-            yield from suggestions.likely(refusal)
-        elif evidence.verdict is not Verdict.OVERLOAD:
-            # A field is mentioned, perhaps, but nothing that the proxy knows is said against it.
-            if refusal.upstream.settings.repair and self._is_worth_experiments():
+        suggested = chain(exact, [self._lower_limit], suggestions.likely(refusal))
+        if is_plain:
+            yield from suggested
+        elif evidence.complains or not is_fault:
+            # A field may be mentioned by chance, so these changes are only guesses. A server's
+            # error is billable, and leaves room for a resend only if no fallback needs that try.
+            if may_resend and (is_last if is_fault else self._is_worth_experiments()):
                 yield from self._resends()
-            hinted = chain([self._lower_limit], suggestions.likely(refusal))
-            yield from self._while_there_is_room(map(self._guess, hinted))
+            yield from self._while_there_is_room(map(self._guess, suggested))
 
     def _is_worth_experiments(self) -> bool:
         refusal = self._latest
@@ -179,13 +182,13 @@ class Remedies:
         yield from self._while_there_is_room(
             chain(
                 self._resends(),
-                (self._guess([change]) for change in harmless_experiments(first)),
+                map(self._guess, harmless_experiments(first)),
                 retries,
                 (self._guess([change]) for change in lossy),
             )
         )
         if self._experiments < _MOST_EXPERIMENTS:
-            yield self._guess([plain_form(first), *lossy])
+            yield self._guess([*plain_form(first), *lossy])
 
     def _while_there_is_room(self, steps: Iterable[Step]) -> Iterator[Step]:
         """One experiment is always left for the last, which makes all changes together."""

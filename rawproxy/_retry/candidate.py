@@ -187,7 +187,7 @@ class Candidate:
             return step
         # A part that did nothing would still become a lesson, and harm a later turn.
         unchanged = await written([])
-        return [part for part in step if not part.is_lossy or await written([part]) != unchanged]
+        return [part for part in step if not part.takes_away or await written([part]) != unchanged]
 
     @property
     def _witness(self) -> str:

@@ -5,9 +5,9 @@ only for the client that met it, and for the same model and settings. One that c
 request holds is narrower still, and holds for one conversation.
 
 So does a guess, since the fault may have passed by itself. Another conversation first tries as it
-is, and takes up the guess only if it meets the same refusal. A guess that is lossy also stands
-trial: each later turn goes without one unproven part. If that turn is accepted, the part is
-forgotten. If it is refused, the part is proven, and is made again at once.
+is, and takes up the guess only if it meets the same refusal. A guess that takes something away
+also stands trial: each later turn goes without one unproven part. If that turn is accepted, the
+part is forgotten. If it is refused, the part is proven, and is made again at once.
 """
 
 from functools import cached_property
@@ -76,7 +76,7 @@ class OwnLessons:
         self._on_trial: Change | None = None
         if lessons:
             known = lessons.get(self._wide) + lessons.get(self._own)
-            unproven = [c for c in known if c.is_guess and c.is_lossy and not c.is_proven]
+            unproven = [c for c in known if c.is_guess and c.takes_away and not c.is_proven]
             # Experiments list last what the client would miss most, so that comes back first.
             self._on_trial = unproven[-1] if unproven else None
             self.in_force = [change for change in known if change is not self._on_trial]

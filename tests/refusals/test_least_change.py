@@ -79,6 +79,10 @@ CURED = {
         *("chat chat", {"temperature": 1.6}, has("1.6"), "temperature must be at most 1.5"),
         *(2, ['"temperature":1.5']),
     ),
+    "a bound in Chinese": (
+        *("chat chat", {"temperature": 1.6}, has("1.6"), "temperature的范围是[0,1]"),
+        *(2, ['"temperature":1']),
+    ),
     "a value at an open bound": (
         *("chat chat", {"top_p": 1}, has('"top_p": 1'), "The range of top_p is (0.0, 1.0)"),
         *(2, ['"top_p":0.99']),
@@ -98,7 +102,7 @@ CURED = {
     **{
         f"the words of a {status}": (
             *("chat chat", TUNED, has("high")),
-            *(refusal(status, "Reasoning effort must be one of low, medium"), 2, ['"medium"']),
+            *(refusal(status, "Reasoning effort must be one of low, medium"), 3, ['"medium"']),
         )
         for status in (500, 502)
     },
@@ -213,6 +217,9 @@ KEPT = [
     ("chat", "guided_json", {"type": "object"}),
     ("chat", "prompt_cache_retention", "in_memory"),
     ("chat", "data_residency", "eu"),
+    ("chat", "safe_prompt", True),
+    ("chat", "no_log", True),
+    ("gemini", "modelArmorConfig", {"promptTemplateName": "t"}),
     ("chat", "temperature", "hot"),
     ("responses", "store", False),
     ("responses", "max_output_tokens", 99),
@@ -273,6 +280,12 @@ UNCURED = {
     ),
     "a limit that the client chose": (
         *("chat responses", {"max_tokens": 99}, "Unsupported parameter: max_output_tokens", "99"),
+    ),
+    "words in an unknown field": (
+        *("chat chat", {"documents": [{"text": "Read me"}]}, "Unknown field: documents", "Read me"),
+    ),
+    "an opt-out where storing is the default": (
+        *("chat responses", {"store": False}, "Unknown parameter: 'store'", '"store":false'),
     ),
     "the newest attachment": (
         *("messages messages", talk([attached("a")], [attached("b")])),

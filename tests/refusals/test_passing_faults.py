@@ -22,6 +22,7 @@ UNEXPLAINED = [
     error(404, b""),
     error(422, b"<html>Try again</html>"),
     refusal(500, "Sampling with this temperature crashed the worker"),
+    refusal(500, "The GPU's temperature exceeds its limit"),
     Reply([wire.sse({"error": {"message": "Something went wrong"}})]),
 ]
 OTHERS = [hang_up(), *(refusal(status, "Not now") for status in (401, 402, 408, 429, 502, 503))]
@@ -97,9 +98,10 @@ async def test_a_longer_fault_spares_other_conversations_and_its_losses_are_made
     status, sent = await trial.ask("First", *rng.choices(pool, k=count))
     assert status != 200 or count > 2 or trial.losses(sent[-1]) == []
     assert await trial.ask("Next") == (200, [trial.plain["Next"]])
-    later = [await trial.ask("First") for _ in range(7)]
+    later = [await trial.ask("First") for _ in range(8)]
     assert {(status, len(sent)) for status, sent in later} == {(200, 1)}
-    assert trial.losses(later[-1][1][0]) == []
+    ((body, betas),) = later[-1][1]
+    assert (trial.losses((body, betas)), betas) == ([], trial.plain["First"][1])
 
 
 async def tries_of(lab, is_refused, said=NO, **options):
@@ -119,7 +121,7 @@ async def test_later_turns_put_back_all_but_the_part_that_was_needed(virtual_clo
     turns = [await ask(**fields) for _ in range(6)]
     kept = [sorted(each[-1].json.keys() & fields.keys()) for each in turns]
     assert kept[:2] == [[], ["reasoning_effort"]]
-    assert kept[-1] == ["reasoning_effort", "seed", "top_p"]
+    assert kept[-1] == ["reasoning_effort", "seed", "top_p", "user"]
     assert [len(each) for each in turns] == [6, 1, 2, 1, 1, 1]
     first, second = await ask("Another conversation", **fields)
     assert (first.json.keys() >= fields.keys(), second.json.keys() & fields.keys()) == (
@@ -177,5 +179,5 @@ async def test_slow_refusals_in_other_words_count_as_billed(virtual_clock, lab):
 
 async def test_a_slow_refusal_is_cured_by_the_clients_next_request(virtual_clock, lab):
     ask = await tries_of(lab, has("odd-2026"), replace(NO, delay=2), dialect="messages")
-    turns = [await ask() for _ in range(3)]
-    assert [[has("odd")(seen) for seen in each] for each in turns] == [[1, 1], [1, 0], [0]]
+    turns = [await ask() for _ in range(4)]
+    assert [[has("odd")(seen) for seen in each] for each in turns] == [[1, 1], [1, 0], [1, 0], [0]]

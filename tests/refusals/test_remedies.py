@@ -121,8 +121,8 @@ BLIND = {
     ),
 }
 # The second turn goes without these once, to see whether the refusal had passed by itself.
-LOSSY_GUESSES = {"tuning", "effort", "off", "own limit", "cache marks", "pattern", "strict tool"}
-LOSSY_GUESSES |= {"hosted tool"}
+ON_TRIAL = {"tuning", "effort", "off", "own limit", "cache marks", "pattern", "strict tool"}
+ON_TRIAL |= {"hosted tool", "usage", "hint", "beta"}
 # The same, and what the backend says.
 NAMED = {
     "Model m does not support parameter presencePenalty.": (
@@ -229,9 +229,9 @@ async def test_extra_tries_are_paid_once_and_the_prefix_holds(lab, name):
         accepted.append(backend.seen[-1].json)
         backend.seen.clear()
     assert 1 < tries[0] <= 6
-    assert tries[1:] == [2 if name in LOSSY_GUESSES else 1, 1, 1]
+    assert tries[1:] == [2 if name in ON_TRIAL else 1, 1, 1]
     history = "input" if dialect == "responses" else "messages"
-    for earlier, later in pairwise(accepted):
+    for earlier, later in pairwise(accepted[1:]):  # the second turn may put a hint back
         assert later | {history: later[history][: len(earlier[history])]} == earlier
 
 

@@ -53,6 +53,7 @@ DIALECT = Dialect(
         sampling=("temperature", "top_p", "text.verbosity", "parallel_tool_calls"),
         reasoning=("reasoning", "include"),
         others=_OTHER_FIELDS,
+        stores_by_default=True,
         not_strict={"strict": False},
         vendor_tools=("web_search", "file_search", "code_interpreter", "image_generation"),
     ),

@@ -5,12 +5,14 @@ Another conversation holds other things, so each of these changes is for one con
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
+from ..._filters.attachments import fingerprint
 from ..._hub.fields import value_at
 from ..._hub.tools import is_vendor_run, tool_type
 from ..._model import Adjustments
 from ..._model.request import Media
-from ..._wire.json import as_objects, dump_text
+from ..._wire.json import as_objects
 from ..bounds import longest_allowed
 from ..change import MENDED, NO_IMAGES, PLAIN_SCHEMAS, TIDY_TOOLS, Change, harmless, lossy, removing
 from ..experiments import earlier_attachments, plain_history, without
@@ -82,7 +84,7 @@ def of_attachments(refusal: Refusal) -> Iterator[Change]:
         return
     earlier, is_too_much = earlier_attachments(refusal), is_too_large or refusal.says(_OF_AMOUNT)
     if named := _named_among(attachments, refusal):
-        yield without([media for media in earlier if media in named])
+        yield without([media for media in earlier if fingerprint(media) in named])
         if not is_too_much:
             return
     if is_too_much:
@@ -102,13 +104,27 @@ def of_history(refusal: Refusal) -> Iterator[Change]:
         yield harmless(plain_history(refusal, is_kind_named), of_conversation=True)
 
 
-def _named_among(attachments: list[Media], refusal: Refusal) -> list[Media]:
-    """Those that the refusal names, or that stand at a place that it points to."""
+def _named_among(attachments: list[Media], refusal: Refusal) -> set[int]:
+    """The fingerprints of those that the refusal names, or that stand where it points."""
     holders = filter(None, (re.match(r".*\.\d+", place) for place in refusal.names.places))
-    held = "".join(dump_text(value_at(refusal.doc, holder[0])) for holder in holders)
-    said = refusal.evidence.text + held
-    return [
-        media
+    # A data URL holds the same bytes as a bare field, behind a header.
+    held = {
+        text.rpartition("base64,")[2]
+        for holder in holders
+        for text in _strings_in(value_at(refusal.doc, holder[0]))
+    }
+    return {
+        fingerprint(media)
         for media in attachments
-        if any(mark and mark in said for mark in (media.url, media.file_id, media.data[-200:]))
-    ]
+        if (source := media.data or media.url or media.file_id) in held
+        or (not media.data and source in refusal.evidence.text)
+    }
+
+
+def _strings_in(value: Any) -> Iterator[str]:
+    pending = [value]
+    while pending:
+        if type(value := pending.pop()) is str:
+            yield value
+        elif type(value) in (list, dict):
+            pending += value.values() if type(value) is dict else value
