@@ -31,7 +31,7 @@ from .._wire.json import as_object, as_text, dumps
 from .base import ForOneReply
 from .endings import cut, is_unknown_stop, read_stop, says_failure, stopped_for
 from .errors import looks_like_error, read_error
-from .requests import legal_name
+from .requests import sent_names
 
 # A call's name and arguments. The arguments are None if they were expected and never came.
 CallSummary: TypeAlias = tuple[str, str | None]
@@ -272,4 +272,4 @@ class Mender(ForOneReply, ABC):
 
 
 def _spellings(tool: Tool) -> tuple[str, ...]:
-    return tool.name, tool.own_name or tool.name, legal_name(tool.name)
+    return (*sent_names(tool.name), tool.own_name or tool.name)

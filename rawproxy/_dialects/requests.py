@@ -27,6 +27,16 @@ def legal_name(name: str) -> str:
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
 
 
+def identifier(name: str) -> str:
+    """A legal name, for a backend that wants a letter or an underscore first."""
+    return name if name[:1].isalpha() or name[:1] in "_" else legal_name(f"_{name}")
+
+
+def sent_names(name: str) -> tuple[str, ...]:
+    """The names under which some backend knows this tool."""
+    return name, (legal := legal_name(name)), identifier(legal)
+
+
 def arguments_text(arguments: Any) -> str:
     return arguments if type(arguments) is str else dumps(arguments or {}).decode()
 

@@ -12,6 +12,8 @@ class Filter(ABC):
     passes_text = False
     # True while the filter holds what may be half a tool call.
     mid_call = False
+    # True if the filter looks for tool calls in the text.
+    reads_markup = False
 
     @abstractmethod
     def feed(self, event: Event) -> list[Event]: ...

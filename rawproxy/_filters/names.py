@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from .._dialects.endings import cut
-from .._dialects.requests import legal_name
+from .._dialects.requests import legal_name, sent_names
 from .._model import Upstream, digest, fresh_id
 from .._model.events import CallStart, Event
 from .._model.request import Request
@@ -68,6 +68,7 @@ class RestoreNames(Filter):
             name = name.partition("<|")[0]
         tools = self._request.tools
         found = [tool for tool in tools if name in (tool.name, legal_name(tool.name))]
+        found = found or [tool for tool in tools if name in sent_names(tool.name)]
         # A model may leave out the namespace.
         found = found or [tool for tool in tools if name and tool.own_name == name]
         return found[0].name if len(found) == 1 else name

@@ -113,6 +113,8 @@ class FramedReply(Reply):
         self._mender.same_dialect = request.dialect == dialect.name
         for path in dialect.fields.limits:
             self._mender.limit = self._mender.limit or value_at(outgoing.doc, path)
+        # A plain delta is only its text, so a reply with log probabilities needs the reader.
+        self._skim = _decline if request.logprobs and not outgoing.relayed else self._mender.skim
         self._reader = dialect.reader(request, edits)
         self._thoughts = ThoughtKeeper(request, outgoing.issuer)
         self._output: list[bytes] = []
@@ -131,7 +133,7 @@ class FramedReply(Reply):
     def feed(self, data: bytes) -> bytes:
         frames = self.deframer.feed(data)
         for frame in frames:
-            if self._halved or self.progress is ENDED or not (event := self._mender.skim(frame)):
+            if self._halved or self.progress is ENDED or not (event := self._skim(frame)):
                 self._take(frame)
             elif self.progress is HELD:
                 self._saw_frame = True
@@ -198,7 +200,9 @@ class FramedReply(Reply):
         self._give(frames, events)
 
     def _is_empty(self) -> bool:
-        said = self._mender.has_content or self._reader.usage.output or self.writer.request.idle
+        request = self.writer.request
+        said = self._mender.has_content or self._reader.usage.output
+        said = said or request.idle or request.warms_cache
         is_normal = self._reader.stop is Stop.END and not self._mender.passes(self._reader.reason)
         return self.progress is HELD and is_normal and not said
 
@@ -278,3 +282,7 @@ class FramedReply(Reply):
         if self._halved and (doc := self._halved[0].doc):
             frame, self._halved = self._halved[0], None
             self._pass(self._mender.mend(frame, doc))
+
+
+def _decline(frame: Frame) -> Event | None:
+    return None

@@ -1,9 +1,7 @@
 """Translation: the backend's frames become events, and the client's writer writes them afresh.
 
 This is the path between different dialects, and within a dialect when a filter has to change the
-text. The events pass through a chain of filters, whose order matters. Think tags come out first, so
-that markup in reasoning is not taken for the answer. Calls are recovered before their names are
-restored. The sequencer comes last, because a writer can take only one call at a time.
+text. The events pass through the chain of filters that `chain.py` makes.
 
 Any filter may hold events back. So the reply is committed when the writer first produces bytes, and
 not when the backend first sends content. Only this module makes the Finish event, once, after the
@@ -20,18 +18,12 @@ from operator import attrgetter
 from .._dialects.base import Writer
 from .._dialects.words import GAP
 from .._filters.base import Filter
-from .._filters.names import RestoreNames
 from .._filters.reasoning import habit_entries
-from .._filters.search import Sources
-from .._filters.sequence import Sequencer
-from .._filters.stop import StopSequences
-from .._filters.summary import Summary
-from .._filters.think import ThinkTags
-from .._filters.unbroken import UnbrokenText
 from .._model import Edits, Failure, Limits
 from .._model.events import Event, Finish, Stop, Text
 from .._model.request import Media
 from .._wire.frame import Frame
+from .chain import filters_for
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
 
@@ -44,23 +36,10 @@ class Translation(FramedReply):
 
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         super().__init__(writer, outgoing, limits, edits)
-        request = writer.request
-        recovers = outgoing.upstream.settings.tools != "native"
-        self._filters: list[Filter] = [ThinkTags()]
-        if recovers and request.tools and request.tool_choice != "none":
-            from .._filters.markup.recover import RecoverCalls
-
-            self._filters.append(RecoverCalls(request, edits))
+        self._filters = filters_for(writer, outgoing, self._thoughts, edits)
+        if any(stage.reads_markup for stage in self._filters):
             self._mender.calls_in_text = True
             self.max_inline_bytes = _LIGHT_MARKUP
-        if outgoing.watched_stops:
-            self._filters.append(StopSequences(outgoing.watched_stops))
-        self._filters += [RestoreNames(request, recovers), self._thoughts]
-        if writer.has_blocks:
-            self._filters.append(UnbrokenText(edits))
-        if request.search:
-            self._filters.append(Sources(request))
-        self._filters.append(Summary() if request.compacts else Sequencer())
         writer.anticipate()
         self._text_passes = False  # no filter would change a Text event
 

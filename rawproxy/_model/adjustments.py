@@ -9,10 +9,11 @@ from typing import Any, Literal, TypeVar
 from msgspec import Struct, field
 from msgspec.structs import asdict, replace
 
-from .settings import UpstreamSettings
+from .settings import Prefill, UpstreamSettings
 
 T = TypeVar("T")
 _USUAL_LIMIT = 32000
+_PREFILLS: dict[str | None, Prefill] = {"flag": "prefix", "instruction": "instruction"}
 
 
 class Adjustments(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -103,6 +104,7 @@ class Upstream(Struct, frozen=True, kw_only=True):
     max_output_tokens: int | None
     max_tokens_field: str | None
     mends_history: bool
+    prefill: Prefill | None
     reasoning_content: bool | None
     signatures: bool
     strict_ids: bool
@@ -125,6 +127,7 @@ class Upstream(Struct, frozen=True, kw_only=True):
             max_tokens_field=_first(changes.max_tokens_field, settings.max_tokens_field),
             mends_history=settings.repair
             and _first(changes.mended, settings.mend_history == "always"),
+            prefill=_PREFILLS.get(changes.prefill_by, settings.prefill),
             reasoning_content=_first(changes.reasoning_content, settings.reasoning_content),
             signatures=_first(changes.signatures, settings.signatures),
             strict_ids=_first(changes.strict_ids, settings.strict_ids),

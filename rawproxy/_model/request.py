@@ -158,6 +158,7 @@ class Request(Struct, kw_only=True):
     format: OutputFormat | None = None
     effort: str | None = None
     budget: int | None = None  # 0 asks for no reasoning
+    logprobs: bool = False  # the reply is to have the log probability of each token
     user: str | None = None
     cache_key: str | None = None
     estimated_tokens: int = 0
@@ -179,6 +180,7 @@ class Request(Struct, kw_only=True):
     skipped: dict[str, list[Any]] = {}
     # Asks for no generation: a warm-up, or an order to load the model.
     idle: bool = False
+    warms_cache: bool = False  # asks a backend only to read the prompt into its cache
     # The id of an earlier turn that the proxy does not hold, though a backend may.
     continues: str | None = None
     private: bool = False  # none of its content may be kept

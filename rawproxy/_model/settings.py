@@ -11,6 +11,7 @@ Count = Annotated[int, Meta(gt=0)]
 Seconds = Annotated[float, Meta(gt=0, le=1e9)]
 Dollars = Annotated[float, Meta(ge=0, le=1e9)]
 Need = Literal["images", "web_search", "thinking"]
+Prefill = Literal["prefix", "partial", "continue", "instruction"]
 MIB = 1024 * 1024
 
 
@@ -71,12 +72,13 @@ class UpstreamSettings(_Section, frozen=True):
     strict_ids: bool = False
     images: bool = True
     cache_control: bool | None = None
-    cache_breakpoints: bool = False
+    cache_breakpoints: bool | None = None
     billing_header: bool = True
     thinking: bool = True
     adaptive_thinking: bool = False
     signatures: bool = True
     reasoning_content: bool | None = None
+    prefill: Prefill | None = None
     stores_responses: bool = True
     prices: dict[str, Price] = {}
 

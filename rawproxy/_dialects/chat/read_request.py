@@ -137,6 +137,7 @@ def read_request(doc: Doc) -> Request:
         sampling=read_sampling(doc),
         stop=[body.stop] if isinstance(body.stop, str) else body.stop or [],
         format=read_format(output.get("type"), as_object(output.get("json_schema"))),
+        logprobs=doc.get("logprobs") is True,
         user=body.user,
         cache_key=body.prompt_cache_key,
         extras=extras(doc, _Body.__struct_fields__),

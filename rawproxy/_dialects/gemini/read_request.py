@@ -96,6 +96,7 @@ def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") ->
         max_tokens=as_count(config.max_output_tokens) or None,
         sampling={name: value for name, value in sampling.items() if value is not None},
         stop=[stops] if isinstance(stops, str) else stops or [],
+        logprobs=given.get("responseLogprobs") is True,
         extras=extras(
             source, [k for k in source if camel_name(k) in _Body.__struct_encode_fields__]
         ),

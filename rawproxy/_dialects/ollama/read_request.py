@@ -126,6 +126,7 @@ def _request(kind: type[Request], doc: Doc, body: _Common, messages: list[Messag
         nested_extras=[
             f"options.{key}" for key in extras(raw_options, (*SAMPLING, "num_predict", "stop"))
         ],
+        logprobs=doc.get("logprobs") is True,
         idle=not messages,
     )
     if body.format:

@@ -43,6 +43,7 @@ from .read_tools import (
     is_client_tool_search,
 )
 
+LOGPROBS = "message.output_text.logprobs"
 # State that only an OpenAI server holds.
 _SERVER_STATE = ("conversation", "prompt", "background")
 _OF_VENDOR_TOOLS = re.compile("_call|_output$|^mcp_|^program").search
@@ -134,6 +135,7 @@ def read_request(doc: Doc) -> ResponsesRequest:
         sampling=read_sampling({key: doc.get(key) for key in ("temperature", "top_p")}),
         format=read_format(output.get("type"), output),
         effort=as_text(as_object(body.reasoning).get("effort")) or None,
+        logprobs=LOGPROBS in (body.include or ()) or bool(doc.get("top_logprobs")),
         user=body.user,
         cache_key=body.prompt_cache_key,
         continues=body.previous_response_id,

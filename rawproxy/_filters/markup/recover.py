@@ -31,6 +31,8 @@ class RecoverCalls(Filter):
     follows a call from text waits for the end of the reply, where the two can be compared.
     """
 
+    reads_markup = True
+
     def __init__(self, request: Request, edits: Edits) -> None:
         offered = [tool for tool in request.tools if request.forced_tool in (None, tool.name)]
         tools = {name: Schema(t.schema) for t in offered for name in (t.name, legal_name(t.name))}
