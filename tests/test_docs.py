@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 import rawproxy
-from rawproxy._model import Repair, settings
+from rawproxy._model import Edits, Repair, settings
 from rawproxy._upstream.routes import Routes
 
-from .support import core, docs, process
+from .support import core, declared, docs, process, wire
 
 
 def examples(language, keep=lambda block: True):
@@ -101,3 +101,38 @@ def test_the_example_mapping(monkeypatch, asked, sent):
 def test_the_translation_example():
     given, sent = map(json.loads, docs.blocks(docs.ROOT / "docs/translation.md", "json"))
     assert core.sent("messages", "chat", given) == sent
+
+
+def rows_under(heading):
+    section = (docs.ROOT / "docs/translation.md").read_text().split(f"\n## {heading}\n")[1]
+    lines = re.findall(r"^\|(.*)\|$", section.split("\n## ")[0], re.MULTILINE)[2:]
+    rows = ([cell.strip() for cell in line.split("|")] for line in lines)
+    return {name: cells for name, *cells in rows}
+
+
+def test_the_table_of_settings_is_what_the_dialects_declare():
+    documented = {name.replace(" ", "_"): cells for name, cells in rows_under("Settings").items()}
+    assert documented == declared.table()
+
+
+@pytest.mark.parametrize(
+    ("row", "media_type"),
+    [
+        ("Images", "image/png"),
+        ("PDF documents", "application/pdf"),
+        ("Audio", "audio/wav"),
+        ("Video", "video/mp4"),
+    ],
+)
+def test_the_table_of_requests_says_which_attachments_arrive(row, media_type):
+    inline = {"inlineData": {"mimeType": media_type, "data": "AAAA"}}
+    linked = {"fileData": {"mimeType": media_type, "fileUri": "https://example.com/a"}}
+
+    def arrives(backend, part):
+        edits, doc = Edits(), wire.ask("gemini", contents=[{"role": "user", "parts": [part]}])
+        core.sent("gemini", backend, doc, edits, translate=True)
+        return not edits.dropped
+
+    words = {(True, True): "yes", (True, False): "base64 only", (False, False): "a note"}
+    found = [words[arrives(each, inline), arrives(each, linked)] for each in declared.COLUMNS]
+    assert rows_under("Requests, by backend")[row] == found

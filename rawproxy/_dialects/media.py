@@ -13,8 +13,24 @@ MediaKind = Literal["image", "document", "audio", "video"]
 
 _SIGNATURES = {"iVBOR": "image/png", "/9j/": "image/jpeg", "R0lGOD": "image/gif"}
 _SIGNATURES |= {"UklGR": "image/webp", "JVBER": "application/pdf"}
+USUAL_TYPES = {"image": "image/png", "document": "application/pdf"}
+USUAL_TYPES |= {"audio": "audio/wav", "video": "video/mp4"}
 _KINDS: dict[str, MediaKind] = {"image": "image", "audio": "audio", "video": "video"}
 _USUAL_NAMES = {"audio/mpeg": "audio/mp3", "audio/x-wav": "audio/wav", "image/jpg": "image/jpeg"}
+_BY_ENDING = {
+    **{ending: f"image/{ending}" for ending in ("png", "jpeg", "webp", "gif", "heic", "heif")},
+    **{ending: f"audio/{ending}" for ending in ("wav", "mp3", "aac", "ogg", "flac", "aiff")},
+    **{ending: f"video/{ending}" for ending in ("mp4", "mpeg", "webm", "avi", "wmv")},
+    **{ending: f"text/{ending}" for ending in ("html", "csv", "xml", "css")},
+    "jpg": "image/jpeg",
+    "m4a": "audio/mp4",
+    "mov": "video/quicktime",
+    "mpg": "video/mpeg",
+    "txt": "text/plain",
+    "md": "text/plain",
+    "json": "text/plain",
+    "pdf": "application/pdf",
+}
 _IS_TEXT_TYPE = re.compile(r"application/(.*json|.*xml|.*script|x-python.*|.*yaml|rtf)").fullmatch
 
 
@@ -32,7 +48,7 @@ def read_media(kind: MediaKind, source: str, name: str = "", detail: str | None 
         media_type = true_type(data, "")
         if kind == "document" and name and not (media_type or name.lower().endswith(".pdf")):
             media_type = "text/plain" if _holds_text(data) else "application/octet-stream"
-    media_type = media_type or ("image/png" if kind == "image" else "application/pdf")
+    media_type = media_type or USUAL_TYPES[kind]
     return Media(kind, media_type, data, name=name, detail=detail)
 
 
@@ -63,6 +79,13 @@ def true_type(data: str, declared: str) -> str:
     if declared.startswith(("text/", "audio/", "video/")):
         return declared
     return next((kind for start, kind in _SIGNATURES.items() if data.startswith(start)), declared)
+
+
+def linked_type(media: Media) -> str:
+    """The media type of a link, by its ending if the client gave none."""
+    ending = re.split("[?#]", media.url)[0].rpartition(".")[2].lower()
+    usual = "image/jpeg" if media.kind == "image" else USUAL_TYPES[media.kind]
+    return media.media_type or _BY_ENDING.get(ending, usual)
 
 
 def media_url(media: Media) -> str:

@@ -9,7 +9,6 @@ import msgspec
 from .._model import Doc, invalid
 from .._model.request import Opaque, OutputFormat, Request, Tool
 from .._wire.json import as_object, as_objects, as_text
-from .requests import SAMPLING
 from .words import text_in
 
 Shape = TypeVar("Shape")
@@ -51,8 +50,9 @@ def words_elsewhere(message: Doc, known: Collection[str]) -> Opaque | None:
     return Opaque("message", found) if found else None
 
 
-def read_sampling(doc: Doc) -> dict[str, float]:
-    return {name: doc[name] for name in SAMPLING if doc.get(name) is not None}
+def declines_cache(doc: Doc) -> bool:
+    """OpenAI caches unasked, unless it is told to keep to the client's marks."""
+    return as_object(doc.get("prompt_cache_options")).get("mode") == "explicit"
 
 
 def read_format(kind: Any, details: Doc) -> OutputFormat | None:

@@ -10,6 +10,7 @@ from .._model.request import Message, Request
 from .._wire import sse
 from .._wire.frame import Frame, Framer
 from .base import Reader, StoredTurns, Writer
+from .declaration import Declaration
 from .embeddings import OPENAI_EMBEDDINGS, Embeddings, Texts, Vectors
 from .mender import Mender
 
@@ -74,7 +75,9 @@ class HistoryRules(Struct, frozen=True, kw_only=True):
     refuses_blank_text: bool = False
     may_refuse_text_with_calls: bool = False  # some servers take a message with only one of them
     refuses_unsigned_thinking: bool = False
-    takes_cache_marks: bool = False
+    marked_roles: tuple[str, ...] = ()  # the roles whose parts can have a cache mark
+    needs_cache_marks: bool = False  # backends cache nothing without Anthropic's form of them
+    may_take_cache_control: bool = False  # some routers take Anthropic's form
     wants_cache_key: bool = False
     seals_per_key: bool = False  # only the account that made a seal can open it
     clients_drop_reasoning: bool = False
@@ -151,6 +154,7 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     """A dialect that backends speak too."""
 
     path: Callable[[Request], str]
+    settings: Declaration
     fields: Fields
     write_request: Callable[[Request, Upstream, Edits], Doc]
     # Applies the upstream's settings to the client's own JSON. The flag says that the history
@@ -170,6 +174,8 @@ class Dialect(ClientDialect, frozen=True, kw_only=True):
     search_options: tuple[str, ...] | None = None
     searches: bool = False  # web search is a tool, rather than a feature of certain models
     searches_alone: bool = False  # backends may refuse web search beside other tools
+    forces_calls: bool = True  # backends can be made to call a tool
+    names_are_identifiers: bool = False  # a tool's name must not begin with a digit
     fills_gaps: bool = False  # backends can complete raw text, as in fill-in-the-middle
     embeddings: Embeddings = OPENAI_EMBEDDINGS
     models_path: str = "/models"

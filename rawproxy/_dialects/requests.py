@@ -27,14 +27,15 @@ def legal_name(name: str) -> str:
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
 
 
-def identifier(name: str) -> str:
-    """A legal name, for a backend that wants a letter or an underscore first."""
-    return name if name[:1].isalpha() or name[:1] in "_" else legal_name(f"_{name}")
+def sent_name(name: str, as_identifier: bool) -> str:
+    """A legal name. As an identifier, it begins with a letter or an underscore."""
+    legal = legal_name(name)
+    return legal_name(f"_{legal}") if as_identifier and legal[:1] in "0123456789-" else legal
 
 
 def sent_names(name: str) -> tuple[str, ...]:
     """The names under which some backend knows this tool."""
-    return name, (legal := legal_name(name)), identifier(legal)
+    return name, sent_name(name, False), sent_name(name, True)
 
 
 def arguments_text(arguments: Any) -> str:

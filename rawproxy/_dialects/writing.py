@@ -26,13 +26,6 @@ def write_tools(request: Request, write: Callable[[Tool], Doc], forced: Doc) -> 
     return present(tools=tools, tool_choice=choice, parallel_tool_calls=request.parallel_calls)
 
 
-def write_sampling(request: Request, supported: Collection[str], edits: Edits) -> Doc:
-    for name in request.sampling:
-        if name not in supported:
-            edits.drop(name)
-    return {name: value for name, value in request.sampling.items() if name in supported}
-
-
 def as_sent(request: Request, streamed: bool) -> Doc:
     """The client's JSON with this attempt's model and stream flag.
 
@@ -89,9 +82,16 @@ def naming_model(path: str, model: str) -> str:
     return path.replace("{model}", quote(model, "/:@", errors="replace"))
 
 
-def short_id(text: str | None) -> str | None:
+def short_id(given: Any) -> Any:
     """OpenAI takes 64 characters at most for a user or a cache key."""
-    return digest(text) if text and len(text) > 64 else text
+    return digest(given) if type(given) is str and len(given) > 64 else given
+
+
+def nearest_level(effort: str, substitutes: dict[str, str], edits: Edits) -> str:
+    """`substitutes` has the levels that the backend's dialect lacks."""
+    if effort in substitutes:
+        edits.change("effort")
+    return substitutes.get(effort, effort)
 
 
 def needs_the_word_json(request: Request, roles: Collection[str]) -> bool:

@@ -15,10 +15,11 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from .._dialects import DIALECTS
-from .._dialects.requests import legal_name
+from .._dialects.marks import converted, is_breakpoint
+from .._dialects.requests import sent_name
 from .._dialects.words import written_out
 from .._dialects.writing import as_user_text
-from .._model import Edits, Upstream
+from .._model import Doc, Edits, Upstream
 from .._model.request import (
     BILLING_HEADER,
     Call,
@@ -46,9 +47,10 @@ def normalise(
     for message in in_call_order(messages, edits):
         role, parts = message.role, carry(message.parts, message.role)
         if not parts:
-            if (role, last.role) != ("user", "assistant"):
+            if role != "user" or last.role == "user":
                 continue
-            # Keep an empty user turn, or the assistant's turn before it would read as a prefill.
+            # Keep an empty user turn, or the assistant's turn before it would read as a prefill,
+            # and templates would refuse a history that no user opens.
             parts = [Prose("")]
         if role == "system" and last.role != "system":
             # Chat templates refuse a late system message, and moving it to the front would spoil
@@ -71,9 +73,21 @@ def normalise(
     return turns
 
 
-def keeps_cache_marks(upstream: Upstream) -> bool:
-    wanted = upstream.cache_control
-    return DIALECTS[upstream.dialect].history.takes_cache_marks if wanted is None else wanted
+def carried_mark(mark: Doc, role: str, upstream: Upstream, edits: Edits) -> Doc | None:
+    """A cache mark in the form that this backend takes, or None if it gets none there.
+
+    Few servers that speak OpenAI's dialects know any mark. So unless a setting says otherwise, they
+    get only marks that came in OpenAI's form, which shows that the client means such a model.
+    """
+    rules, wanted = DIALECTS[upstream.dialect].history, upstream.cache_control
+    if wanted is None:
+        wanted = rules.needs_cache_marks or is_breakpoint(mark)
+    asks_for_control = upstream.settings.cache_control or not is_breakpoint(mark)
+    as_control = rules.needs_cache_marks or (rules.may_take_cache_control and asks_for_control)
+    if wanted and (as_control if role == "tool" else role in rules.marked_roles):
+        return converted(mark, not as_control, edits)
+    edits.drop("cache_control")
+    return None
 
 
 def merge_neighbours(messages: list[Message]) -> list[Message]:
@@ -110,7 +124,8 @@ class _PartAdapter:
     """
 
     def __init__(self, upstream: Upstream, edits: Edits, used_ids: Iterable[str]) -> None:
-        self._keeps_cache = keeps_cache_marks(upstream)
+        self._upstream = upstream
+        self._is_identifier = DIALECTS[upstream.dialect].names_are_identifiers
         self._keeps_media = upstream.images
         self._only_plain_text = upstream.adjustments.opaque_in_words
         self._edits = edits
@@ -127,7 +142,8 @@ class _PartAdapter:
                     part = Prose(part.text, part.cache)
             elif type(part) is Call:
                 arguments = valid_arguments(part, self._edits)
-                part = Call(self._ids.legal(part.id), legal_name(part.name), arguments, part.cache)
+                name = sent_name(part.name, self._is_identifier)
+                part = Call(self._ids.legal(part.id), name, arguments, part.cache)
                 self._unanswered.append(part)
             elif type(part) is Result:
                 call, inner = self._unanswered.popleft(), part.parts
@@ -152,9 +168,9 @@ class _PartAdapter:
                     self._edits.drop(part.kind)
                     label = f"{part.kind} {part.url or part.file_id}".strip()
                     part = Prose(f"[{label} left out: this model cannot take it here]")
-            if part.cache and not self._keeps_cache:
-                self._edits.drop("cache_control")
-                part = replace(part, cache=None, raw=None)
+            if part.cache:
+                mark = carried_mark(part.cache, role, self._upstream, self._edits)
+                part = part if mark is part.cache else replace(part, cache=mark, raw=None)
             carried.append(part)
         return carried
 

@@ -16,8 +16,10 @@ def in_words(request: Request, upstream: Upstream, edits: Edits) -> Request:
         request = _after_last_turn(request, upstream, edits)
     if request.format and upstream.adjustments.output_by:
         request = _output(request, request.format, upstream, edits)
-    if request.tool_choice == "required" and upstream.adjustments.forcing_by:
-        request = _forcing(request, upstream, edits)
+    if request.tool_choice == "required" and request.tools:
+        can_force = DIALECTS[upstream.dialect].forces_calls or upstream.settings.tools == "emulate"
+        if way := upstream.adjustments.forcing_by if can_force else "instruction":
+            request = _forcing(request, way, edits)
     return request
 
 
@@ -28,7 +30,7 @@ def _after_last_turn(request: Request, upstream: Upstream, edits: Edits) -> Requ
     """
     meant = CLIENT_DIALECTS[request.dialect].history.has_prefills
     understood = DIALECTS[upstream.dialect].history.has_prefills
-    if meant == understood and upstream.adjustments.prefill_by != "instruction":
+    if meant == understood and upstream.prefill != "instruction":
         return request
     edits.change("prefill")
     turn = Message("user", [Prose(_GO_ON if meant else "Continue.")])
@@ -48,12 +50,12 @@ def _output(request: Request, output: OutputFormat, upstream: Upstream, edits: E
     return replace(instructed(request, order + fits), format=in_json_mode)
 
 
-def _forcing(request: Request, upstream: Upstream, edits: Edits) -> Request:
+def _forcing(request: Request, way: str, edits: Edits) -> Request:
     edits.change("tool_choice")
     name = request.forced_tool
     tools = [tool for tool in request.tools if name in (None, tool.name)]
     request = replace(request, tools=tools, forced_tool=None)
-    if upstream.adjustments.forcing_by == "word":
+    if way == "word":
         return request
     order = f"Reply by calling {f'the tool {name}' if name else 'a tool'}."
     return replace(instructed(request, order), tool_choice="auto")

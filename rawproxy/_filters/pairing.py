@@ -147,7 +147,8 @@ class _Pairs:
             if type(part) is not Result:
                 parts.append(part)
             elif id(part) in self._orphans:
-                label = f"[Result of an earlier tool call {part.name or part.call_id}]"
+                kind = "Error from" if part.error else "Result of"
+                label = f"[{kind} an earlier tool call {part.name or part.call_id}]"
                 parts.append(Prose(f"{label}\n{text_of(part.parts)}"))
                 parts += [inner for inner in part.parts if type(inner) is Media]
                 unknown = (inner.raw for inner in part.parts if type(inner) is Opaque)

@@ -25,7 +25,7 @@ def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
         *dict.fromkeys(upstream.settings.drop).items(),
     ):
         steps = path.split(".")
-        changed = _without(doc, steps) if value is None else _with(doc, steps, value)
+        changed = _without(doc, steps) if value is None else with_value(doc, steps, value)
         if changed != doc:
             if value is None:
                 edits.drop(path)
@@ -52,6 +52,15 @@ def value_at(doc: Doc, path: str) -> Any:
     return value
 
 
+def holds(value: Any, path: list[str]) -> bool:
+    """Whether the field is there, in any element of any list on the way."""
+    if type(value) is list:
+        return any(holds(element, path) for element in value)
+    if type(value) is not dict or path[0] not in value:
+        return False
+    return not path[1:] or holds(value[path[0]], path[1:])
+
+
 def _without(value: Any, path: list[str]) -> Any:
     """A copy that lacks the field at `path`. In a list, a step that is no number means all."""
     if type(value) is list and path[0].isdecimal() and path[1:]:
@@ -66,8 +75,8 @@ def _without(value: Any, path: list[str]) -> Any:
     return {key: inner for key, inner in value.items() if key != path[0]}
 
 
-def _with(doc: Doc, path: list[str], value: Any) -> Doc:
-    inner = _with(as_object(doc.get(path[0])), path[1:], value) if path[1:] else value
+def with_value(doc: Doc, path: list[str], value: Any) -> Doc:
+    inner = with_value(as_object(doc.get(path[0])), path[1:], value) if path[1:] else value
     return doc | {path[0]: inner}
 
 

@@ -48,7 +48,7 @@ def survives_rebuilding(request: Request, opaque_in_words: bool = False) -> bool
         lost_by_rebuilding(request)
         or request.essential
         or request.continues
-        or request.extras.keys() & {"logprobs", "top_logprobs"}
+        or request.logprobs
         or (not opaque_in_words and request.opaque_kinds())
         or any(type(part) is Media and part.file_id for part in request.parts())
     )

@@ -6,49 +6,55 @@ from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect
-from .._dialects.requests import legal_name
+from .._dialects.requests import sent_name
 from .._dialects.schema import STRICT, as_parameters, fit
 from .._dialects.words import text_in
 from .._dialects.writing import without_system
-from .._filters.history import keeps_cache_marks, normalise
+from .._filters.history import carried_mark, normalise
 from .._filters.instructions import in_words
 from .._filters.search import with_search
 from .._filters.summary import asking_for_summary
 from .._model import Doc, Edits, Upstream, invalid
 from .._model.request import Request, Tool, text_of
+from .fields import with_value
 from .incoming import conversation_of
 from .modes import Mode, lost_by_rebuilding, unread_tools
+from .settings import given_in, note_dropped, uncarried, with_settings
 
 # Fields in which clients that mix up two APIs put what the model is meant to read.
 _HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
 # The fields of a fill-in-the-middle request, which cross to a backend that can fill a gap.
 _OF_A_GAP = ("suffix", "raw")
+_WARM_UP_TOKENS = 16  # the smallest limit that every dialect takes
 
 
 def write_afresh(
     request: Request, upstream: Upstream, edits: Edits, mode: Mode, used_ids: Iterable[str] = ()
 ) -> Doc:
     """`used_ids` are the ids of calls that the body will hold besides those in the request."""
-    dialect = DIALECTS[upstream.dialect]
+    dialect, client_request, history = DIALECTS[upstream.dialect], request, request.messages
     if request.compacts:
-        request, history = asking_for_summary(request, request.messages)
-    else:
-        history = request.messages
+        request, history = asking_for_summary(request, history)
+    elif mode is not Mode.REBUILD:
+        _refuse_lone_vendor_tool(request, dialect)
     _refuse_what_cannot_cross(request, dialect)
-    _note_losses(request, mode, edits)
+    given = given_in(client_request)
+    lost = uncarried(given, upstream, edits)
     filtered = replace(
         request,
         messages=normalise(history, upstream, edits, used_ids),
         tools=[_offered(tool, upstream, edits) for tool in request.tools],
-        forced_tool=request.forced_tool and legal_name(request.forced_tool),
+        forced_tool=request.forced_tool
+        and sent_name(request.forced_tool, dialect.names_are_identifiers),
     )
+    if request.warms_cache and mode is not Mode.REBUILD:
+        filtered.max_tokens = _WARM_UP_TOKENS
+        edits.change("max_tokens")
     if filtered.search and mode is Mode.REBUILD:
         filtered.search = None  # the client's own search tool stays, among its settings
     elif filtered.search:
         filtered = with_search(filtered, upstream, edits)
     filtered = in_words(filtered, upstream, edits)
-    if filtered.cache_key and "prompt_cache_key" not in dialect.fields.hints:
-        edits.drop("prompt_cache_key")
     if dialect.history.wants_cache_key and not filtered.cache_key:
         # This key does for its dialect what cache marks do for others.
         filtered.cache_key = conversation_of(filtered)
@@ -60,24 +66,24 @@ def write_afresh(
         filtered = without_system(filtered, edits)
     doc = dialect.write_request(filtered, upstream, edits)
     if mode is Mode.REBUILD:
-        return _with_own_settings(doc, request, upstream, edits)
-    return filtered.extras | doc if mode is Mode.REWRITE else doc
-
-
-def _note_losses(request: Request, mode: Mode, edits: Edits) -> None:
-    lost = request.unread
-    if mode is Mode.REBUILD:
-        lost = lost_by_rebuilding(request)
-    elif mode is Mode.TRANSLATE:
-        lost = [*lost, *request.nested_extras, *request.extras]
-    for name in lost:
-        edits.drop(name)
+        doc, unread = _with_own_settings(doc, request, upstream, edits), lost_by_rebuilding(request)
+    else:
+        doc, unread = filtered.extras | doc if mode is Mode.REWRITE else doc, request.unread
+        doc, uncopied = with_settings(doc, given, request, upstream, edits)
+        lost += uncopied
+    note_dropped(lost, edits, None if mode is Mode.TRANSLATE else doc)
+    for name in unread:
+        if name not in edits.dropped and not (request.wants_images and "image" in name):
+            edits.drop(name)
+    return doc
 
 
 def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits: Edits) -> Doc:
     """The client's own JSON, with only the history and the tools taken from `written`."""
     dialect = DIALECTS[upstream.dialect]
     own, fields = dialect.patch_request(request, upstream, edits, False), dialect.fields
+    for path, value in request.updates.items():
+        own = with_value(own, path.split("."), value)
     if tools := unread_tools(request):
         written["tools"] = [*written.get("tools", ()), *tools]
         if request.search and request.search.forced:
@@ -92,6 +98,15 @@ def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits
     return kept | {name: written[name] for name in rewritten if name in written}
 
 
+def _refuse_lone_vendor_tool(request: Request, dialect: Dialect) -> None:
+    """With no other tool, the request is about what only that tool can reach."""
+    if request.wants_images and "image_output" in dialect.settings.carried:
+        return
+    lacking = [name for name in request.unread if name.startswith("tools.")]
+    if lacking and not (request.tools or request.search or request.tool_choice == "none"):
+        raise invalid(lacking[0], f"is the only tool, and a {dialect.name} backend cannot run it")
+
+
 def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
     for name in request.essential:
         if not (name in _OF_A_GAP and request.gap and dialect.fills_gaps):
@@ -104,7 +119,9 @@ def _refuse_what_cannot_cross(request: Request, dialect: Dialect) -> None:
     forced = request.forced_tool
     if forced and all(tool.name != forced for tool in request.tools):
         raise invalid("tool_choice", f"the forced tool {forced!r} is not one this backend can call")
-    if request.tool_choice == "required" and not (request.tools or request.search):
+    if request.tool_choice == "required" and not (
+        request.tools or request.search or request.wants_images
+    ):
         lacking = ", ".join(name for name in request.unread if name.startswith("tools."))
         raise invalid("tool_choice", f"a call is required, but no tool can be offered: {lacking}")
 
@@ -120,7 +137,10 @@ def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
     schema, strict = as_parameters(tool.schema, edits), tool.strict
     if upstream.settings.strict_schema:
         schema, strict = fit(schema, STRICT, edits), None
-        if tool.strict:
-            edits.drop("tools.strict")
-    cache = tool.cache if tool.cache and keeps_cache_marks(upstream) else None
-    return Tool(legal_name(tool.name), tool.description, schema, strict=strict, cache=cache)
+    if tool.strict and (not strict or upstream.settings.tools == "emulate"):
+        edits.drop("tools.strict")
+    name = sent_name(tool.name, DIALECTS[upstream.dialect].names_are_identifiers)
+    if name != tool.name:
+        edits.change("tools.name")
+    cache = tool.cache and carried_mark(tool.cache, "tool", upstream, edits)
+    return Tool(name, tool.description, schema, strict=strict, cache=cache or None)

@@ -89,5 +89,5 @@ class Edits:
     def repair(self, name: Repair) -> None:
         self.repairs[name] = self.repairs.get(name, 0) + 1
 
-    def drop(self, what: str) -> None:
-        self.dropped[what] = self.dropped.get(what, 0) + 1
+    def drop(self, what: str, count: int = 1) -> None:
+        self.dropped[what] = self.dropped.get(what, 0) + count

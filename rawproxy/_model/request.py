@@ -136,11 +136,13 @@ class Request(Struct, kw_only=True):
     """What a client asked for, in no dialect's form.
 
     `source` is the client's parsed body, which is patched and sent when the backend speaks the same
-    dialect. The other fields are what a writer needs to say it in any other dialect. A dialect that
-    needs fields of its own subclasses this class.
+    dialect. The other fields are what a writer needs to say it in any other dialect, apart from the
+    plain settings that the hub copies from `source`. A dialect that needs fields of its own
+    subclasses this class.
     """
 
     dialect: str
+    form: str = ""  # the dialect whose shape the body has, if that is another
     source: Doc
     model: str
     stream: bool
@@ -153,13 +155,13 @@ class Request(Struct, kw_only=True):
     allowed: set[str] | None = None  # the only tools that may be called, if the client said
     parallel_calls: bool | None = None
     max_tokens: int | None = None
-    sampling: dict[str, float] = {}
     stop: list[str] = []
     format: OutputFormat | None = None
     effort: str | None = None
     budget: int | None = None  # 0 asks for no reasoning
     logprobs: bool = False  # the reply is to have the log probability of each token
-    user: str | None = None
+    wants_images: bool = False  # in the reply
+    declines_cache: bool = False  # nothing may be cached but what the client has marked
     cache_key: str | None = None
     estimated_tokens: int = 0
     size: int = 0  # the body's size in bytes
@@ -167,8 +169,6 @@ class Request(Struct, kw_only=True):
 
     # Top-level fields with no neutral form: kept within a dialect, dropped across.
     extras: Doc = {}
-    # The paths of such fields further in.
-    nested_extras: list[str] = []
     # Smaller things that only the original bytes still hold.
     unread: list[str] = []
     # Fields whose loss would change the meaning, so that another dialect must refuse them.
@@ -186,6 +186,7 @@ class Request(Struct, kw_only=True):
     private: bool = False  # none of its content may be kept
     rebuildable: bool = True  # its own dialect's writer can rebuild it from these fields
     awaits_results: bool = False  # a call is still running, so no result may be made up for it
+    updates: Doc = {}  # settings that its history has changed since, by their paths in `source`
     mixed: bool = False  # some or all of it is in another dialect's shape
     compacts: bool = False  # asks for a summary that can stand in for its history
     # The text before and after a gap, for a model to fill with no chat template.

@@ -37,7 +37,11 @@ def lossy_experiments(refusal: Refusal) -> list[Change]:
     """One part each. The later a part stands, the more the client would miss it."""
     request, fields = refusal.request, refusal.fields
     # With no tool of the client's own, the vendor's tools are the point of the request.
-    spare_tools = fields.vendor_tools if request.tools and not request.needs_search else ()
+    spare_tools = (
+        fields.vendor_tools
+        if request.tools and not (request.needs_search or request.wants_images)
+        else ()
+    )
     newest = request.attachments()[-1:]  # the conversation may still be about it
     return [
         *(lossy(removing(path)) for path in reversed(fields.sampling)),

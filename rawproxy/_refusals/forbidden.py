@@ -16,6 +16,7 @@ from .._dialects.record import Dialect, Fields
 from .._dialects.requests import EFFORTS
 from .._dialects.words import text_in
 from .._hub.fields import value_at
+from .._hub.settings import settings_of
 from .._model import Doc
 from .._model.request import Request
 from .._wire.json import as_object
@@ -67,10 +68,11 @@ class Forbidden:
         request = self._request
         own = DIALECTS.get(request.dialect)
         ranges = _RANGES | {"temperature": (0, own.fields.max_temperature if own else 2)}
+        given = {n: v for n, v in settings_of(request).items() if type(v) in (int, float)}
         wrong = [
             name
             for name, (least, most) in ranges.items()
-            if not least <= request.sampling.get(name, least) <= most
+            if not least <= given.get(name, least) <= most
         ]
         if request.effort not in (None, *EFFORTS):
             wrong += ["reasoning_effort", "effort", "think"]
@@ -100,7 +102,8 @@ class Forbidden:
     def _is_question(self, path: str, doc: Doc) -> bool:
         request, fields = self._request, self._fields
         root, *inner = path.split(".")
-        if path in request.essential:
+        asks_for_more = request.needs_search or request.gap or request.wants_images
+        if path in request.essential or (asks_for_more and path in fields.question):
             return True
         if inner:
             is_optional = path in (*fields.hints, *fields.tuning) or "cache_control" in inner
@@ -109,7 +112,6 @@ class Forbidden:
             is_kept = path in (*fields.limits, fields.stop)
             return not (is_optional or is_in_option) and bool(is_substance or is_kept)
         kept = (*fields.content, *fields.limits, fields.format)
-        kept += fields.question if request.needs_search or request.gap else ()
         # An unknown field may hold what the model is meant to read, such as `documents`.
         holds_words = path not in fields.hints and " " in text_in(doc.get(path))
         return holds_words or path in (*kept, "model", "stream", "previous_response_id")

@@ -17,6 +17,7 @@ import trio
 from msgspec.structs import replace
 
 from .._hub.incoming import conversation_of
+from .._hub.settings import settings_of
 from .._model import Adjustments
 from .._model.request import Request
 from .._refusals.change import Change, merged
@@ -24,6 +25,7 @@ from .client import Client
 
 _NAMED_SECONDS = 3600
 _GUESSED_SECONDS = 1800
+_IDS = ("seed", "user", "safety_identifier")
 _MOST_LESSONS = 4096  # bounded, since clients choose the models and the settings
 
 
@@ -139,8 +141,8 @@ def _settings_of(request: Request) -> int:
         for name, value in request.extras.items()
         if type(value) is bool or (type(value) is str and value.isalpha())
     ]
-    tuning = [setting for setting in request.sampling.items() if setting[0] != "seed"]
+    tuning = [repr(each) for each in settings_of(request).items() if each[0] not in _IDS]
     output = request.format and bool(request.format.schema)
     tools = bool(request.tools), request.tool_choice, request.parallel_calls
     settings = (request.dialect, request.stream, request.private, request.effort, request.budget)
-    return hash((settings, output, tools, *tuning, *switches))
+    return hash((settings, output, tools, *sorted(tuning), *switches))

@@ -206,7 +206,7 @@ def test_the_sdks_spellings_are_read_and_the_users_data_keeps_its_own(backend, p
 @pytest.mark.parametrize(
     ("model", "asked", "sent"),
     [
-        ("gemini-3-pro", {"reasoning_effort": "xhigh"}, {"thinkingLevel": "HIGH"}),
+        ("gemini-3-pro", {"reasoning_effort": "max"}, {"thinkingLevel": "XHIGH"}),
         ("gemini-3-flash", {"reasoning_effort": "none"}, {"thinkingLevel": "MINIMAL"}),
         ("gemini-2.5-flash", {"reasoning_effort": "low"}, {"thinkingBudget": 2048}),
         ("gemini-2.5-flash", {"reasoning_effort": "none"}, {"thinkingBudget": 0}),

@@ -75,10 +75,10 @@ def test_a_forced_call_or_a_prefill_goes_without_a_budget_and_keeps_its_sampling
     ("sampling", "lost"),
     [
         ({"temperature": 0.5, "top_p": 0.5, "top_k": 5}, {"temperature", "top_p", "top_k"}),
-        ({"temperature": 1}, set()),
+        ({"temperature": 1}, {"temperature"}),
     ],
 )
-def test_thinking_takes_out_sampling_and_counts_all_but_the_default(adaptive, sampling, lost):
+def test_thinking_takes_out_sampling_and_names_it(adaptive, sampling, lost):
     edits, doc = Edits(), wire.ask("chat", reasoning_effort="low", **sampling)
     sent = core.sent("chat", "messages", doc, edits, adaptive_thinking=adaptive)
     assert (sent.keys() & sampling.keys(), set(edits.dropped)) == (set(), lost)

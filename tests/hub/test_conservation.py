@@ -226,7 +226,7 @@ def marked_request(dialect, rng):
         history += tool_turn(f"c{turn}") if rng.random() < 0.4 else []
         history += [rng.choice(ITEMS)] if dialect == "responses" else []
     doc = wire.ask(dialect) | {"input" if dialect == "responses" else "messages": history}
-    doc |= {"tools": [rng.choice(TOOLS)]} if rng.random() < 0.5 else {}
+    doc |= {"tools": [rng.choice(TOOLS), wire.tool(dialect, "f")]} if rng.random() < 0.5 else {}
     doc |= {rng.choice(["system", "instructions"]): "@"} if rng.random() < 0.2 else {}
     return marked(doc)
 

@@ -165,7 +165,7 @@ def test_one_turns_request_is_a_prefix_of_the_next(client, backend, tools):
                 wire.ask("chat", tools=["f", "fs.g"], messages=messages),
                 repair=False,
             )
-            sent = core.sent(client, backend, doc, tools=tools)
+            sent = core.sent(client, backend, doc, tools=tools, cache_breakpoints=False)
             strict.check(backend, sent)
             if earlier:
                 assert history(sent)[: len(history(earlier))] == history(earlier)

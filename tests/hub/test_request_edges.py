@@ -74,8 +74,7 @@ REBUILT = {"rebuilt": True}
         ({"unread": ["messages.name"]}, REBUILT, Mode.RELAY),
         ({"essential": ["n"]}, REBUILT, Mode.RELAY),
         ({"continues": "resp_1"}, REBUILT, Mode.RELAY),
-        ({"extras": {"logprobs": True}}, REBUILT, Mode.RELAY),
-        ({"extras": {"top_logprobs": 2}}, REBUILT, Mode.RELAY),
+        ({"logprobs": True}, REBUILT, Mode.RELAY),
         (holding(Media("image", data="AA")), REBUILT, Mode.REBUILD),
         (holding(Media("image", file_id="file_1")), REBUILT, Mode.RELAY),
         (holding(Opaque("memo")), REBUILT, Mode.RELAY),
@@ -302,7 +301,7 @@ def test_sites_that_a_search_has_no_field_for_are_put_in_words():
         (
             "responses",
             {"tools": [{"type": "file_search"}], "tool_choice": "required"},
-            "no tool can be offered: tools.file_search",
+            "tools.file_search: is the only tool",
         ),
         (
             "responses",

@@ -9,6 +9,7 @@ import pytest
 from rawproxy._dialects.chat.read_request import read_request as read_chat
 from rawproxy._dialects.seals import wrap
 from rawproxy._hub.incoming import conversation_of, read_request
+from rawproxy._hub.settings import settings_of
 from rawproxy._model import Edits, Failure
 from rawproxy._model.request import Seal
 
@@ -171,7 +172,7 @@ def test_what_is_readable_is_read_and_names_the_conversation():
         doc = wire.ask("chat", tools=["f"], temperature=1, messages=[opening, *later])
         return read_request(read_chat, json.dumps(doc).encode(), Edits())
 
-    assert (read("a").tools[0].name, read("a").sampling) == ("f", {"temperature": 1})
+    assert (read("a").tools[0].name, settings_of(read("a"))) == ("f", {"temperature": 1})
     assert conversation_of(read("a")) == conversation_of(read("a", USER))
     assert conversation_of(read("a")) != conversation_of(read("b"))
 

@@ -215,7 +215,10 @@ CASES |= {message: (message, *case) for message, case in NAMED.items()}
 async def test_extra_tries_are_paid_once_and_the_prefix_holds(lab, name):
     message, client, dialect, fields, is_refused, kept = CASES[name]
     backend, url = await lab.pair(
-        lambda seen: refusal(400, message) if is_refused(seen) else OK, dialect=dialect, keys=KEYS
+        lambda seen: refusal(400, message) if is_refused(seen) else OK,
+        dialect=dialect,
+        keys=KEYS,
+        cache_breakpoints=False,
     )
     accepted, tries = [], []
     for number in range(4):

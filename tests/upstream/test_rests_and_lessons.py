@@ -120,7 +120,7 @@ def taught(*changes, **fields):
         ({}, {"tools": ["a tool"]}, False),
         ({}, {"tool_choice": "required"}, False),
         ({}, {"parallel_calls": False}, False),
-        ({"sampling": {"top_p": 1}}, {"sampling": {"top_p": 0.5}}, False),
+        ({"source": {"top_p": 1}}, {"source": {"top_p": 0.5}}, False),
         ({"extras": {"fast": True}}, {"extras": {"fast": False}}, False),
         ({"extras": {"tier": "flex"}}, {"extras": {"tier": "auto"}}, False),
         ({"format": OutputFormat(schema=None)}, {"format": OutputFormat(schema={"a": 1})}, False),
@@ -130,7 +130,7 @@ def taught(*changes, **fields):
             True,
         ),
         ({"tools": ["a tool"]}, {"tools": ["another"]}, True),
-        ({"sampling": {"seed": 1}}, {"sampling": {"seed": 2}}, True),
+        ({"source": {"seed": 1}}, {"source": {"seed": 2}}, True),
         ({"extras": {"trace": "a1", "n": 1}}, {"extras": {"trace": "b2", "n": 2}}, True),
     ],
 )

@@ -13,6 +13,7 @@ from .mend import ChatMender
 from .models import model_entry, model_list
 from .read_reply import ChatReader
 from .read_request import read_request
+from .settings import SETTINGS
 from .whole import fold, unfold
 from .write_reply import ChatWriter
 from .write_request import (
@@ -37,11 +38,16 @@ DIALECT = Dialect(
     writer=ChatWriter,
     error_body=partial(openai_error_body, dialect="chat"),
     history=HistoryRules(
-        parses_arguments=True, may_refuse_text_with_calls=True, clients_drop_reasoning=True
+        parses_arguments=True,
+        may_refuse_text_with_calls=True,
+        marked_roles=("system", "user"),
+        may_take_cache_control=True,
+        clients_drop_reasoning=True,
     ),
     account_headers=OPENAI_ACCOUNT,
     own_headers=(b"openai-beta", b"x-openai-"),
     path=lambda request: "/completions" if request.gap else "/chat/completions",
+    settings=SETTINGS,
     fields=Fields(
         content=("messages", "tools", "tool_choice", "functions", "function_call", "stop"),
         limits=LIMIT_FIELDS,
@@ -52,7 +58,7 @@ DIALECT = Dialect(
         sampling=(*SAMPLING, "logit_bias", "verbosity", "parallel_tool_calls"),
         reasoning=REASONING_FIELDS,
         others=_OTHER_FIELDS,
-        question=("web_search_options", "prompt", "suffix"),
+        question=("web_search_options", "prompt", "suffix", "modalities"),
         vendor_tools=("web_search", "openrouter:", "browser_search"),
     ),
     write_request=write_request,

@@ -14,8 +14,7 @@ _BLOCKS = ("tool_use", "tool_result", "image", "document", "redacted_thinking")
 
 def read_responses_body(doc: Doc) -> Request:
     request = read_responses(doc)
-    request.dialect, request.mixed = "chat", True
-    request.extras.pop("stream_options", None)
+    request.form, request.dialect, request.mixed = request.dialect, "chat", True
     if request.continues:
         request.essential.append("previous_response_id")
     _wrap_free_text(request)

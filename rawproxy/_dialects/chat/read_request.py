@@ -25,9 +25,9 @@ from ..reading import (
     ROLES,
     TEXT_PARTS,
     check,
+    declines_cache,
     extras,
     read_format,
-    read_sampling,
     read_tool_choice,
     tool_by_shape,
     unknown_roles,
@@ -45,11 +45,13 @@ class _Part(Struct, gc=False):
     refusal: str | None = None
     image_url: Doc | str | None = None
     input_audio: Doc | None = None
+    video_url: Doc | str | None = None
     file: Doc | None = None
     document_url: str | None = None
     document_name: str | None = None
     thinking: Any = None
     cache_control: Doc | None = None
+    prompt_cache_breakpoint: Doc | None = None
 
 
 class _Invocation(Struct, gc=False):
@@ -134,11 +136,11 @@ def read_request(doc: Doc) -> Request:
         messages=list(map(_message, body.messages, doc["messages"])),
         parallel_calls=False if body.functions else body.parallel_tool_calls,
         max_tokens=as_count(body.max_completion_tokens or body.max_tokens) or None,
-        sampling=read_sampling(doc),
         stop=[body.stop] if isinstance(body.stop, str) else body.stop or [],
         format=read_format(output.get("type"), as_object(output.get("json_schema"))),
         logprobs=doc.get("logprobs") is True,
-        user=body.user,
+        wants_images="image" in str(doc.get("modalities")),
+        declines_cache=declines_cache(doc),
         cache_key=body.prompt_cache_key,
         extras=extras(doc, _Body.__struct_fields__),
     )
@@ -154,7 +156,7 @@ def read_request(doc: Doc) -> Request:
         request.essential.append("modalities")
     if doc.get("previous_response_id"):  # from clients that mix the two APIs
         request.essential.append("previous_response_id")
-    if any(message.name and message.role in ("user", "assistant") for message in body.messages):
+    if any(message.name and message.role not in ("tool", "function") for message in body.messages):
         request.unread.append("messages.name")
     if request.mixed or "system" in doc or any(type(m.content) is list for m in body.messages):
         read_messages_shapes(request)
@@ -216,11 +218,12 @@ def _part(part: _Part | str, raw: Any) -> Part:
         return Prose(part)
     if part.type in ("thinking", "reasoning"):
         return Thought(thinking_text({"thinking": part.thinking, "text": part.text}))
+    mark = part.cache_control or part.prompt_cache_breakpoint
     if media := None if part.type == "text" and part.text else _media(part):
-        media.cache, media.caption = part.cache_control, part.text or ""
+        media.cache, media.caption = mark, part.text or ""
         return media
     if part.type in TEXT_PARTS and (part.text is not None or part.refusal is not None):
-        return Prose(part.text or part.refusal or "", part.cache_control)
+        return Prose(part.text or part.refusal or "", mark)
     return Opaque(part.type, raw)
 
 
@@ -232,6 +235,8 @@ def _media(part: _Part) -> Media | None:
         return read_media("image", as_text(image.get("url")), detail=detail)
     if audio := part.input_audio:
         return Media("audio", f"audio/{audio.get('format')}", as_text(audio.get("data")))
+    if video := as_text(part.video_url) or as_text(as_object(part.video_url).get("url")):
+        return read_media("video", video)
     if part.document_url:
         return read_media("document", part.document_url, part.document_name or "")
     if file := part.file:

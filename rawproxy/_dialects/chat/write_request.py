@@ -15,8 +15,9 @@ from ..._model.request import (
     text_of,
 )
 from ..._wire.json import as_object, as_objects
+from ..marks import mark_field, mark_of
 from ..media import as_prose, media_url
-from ..requests import SAMPLING, present
+from ..requests import present
 from ..seals import PLACEHOLDER_SIGNATURE
 from ..unreadable import refuse_unguarded, with_originals
 from ..writing import (
@@ -30,14 +31,18 @@ from ..writing import (
     short_id,
     split_results,
     without_system,
-    write_sampling,
     write_tools,
 )
 from .content import OPAQUE_FIELDS, reasoning_of
 
 LIMIT_FIELDS = ("max_tokens", "max_completion_tokens")
 REASONING_FIELDS = ("reasoning_effort", "reasoning", "thinking")
-_DOCUMENTED = tuple(name for name in SAMPLING if name != "top_k")
+# The fields that make a backend go on with the last message: on that message, and on the request.
+_PREFILLS: dict[str | None, tuple[Doc, Doc]] = {
+    "prefix": ({"prefix": True}, {}),
+    "partial": ({"partial": True}, {}),
+    "continue": ({}, {"continue_final_message": True, "add_generation_prompt": False}),
+}
 _GAP_TOKENS = 1024  # without a limit, /completions stops after 16 tokens
 _PLACEHOLDER = {"google": {"thought_signature": PLACEHOLDER_SIGNATURE}}
 
@@ -54,12 +59,21 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         messages=write_history(request.messages, upstream, edits),
         stream=request.stream,
         stream_options={"include_usage": True} if request.stream else None,
-        **write_sampling(request, SAMPLING if request.dialect == "chat" else _DOCUMENTED, edits),
         stop=request.stop or None,
         response_format=request.format and _format(request.format),
-        user=short_id(request.user),
+        logprobs=request.logprobs or None,
+        modalities=["image", "text"] if request.wants_images else None,
         prompt_cache_key=short_id(request.cache_key),
     )
+    if (
+        upstream.prefill in _PREFILLS
+        and doc["messages"][-1:]
+        and doc["messages"][-1]["role"] == "assistant"
+    ):
+        on_message, on_request = _PREFILLS[upstream.prefill]
+        doc["messages"][-1] |= on_message
+        doc |= on_request
+        edits.change("prefill")
     if limit := capped(request.max_tokens, upstream, edits):
         doc[upstream.max_tokens_field or "max_tokens"] = limit
     if upstream.thinking and (effort := effort_of(request)):
@@ -75,6 +89,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 def _completion(request: Request, gap: tuple[str, str], upstream: Upstream, edits: Edits) -> Doc:
     """A request for the older /completions API, which applies no chat template."""
+    if request.logprobs:
+        edits.drop("logprobs")
     return present(
         model=request.model or None,
         prompt=gap[0],
@@ -82,7 +98,6 @@ def _completion(request: Request, gap: tuple[str, str], upstream: Upstream, edit
         stream=request.stream,
         stream_options={"include_usage": True} if request.stream else None,
         max_tokens=capped(request.max_tokens or _GAP_TOKENS, upstream, edits),
-        **write_sampling(request, _DOCUMENTED, edits),
         stop=request.stop or None,
     )
 
@@ -121,13 +136,6 @@ def write_history(history: list[Message], upstream: Upstream, edits: Edits) -> l
             messages += map(_result, results)
             if rest:
                 messages.append({"role": message.role, "content": _content(rest, edits)})
-    if (
-        upstream.adjustments.prefill_by == "flag"
-        and messages
-        and messages[-1]["role"] == "assistant"
-    ):
-        messages[-1] = messages[-1] | {"prefix": True}
-        edits.change("prefill")
     return _alternating(messages) if upstream.strict_roles else messages
 
 
@@ -195,8 +203,8 @@ def _result(result: Result) -> Doc:
     content: str | list[Doc] = result_text(result)
     if not result.call_id:
         return {"role": "function", "name": result.name, "content": content}
-    if result.cache:
-        content = [{"type": "text", "text": content, "cache_control": result.cache}]
+    if mark := mark_of(result):
+        content = [{"type": "text", "text": content, **mark_field(mark)}]
     return {"role": "tool", "tool_call_id": result.call_id, "content": content}
 
 
@@ -205,7 +213,7 @@ def _content(parts: list[Part], edits: Edits) -> str | list[Doc]:
     if all(type(part) is Prose and not part.cache for part in parts):
         return text_of(parts)
     return [
-        _part(part, edits) | present(cache_control=part.cache)
+        _part(part, edits) | mark_field(part.cache)
         for part in parts
         if isinstance(part, Prose | Media)
     ]
@@ -216,12 +224,21 @@ def _part(part: Prose | Media, edits: Edits) -> Doc:
         case Prose(text):
             return {"type": "text", "text": text}
         case Media("image") if part.data or part.url:
-            image = present(url=media_url(part), detail=part.detail)
+            if part.detail == "original":
+                edits.change("detail")
+            image = present(
+                url=media_url(part), detail=part.detail and part.detail.replace("original", "high")
+            )
             return {"type": "image_url", "image_url": image}
         case Media("audio") if part.data:
             audio = {"data": part.data, "format": part.media_type.removeprefix("audio/")}
             return {"type": "input_audio", "input_audio": audio}
+        case Media("video") if part.data or part.url:
+            # OpenAI has no part for video. This is the one that routers and open servers share.
+            return {"type": "video_url", "video_url": {"url": media_url(part)}}
         case Media("document") if (part.data or part.url) and part.media_type[:5] != "text/":
+            if part.detail not in (None, "auto"):
+                edits.drop("detail")
             file = {"filename": part.name or "document.pdf", "file_data": media_url(part)}
             return {"type": "file", "file": file}
     return _part(as_prose(part, edits), edits)

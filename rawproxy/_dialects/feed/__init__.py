@@ -15,7 +15,7 @@ def _read(doc: Doc) -> Request:
             raise invalid("text", "Expected `text` as a string, or `messages` as an array")
         doc["messages"] = [{"role": "user", "content": doc.pop("text")}]
     request = read_request(doc)
-    request.dialect = "feed"
+    request.form, request.dialect = request.dialect, "feed"
     return request
 
 

@@ -22,9 +22,10 @@ from .framing import GeminiFramer
 from .mend import GeminiMender
 from .read_reply import GeminiReader
 from .read_request import IN_AN_ARRAY, read_count_request, read_request
+from .settings import SAMPLING_NAMES, SETTINGS
 from .whole import fold, unfold
 from .write_reply import GeminiWriter
-from .write_request import SAMPLING_NAMES, patch_request, write_request
+from .write_request import patch_request, write_request
 
 _STREAM = "/models/{model}:streamGenerateContent"
 _CONTENT = ("contents", "tools", "systemInstruction", "toolConfig", "generationConfig")
@@ -53,6 +54,7 @@ DIALECT = Dialect(
     login=Login(prefix=b"ya29.", domain="googleapis.com"),
     own_headers=(b"x-goog-", b"x-gemini-", b"x-vertex-", b"x-server-timeout"),
     path=urls.path,
+    settings=SETTINGS,
     fields=Fields(
         history="contents",
         content=(*_CONTENT, "system_instruction", "tool_config", "generation_config"),
@@ -60,6 +62,7 @@ DIALECT = Dialect(
         format="generationConfig",
         effort="generationConfig.thinkingConfig.thinkingLevel",
         stop="generationConfig.stopSequences",
+        question=("generationConfig.responseModalities",),
         hints=("labels",),
         sampling=tuple(f"generationConfig.{name}" for name in SAMPLING_NAMES.values()),
         reasoning=tuple(f"generationConfig.{name}" for name in _THINKING),
@@ -80,6 +83,7 @@ DIALECT = Dialect(
     search_options=(),
     searches=True,
     searches_alone=True,
+    names_are_identifiers=True,
     embeddings=EMBEDDINGS,
     models_path="/models?pageSize=1000",
     next_models=models.next_page,

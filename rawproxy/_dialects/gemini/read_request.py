@@ -11,13 +11,12 @@ from ..reading import check, extras
 from ..requests import EFFORTS
 from ..unreadable import read_tolerantly
 from .read_contents import Content, normalised, read_content, read_contents
+from .settings import SEARCH_TOOLS
 from .spelling import camel, camel_in, camel_name, json_schema, listed
-from .write_request import SAMPLING_NAMES
 
 IN_AN_ARRAY = b"application/json"
 _COUNTS = ("maxOutputTokens", "topK", "seed", "candidateCount")  # these may come as strings
 _SERVER_STATE = ("cachedContent", "continuationToken")  # these name what only Google holds
-_SEARCH_TOOLS = ("googleSearch", "googleSearchRetrieval", "enterpriseWebSearch")
 _CHOICES: dict[str | int, Literal["none", "required"]] = {"NONE": "none", "ANY": "required"}
 _CHOICES |= {3: "none", 2: "required"}
 
@@ -61,6 +60,7 @@ class _Config(Struct, rename="camel"):
     response_mime_type: str | None = None
     response_schema: Doc | None = None
     response_json_schema: Doc | None = None
+    response_format: list[Doc] | Doc | None = None
     response_modalities: list[str | int] | None = None
     thinking_config: _Thinking | None = None
 
@@ -84,7 +84,6 @@ def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") ->
     if not body.contents:
         raise invalid("contents", "must not be empty")
     config, given = body.generation_config or _Config(), as_object(doc.get("generationConfig"))
-    sampling = {name: given.get(key) for name, key in SAMPLING_NAMES.items()}
     stops = config.stop_sequences
     request = GeminiRequest(
         dialect="gemini",
@@ -94,19 +93,14 @@ def read_request(source: Doc, stream: bool = False, stream_type: bytes = b"") ->
         stream_type=stream_type,
         messages=read_contents(body.contents, doc["contents"]),
         max_tokens=as_count(config.max_output_tokens) or None,
-        sampling={name: value for name, value in sampling.items() if value is not None},
+        declines_cache=as_object(given.get("cacheControl")).get("mode") == "OFF",
         stop=[stops] if isinstance(stops, str) else stops or [],
         logprobs=given.get("responseLogprobs") is True,
         extras=extras(
             source, [k for k in source if camel_name(k) in _Body.__struct_encode_fields__]
         ),
-        nested_extras=[
-            f"generationConfig.{k}" for k in extras(given, _Config.__struct_encode_fields__)
-        ],
         essential=[field for field in _SERVER_STATE if doc.get(field)],
     )
-    if "top_k" in request.sampling:
-        request.sampling["top_k"] = as_count(request.sampling["top_k"])  # SDKs send 5.0
     if body.system_instruction:
         system = read_content(body.system_instruction, doc["systemInstruction"])
         request.messages.insert(0, Message("system", system.parts))
@@ -157,17 +151,29 @@ def _normalised_tool(tool: Any) -> Any:
 
 
 def _read_output(config: _Config, request: Request) -> None:
-    schema = json_schema(config.response_json_schema or config.response_schema)
-    if config.response_mime_type == "text/x.enum" and type(as_object(schema).get("enum")) is list:
+    # Vertex lists the formats, and AI Studio has them in one object.
+    formats = {
+        key: v for each in listed(config.response_format) or () for key, v in each.items() if v
+    }
+    text = as_object(camel(formats.pop("text", None)))
+    schema = json_schema(
+        text.get("schema") or config.response_json_schema or config.response_schema
+    )
+    media_type = as_text(text.get("mimeType") or config.response_mime_type).lower()
+    if media_type == "text/x.enum" and type(as_object(schema).get("enum")) is list:
         order = f"Answer with exactly one of these, and nothing else: {schema['enum']}"
         request.messages.insert(0, Message("system", [Prose(order)]))
         request.rebuildable = False
-    elif schema or config.response_mime_type == "application/json":
+    elif schema or media_type in ("application/json", "application_json"):
         request.format = OutputFormat(schema)
     if (config.candidate_count or 1) > 1:
         request.essential.append("generationConfig.candidateCount")
-    if any(str(kind).upper() not in ("TEXT", "1") for kind in config.response_modalities or ()):
+    modalities = {str(kind).upper() for kind in config.response_modalities or ()}
+    request.wants_images = not modalities.isdisjoint(("IMAGE", "2"))
+    if modalities - {"TEXT", "1", "IMAGE", "2"}:
         request.essential.append("generationConfig.responseModalities")
+    if formats.keys() - ({"image"} if request.wants_images else set()):
+        request.essential.append("generationConfig.responseFormat")
 
 
 def _read_thinking(thinking: _Thinking, request: GeminiRequest) -> None:
@@ -189,15 +195,12 @@ def _read_tools(body: _Body, doc: Doc, request: Request) -> None:
             schema = json_schema(each.parameters_json_schema or each.parameters)
             request.tools.append(Tool(each.name, each.description or "", schema))
         for kind, options in extras(spec, ("functionDeclarations",)).items():
-            if kind in _SEARCH_TOOLS:
+            if kind in SEARCH_TOOLS:
                 sites = as_object(camel(options)).get("excludeDomains")
                 blocked = list(filter(None, map(as_text, sites))) if type(sites) is list else []
                 request.search = WebSearch(blocked_domains=blocked)
             else:
                 request.unread.append(f"tools.{kind}")
-    if "tools.urlContext" in request.unread and not (request.tools or request.search):
-        # Without the tool, the model would invent the page.
-        request.essential.append("tools.urlContext")
     if calling := body.tool_config and body.tool_config.function_calling_config:
         mode = calling.mode.upper() if isinstance(calling.mode, str) else calling.mode or 0
         request.tool_choice = _CHOICES.get(mode, "auto") if request.tools else None

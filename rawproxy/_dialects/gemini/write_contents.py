@@ -6,14 +6,12 @@ from ..._model import Doc, Edits
 from ..._model.request import Call, Media, Message, Opaque, Part, Prose, Request, Result, text_of
 from ..._wire.arguments import arguments_object
 from ..._wire.json import as_object
-from ..media import as_prose
+from ..media import as_prose, linked_type
 from ..requests import present
 from .signatures import KEY, sign
 
 # Ids that the proxy made up for calls that came with none. Some servers refuse the field.
 _IS_MADE_UP = re.compile("call_[0-9a-f]{24}").fullmatch
-_TYPES = {"png": "image/png", "webp": "image/webp", "gif": "image/gif", "pdf": "application/pdf"}
-_USUAL_TYPES = {"image": "image/jpeg", "document": "application/pdf"}
 
 
 def write_contents(request: Request, edits: Edits) -> list[Doc]:
@@ -64,6 +62,8 @@ def _user_turn(text: str) -> Doc:
 
 
 def _part(part: Part, edits: Edits) -> Doc | None:
+    if type(part) is Media and part.name and not _is_own(part):
+        edits.drop("filename")
     match part:
         case Opaque():
             return part.raw
@@ -73,17 +73,19 @@ def _part(part: Part, edits: Edits) -> Doc | None:
             call = present(id=_id(part.id), name=part.name, args=arguments_object(part.arguments))
             own = {key: value for key, value in as_object(part.raw).items() if key != KEY}
             return own if "functionCall" in own else {"functionCall": call}
-        case Media() if as_object(part.raw).keys() & {"inlineData", "fileData"}:
+        case Media() if _is_own(part):
             return {key: value for key, value in as_object(part.raw).items() if key != KEY}
         case Media() if part.data:
             return {"inlineData": {"mimeType": part.media_type, "data": part.data}}
         case Media() if part.url:
-            ending = part.url.partition("?")[0].rpartition(".")[2].lower()
-            kind = part.media_type or _TYPES.get(ending) or _USUAL_TYPES.get(part.kind)
-            return {"fileData": present(mimeType=kind, fileUri=part.url)}
+            return {"fileData": {"mimeType": linked_type(part), "fileUri": part.url}}
         case Media():
             return _part(as_prose(part, edits), edits)
     return None
+
+
+def _is_own(media: Media) -> bool:
+    return bool(as_object(media.raw).keys() & {"inlineData", "fileData"})
 
 
 def _result(result: Result) -> Doc:

@@ -7,15 +7,19 @@ from ..._model.request import Request, Tool, text_of
 from ..._wire.json import as_object
 from ..requests import present
 from ..unreadable import refuse_skipped, refuse_unguarded, with_originals
-from ..writing import budget_of, capped, effort_of
+from ..writing import budget_of, capped, effort_of, nearest_level
 from .spelling import camel, camel_in
 from .write_contents import write_contents
 
-SAMPLING_NAMES = {"temperature": "temperature", "top_p": "topP", "top_k": "topK", "seed": "seed"}
-SAMPLING_NAMES |= {"presence_penalty": "presencePenalty", "frequency_penalty": "frequencyPenalty"}
-_REWRITTEN = ("stopSequences", "responseMimeType", "responseSchema", "responseJsonSchema")
+_REWRITTEN = (
+    "responseFormat",
+    "stopSequences",
+    "responseMimeType",
+    "responseSchema",
+    "responseJsonSchema",
+)
 _MODES = {"auto": "AUTO", "none": "NONE", "required": "ANY"}
-_LEVELS = {"none": "MINIMAL", "xhigh": "HIGH", "max": "HIGH"}
+_LEVELS = {"none": "minimal", "max": "xhigh"}
 # Every thinking model takes a budget, and those from the third generation on take a level.
 _TAKES_LEVELS = re.compile(r"gemini-([3-9]|\d\d)").search
 _LARGEST_BUDGET = 24576  # the largest that every thinking model takes
@@ -28,10 +32,6 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         tools.append({"functionDeclarations": [*map(_tool, request.tools)]})
     if request.search:
         tools.append({"googleSearch": {}})
-    if request.tools and request.parallel_calls is False:
-        edits.drop("parallel_tool_calls")
-    if any(tool.strict for tool in request.tools):
-        edits.drop("tools.strict")
     return present(
         contents=write_contents(request, edits),
         systemInstruction={"parts": [{"text": system}]} if system else None,
@@ -82,7 +82,6 @@ def _own_config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
 
 def _config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     config = present(
-        **{SAMPLING_NAMES[name]: value for name, value in request.sampling.items()},
         maxOutputTokens=capped(request.max_tokens, upstream, edits),
         stopSequences=request.stop or None,
         responseMimeType="application/json" if request.format else None,
@@ -91,6 +90,8 @@ def _config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     if request.dialect == "gemini":
         own = _own_config(request, upstream, edits)
         return {name: value for name, value in own.items() if name not in _REWRITTEN} | config
+    modalities = ["TEXT", "IMAGE"] if request.wants_images else None
+    config |= present(responseLogprobs=request.logprobs or None, responseModalities=modalities)
     thinks = upstream.thinking and effort_of(request)
     return config | {"thinkingConfig": _thinking(request, upstream, edits)} if thinks else config
 
@@ -101,9 +102,11 @@ def _thinking(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     if _TAKES_LEVELS(request.model) and not (
         upstream.adjustments.budget_thinking or request.budget
     ):
-        return shown | {"thinkingLevel": _LEVELS.get(effort, effort.upper())}
+        return shown | {"thinkingLevel": nearest_level(effort, _LEVELS, edits).upper()}
     if (request.budget or 0) > _LARGEST_BUDGET:
         edits.change("thinking.budget")
+    elif shown and not request.budget:
+        edits.change("effort")
     return shown | {"thinkingBudget": min(budget_of(request), _LARGEST_BUDGET) if shown else 0}
 
 

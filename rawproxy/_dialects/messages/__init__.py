@@ -20,6 +20,7 @@ from . import vertex
 from .mend import MessagesMender
 from .read_reply import MessagesReader
 from .read_request import read_request
+from .settings import SETTINGS
 from .whole import fold, unfold
 from .write_reply import MessagesWriter, error_body
 from .write_request import patch_request, write_request
@@ -50,7 +51,10 @@ DIALECT = Dialect(
     writer=MessagesWriter,
     error_body=error_body,
     history=HistoryRules(
-        refuses_blank_text=True, refuses_unsigned_thinking=True, takes_cache_marks=True
+        refuses_blank_text=True,
+        refuses_unsigned_thinking=True,
+        marked_roles=("system", "user", "assistant"),
+        needs_cache_marks=True,
     ),
     path_prefix="/messages",
     version_header=(b"anthropic-version", b"2023-06-01"),
@@ -63,6 +67,7 @@ DIALECT = Dialect(
     login=Login(prefix=b"sk-ant-o", domain="api.anthropic.com"),
     own_headers=(b"anthropic-", b"x-claude-"),
     path=lambda request: "/messages",
+    settings=SETTINGS,
     fields=Fields(
         content=("system", "messages", "tools", "tool_choice", "stop_sequences"),
         limits=("max_tokens",),

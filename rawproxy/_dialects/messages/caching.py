@@ -5,6 +5,7 @@ request with more than four marks.
 https://platform.claude.com/docs/en/build-with-claude/prompt-caching
 """
 
+from itertools import islice
 from typing import Any
 
 from ..._model import Doc, Edits
@@ -40,16 +41,21 @@ def with_few_marks(doc: Doc, edits: Edits) -> Doc:
     return without_cache_control(doc, surplus)
 
 
+def has_marks(doc: Doc) -> bool:
+    return bool(_marked_blocks([doc]))
+
+
 def with_breakpoints(doc: Doc) -> Doc:
-    """Mark the tools, the system prompt and the last two user turns, if the client marks none."""
-    if _marked_blocks([doc]):
-        return doc
+    """Mark the tools, the system prompt and the last two user turns of a request that has none."""
     doc = doc | {key: _marked(doc[key]) for key in ("tools", "system") if doc.get(key)}
     if type(doc.get("messages")) is not list:
         return doc
     messages = doc["messages"] = list(doc["messages"])
     # The earlier of the two is where the previous request wrote its cache entry.
-    for index in [i for i, m in enumerate(messages) if as_object(m).get("role") == "user"][-2:]:
+    latest_first = reversed(range(len(messages)))
+    for index in islice(
+        (i for i in latest_first if as_object(messages[i]).get("role") == "user"), 2
+    ):
         if content := messages[index].get("content"):
             messages[index] = messages[index] | {"content": _marked(content)}
     return doc

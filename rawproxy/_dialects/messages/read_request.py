@@ -22,7 +22,7 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..media import true_type
-from ..reading import check, extras, read_sampling, tool_by_shape
+from ..reading import check, extras, tool_by_shape
 from ..requests import arguments_text
 from ..seals import unwrap
 from ..search import force_search, is_web_search, read_search
@@ -108,15 +108,15 @@ def read_request(doc: Doc) -> Request:
     body = check(doc, _Body)
     changes: list[Doc] = []
     messages = list(map(_message, body.messages, doc["messages"], count(), repeat(changes)))
+    updates: Doc = {}
+    for position, message in enumerate(body.messages):
+        if message.output_config:
+            updates |= message.output_config
+        if message.clear_at == "next_user_message" and _user_follows(body.messages, position):
+            messages[position].parts = []
     if body.system:
         messages.insert(0, Message("system", _system(body.system, doc["system"])))
-    config = dict(body.output_config or {})
-    unread = []
-    for message in body.messages:
-        if message.output_config:
-            config |= message.output_config
-        if message.clear_at and message.clear_at != "never":
-            unread = ["messages.clear_at"]
+    config = (body.output_config or {}) | updates
     schema = as_object(as_object(config.get("format") or body.output_format).get("schema"))
     request = Request(
         dialect="messages",
@@ -125,12 +125,12 @@ def read_request(doc: Doc) -> Request:
         stream=bool(body.stream),
         messages=messages,
         max_tokens=as_count(body.max_tokens) or None,
-        sampling=read_sampling(doc),
+        warms_cache=body.max_tokens == 0,
         stop=body.stop_sequences or [],
         format=OutputFormat(schema) if schema else None,
         effort=as_text(config.get("effort")) or None,
         extras=extras(doc, _Body.__struct_fields__),
-        unread=unread,
+        updates={f"output_config.{name}": value for name, value in updates.items()},
         essential=[field for field in ("mcp_servers", "compaction") if doc.get(field)],
     )
     _read_thinking(body.thinking, request)
@@ -142,6 +142,10 @@ def read_request(doc: Doc) -> Request:
     if (thread := doc.get("thread")) and as_object(thread).get("type") != "create":
         request.essential.append("thread")
     return request
+
+
+def _user_follows(messages: list[_Message], position: int) -> bool:
+    return any(messages[later].role == "user" for later in range(position + 1, len(messages)))
 
 
 def read_blocks(content: Any, path: str) -> list[Part]:

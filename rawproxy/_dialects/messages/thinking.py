@@ -15,14 +15,14 @@ https://platform.claude.com/docs/en/build-with-claude/adaptive-thinking
 from ..._model import Doc, Edits, Upstream
 from ..._model.request import Request
 from ..._wire.json import as_object, as_objects
-from ..writing import budget_of, effort_of
+from ..writing import budget_of, effort_of, nearest_level
 
 _SMALLEST_BUDGET = 1024
 _BLOCKS = ("thinking", "redacted_thinking")
 
 
 def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
-    """Add thinking to a rebuilt request, and remove the sampling options that it rules out."""
+    """Add thinking to a rebuilt request."""
     effort = effort_of(request)
     if effort is None:
         return
@@ -31,12 +31,13 @@ def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -
         return
     asked_adaptive = request.dialect == "messages" and _mode(request.source) == "adaptive"
     if (upstream.adaptive_thinking or asked_adaptive) and not upstream.adjustments.budget_thinking:
-        _think_adaptively(doc, effort)
-    elif not _think_on_budget(doc, request, edits):
-        return
-    for name in ("temperature", "top_p", "top_k"):
-        if doc.pop(name, 1) != 1:
-            edits.drop(name)
+        _think_adaptively(doc, effort, edits)
+        if request.budget:
+            edits.change("thinking.budget")
+    elif (
+        _think_on_budget(doc, request, edits) and doc["thinking"]["budget_tokens"] != request.budget
+    ):
+        edits.change("thinking.budget" if request.budget else "effort")
 
 
 def patch_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
@@ -47,7 +48,7 @@ def patch_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits)
         and not upstream.adjustments.budget_thinking
     ):
         edits.change("thinking")
-        _think_adaptively(doc, effort_of(request) or "high")
+        _think_adaptively(doc, effort_of(request) or "high", edits)
     elif _mode(doc) == "adaptive" and upstream.adjustments.budget_thinking:
         edits.change("thinking")
         if not request.max_tokens or not _think_on_budget(doc, request, edits):
@@ -84,11 +85,11 @@ def _is_capped_below_budget(doc: Doc, request: Request) -> bool:
     return bool(lowered and (request.budget or 0) >= doc["max_tokens"])
 
 
-def _think_adaptively(doc: Doc, effort: str) -> None:
+def _think_adaptively(doc: Doc, effort: str, edits: Edits) -> None:
     # Without `display`, these models leave the text of their thinking out.
     # https://platform.claude.com/docs/en/build-with-claude/thinking#controlling-thinking-display
     doc["thinking"] = {"type": "adaptive", "display": "summarized"}
-    level = "low" if effort == "minimal" else effort
+    level = nearest_level(effort, {"minimal": "low"}, edits)
     doc["output_config"] = as_object(doc.get("output_config")) | {"effort": level}
 
 

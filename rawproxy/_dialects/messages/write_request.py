@@ -1,8 +1,6 @@
 """Writes a Messages request."""
 
-import re
-
-from ..._model import Doc, Edits, Upstream, digest
+from ..._model import Doc, Edits, Upstream
 from ..._model.request import (
     BILLING_HEADER,
     Call,
@@ -21,8 +19,8 @@ from ..media import as_prose
 from ..requests import present
 from ..schema import Subset, fit
 from ..unreadable import refuse_skipped, refuse_unguarded, with_originals
-from ..writing import JSON_ONLY, as_sent, capped, write_sampling
-from .caching import with_breakpoints, with_few_marks, without_cache_control
+from ..writing import JSON_ONLY, as_sent, capped
+from .caching import has_marks, with_breakpoints, with_few_marks, without_cache_control
 from .search import search_tool
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
@@ -35,12 +33,9 @@ _ENFORCED = Subset(
     closed=True,
 )
 _LOST_BY_CLOSING = {"schema.$ref", "schema.additionalProperties", "schema.patternProperties"}
-# The API refuses a user id that looks like an email address or a telephone number.
-_OPAQUE_ID = re.compile(r"[A-Za-z][\w-]{0,255}", re.ASCII).fullmatch
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
-    user = request.user
     doc = present(
         model=request.model or None,
         max_tokens=capped(request.max_tokens, upstream, edits)
@@ -48,13 +43,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         or upstream.usual_limit,
         **_history(request, edits),
         stream=request.stream,
-        **write_sampling(request, ("temperature", "top_p", "top_k"), edits),
         stop_sequences=request.stop or None,
-        metadata={"user_id": user if _OPAQUE_ID(user) else digest(user)} if user else None,
     )
-    if doc.get("temperature", 0) > 1:
-        doc["temperature"] = 1
-        edits.drop("temperature.above_1")
     if request.tools or request.search:
         doc["tools"] = [_tool(tool, edits) for tool in request.tools]
         if request.search:
@@ -70,6 +60,9 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         add_thinking(doc, request, upstream, edits)
     if _may_have_marks(request):
         doc = with_few_marks(doc, edits)
+    elif _is_worth_caching(request, upstream):
+        doc = with_breakpoints(doc)
+        edits.change("cache_breakpoints")
     return _apply_settings(doc, upstream, edits)
 
 
@@ -101,7 +94,20 @@ def _apply_settings(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
         if (unmarked := without_cache_control(doc)) != doc:
             edits.drop("cache_control")
         return unmarked
-    return with_breakpoints(doc) if upstream.settings.cache_breakpoints else doc
+    is_wanted = upstream.settings.cache_breakpoints and not has_marks(doc)
+    return with_breakpoints(doc) if is_wanted else doc
+
+
+def _is_worth_caching(request: Request, upstream: Upstream) -> bool:
+    """Other vendors cache unasked, so their clients set no marks.
+
+    Writing to the cache costs extra, so a first turn, which may be the only one, gets none.
+    """
+    is_settled = upstream.settings.cache_breakpoints is not None or upstream.cache_control is False
+    if is_settled or request.declines_cache:
+        return False
+    has_earlier_turn = any(message.role == "assistant" for message in request.messages[:-1])
+    return has_earlier_turn or request.warms_cache
 
 
 def _may_have_marks(request: Request) -> bool:

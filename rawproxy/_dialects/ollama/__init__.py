@@ -12,6 +12,7 @@ from . import embed, models
 from .mend import OllamaMender
 from .read_reply import OllamaReader
 from .read_request import BarePrompt, read_generate_request, read_request
+from .settings import SETTINGS
 from .whole import fold, unfold
 from .write_reply import OllamaWriter, error_body
 from .write_request import patch_request, write_request
@@ -34,6 +35,7 @@ DIALECT = Dialect(
     path_prefix="/api/",
     implied_tag=":latest",
     path=lambda request: "/api/generate" if type(request) is BarePrompt else "/api/chat",
+    settings=SETTINGS,
     fields=Fields(
         content=("messages", "tools", "prompt", "system", "images"),
         limits=("options.num_predict",),
@@ -55,6 +57,7 @@ DIALECT = Dialect(
     embeddings=embed.EMBEDDINGS,
     models_path="/api/tags",
     suggested_by=lambda host, port, at: (port == 11434 or host == "ollama.com") and "/v1" not in at,
+    forces_calls=False,
     rooted=True,
     serves_idle=True,  # an empty request loads the model
     cut_prompt_advice="set num_ctx",

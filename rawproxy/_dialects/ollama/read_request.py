@@ -18,8 +18,8 @@ from ..._model.request import (
 )
 from ..._wire.json import as_count
 from ..media import read_media
-from ..reading import ROLES, check, extras, read_sampling, unknown_roles, words_elsewhere
-from ..requests import SAMPLING, arguments_text
+from ..reading import ROLES, check, extras, unknown_roles, words_elsewhere
+from ..requests import arguments_text
 
 
 class _Function(Struct):
@@ -112,7 +112,7 @@ def read_generate_request(doc: Doc) -> Request:
 def _request(kind: type[Request], doc: Doc, body: _Common, messages: list[Message]) -> Request:
     if not (body.model or messages):
         raise invalid("model", "Field required")
-    options, raw_options = body.options or _Options(), doc.get("options") or {}
+    options = body.options or _Options()
     request = kind(
         dialect="ollama",
         source=doc,
@@ -120,12 +120,8 @@ def _request(kind: type[Request], doc: Doc, body: _Common, messages: list[Messag
         stream=body.stream is not False,
         messages=messages,
         max_tokens=as_count(options.num_predict) or None,  # negative means no limit
-        sampling=read_sampling(raw_options),
         stop=[options.stop] if isinstance(options.stop, str) else options.stop or [],
         extras={k: v for k, v in extras(doc, body.__struct_fields__).items() if v != ""},
-        nested_extras=[
-            f"options.{key}" for key in extras(raw_options, (*SAMPLING, "num_predict", "stop"))
-        ],
         logprobs=doc.get("logprobs") is True,
         idle=not messages,
     )

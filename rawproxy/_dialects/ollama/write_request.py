@@ -5,25 +5,21 @@ from ..._model.request import Call, Media, Message, Part, Request, Thought, Tool
 from ..._wire.arguments import arguments_object
 from ..._wire.json import as_object
 from ..media import as_prose
-from ..requests import SAMPLING, present
+from ..requests import present
 from ..schema import Subset, fit
 from ..unreadable import refuse_skipped, refuse_unguarded, with_originals
-from ..writing import as_sent, capped, effort_of, result_text, split_results, write_sampling
+from ..writing import as_sent, capped, effort_of, nearest_level, result_text, split_results
 
-_LEVELS: dict[str | None, bool | str] = {"none": False, "minimal": "low"}
-_LEVELS |= {"xhigh": "high", "max": "high"}
+_LEVELS = {"minimal": "low", "xhigh": "high", "max": "high"}
 # Ollama decodes a tool's schema into a struct, which has no field for any other keyword.
 _KEPT = Subset()
 
 
 def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     options = present(
-        **write_sampling(request, SAMPLING, edits),
         num_predict=capped(request.max_tokens, upstream, edits),
         stop=request.stop or None,
     )
-    if any(tool.strict for tool in request.tools):
-        edits.drop("tools.strict")
     if request.dialect == "ollama":
         options = as_object(request.source.get("options")) | options
     if upstream.settings.num_ctx:
@@ -34,7 +30,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         stream=request.stream,
         tools=_tools(request, edits) or None,
         format=request.format and (request.format.described or "json"),
-        think=_think(request) if upstream.thinking else None,
+        logprobs=request.logprobs or None,
+        think=_think(request, edits) if upstream.thinking else None,
         options=options or None,
     )
 
@@ -56,23 +53,16 @@ def patch_request(request: Request, upstream: Upstream, edits: Edits, new_histor
     return doc
 
 
-def _think(request: Request) -> bool | str | None:
+def _think(request: Request, edits: Edits) -> bool | str | None:
     if request.dialect == "ollama":
         return request.source.get("think")
-    return _LEVELS.get(effort := effort_of(request), effort)
+    effort = effort_of(request)
+    return False if effort == "none" else effort and nearest_level(effort, _LEVELS, edits)
 
 
 def _tools(request: Request, edits: Edits) -> list[Doc]:
-    """Ollama has no tool choice. Offering only what may be called is the nearest thing."""
-    if request.tool_choice == "none":
-        return []
-    if request.tool_choice == "required":
-        edits.drop("tool_choice")
-    if request.tools and request.parallel_calls is False:
-        edits.drop("parallel_tool_calls")
-    return [
-        _tool(tool, edits) for tool in request.tools if request.forced_tool in (None, tool.name)
-    ]
+    """Ollama has no tool choice, so a model that must call none is offered none."""
+    return [] if request.tool_choice == "none" else [_tool(tool, edits) for tool in request.tools]
 
 
 def _tool(tool: Tool, edits: Edits) -> Doc:

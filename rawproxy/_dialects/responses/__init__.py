@@ -12,6 +12,7 @@ from .catalog import catalog
 from .mend import ResponsesMender
 from .read_reply import ResponsesReader
 from .read_request import read_compact_request, read_request
+from .settings import SETTINGS
 from .socket import SOCKET
 from .stored import StoredResponses
 from .whole import fold, unfold
@@ -36,13 +37,16 @@ DIALECT = Dialect(
     query_key="client_version",
     writer=ResponsesWriter,
     error_body=partial(openai_error_body, dialect="responses"),
-    history=HistoryRules(wants_cache_key=True, seals_per_key=True, has_prefills=False),
+    history=HistoryRules(
+        marked_roles=("user",), wants_cache_key=True, seals_per_key=True, has_prefills=False
+    ),
     stored_turns=StoredResponses,
     echoed_fields=("instructions", "tools", "text", "metadata", "user", "prompt_cache_key"),
     account_headers=(*OPENAI_ACCOUNT, b"chatgpt-account-id"),
     login=Login(header=b"chatgpt-account-id"),
     own_headers=(b"x-codex-",),
     path=lambda request: "/responses",
+    settings=SETTINGS,
     fields=Fields(
         history="input",
         content=("instructions", "input", "tools", "tool_choice"),

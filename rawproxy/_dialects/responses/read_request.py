@@ -23,9 +23,9 @@ from ..media import MediaKind, read_media
 from ..reading import (
     TEXT_PARTS,
     check,
+    declines_cache,
     extras,
     read_format,
-    read_sampling,
     read_tool_choice,
     words_elsewhere,
 )
@@ -42,12 +42,14 @@ from .read_tools import (
     flatten,
     is_client_tool_search,
 )
+from .settings import LOGPROBS, MEDIA_PARTS
 
-LOGPROBS = "message.output_text.logprobs"
 # State that only an OpenAI server holds.
 _SERVER_STATE = ("conversation", "prompt", "background")
 _OF_VENDOR_TOOLS = re.compile("_call|_output$|^mcp_|^program").search
 _CALL_FIELDS = ("type", "id", "call_id", "name", "namespace", "status", "execution", "arguments")
+_MEDIA_KINDS: dict[str, MediaKind] = {"input_file": "document", "input_audio": "audio"}
+_MEDIA_KINDS |= {"input_video": "video"}
 # The prefix of OpenAI's ciphertext. Other backends' models put plain text in the same field.
 _ENCRYPTED = "gAAAA"
 
@@ -62,6 +64,10 @@ class _Part(Struct, gc=False):
     file_url: str | None = None
     file_id: str | None = None
     filename: str | None = None
+    audio_url: str | None = None
+    input_audio: Doc | None = None
+    video_url: str | Doc | None = None
+    prompt_cache_breakpoint: Doc | None = None
 
 
 class _Item(Struct, gc=False):
@@ -132,11 +138,11 @@ def read_request(doc: Doc) -> ResponsesRequest:
         messages=[Message("system", [Prose(body.instructions)])] if body.instructions else [],
         parallel_calls=body.parallel_tool_calls,
         max_tokens=as_count(body.max_output_tokens) or None,
-        sampling=read_sampling({key: doc.get(key) for key in ("temperature", "top_p")}),
         format=read_format(output.get("type"), output),
         effort=as_text(as_object(body.reasoning).get("effort")) or None,
         logprobs=LOGPROBS in (body.include or ()) or bool(doc.get("top_logprobs")),
-        user=body.user,
+        declines_cache=declines_cache(doc),
+        warms_cache=as_object(doc.get("prompt_cache_options")).get("prewarm") is True,
         cache_key=body.prompt_cache_key,
         continues=body.previous_response_id,
         private=body.store is False,
@@ -167,9 +173,16 @@ def read_request(doc: Doc) -> ResponsesRequest:
         answered = {item.call_id for item in items if (item.type or "").endswith("_output")}
         request.awaits_results = not started <= answered
     request.compacts = bool(items) and items[-1].type == "compaction_trigger"
-    if as_object(body.text).get("verbosity"):
-        request.unread.append("text.verbosity")
+    if "tools.image_generation" in request.unread:
+        _read_wish_for_images(request)
     return request
+
+
+def _read_wish_for_images(request: Request) -> None:
+    """Agents offer the tool on every turn, so it is a wish only if it is forced or alone."""
+    if request.forced_tool == "image_generation":
+        request.tools, request.forced_tool = [], None
+    request.wants_images = not (request.tools or request.search or request.tool_choice == "none")
 
 
 def read_compact_request(doc: Doc) -> ResponsesRequest:
@@ -221,6 +234,8 @@ def _message(item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     if kind in ("additional_tools", "tool_search_output"):
         found = flatten(item.tools or [], request)
         request.tools += found
+        if any(map(is_web_search, as_objects(raw.get("tools")))):
+            request.unread.append("input.tools.web_search")
         if kind == "additional_tools":
             return Message("system", [], raw)
         item.output = "Tools now available: " + (", ".join(tool.name for tool in found) or "none")
@@ -252,6 +267,9 @@ def _call(kind: str, item: _Item, raw: Doc) -> Call:
 def _special(kind: str, item: _Item, raw: Doc, request: ResponsesRequest) -> Message:
     if kind == "compaction_trigger":
         return Message("system", [], raw)
+    if kind == "configuration_update":
+        _reconfigure(request, raw)
+        return Message("system", [], raw)
     if kind == "agent_message":
         # A subagent's task or answer. The agent that receives it reads it as a user turn.
         return Message("user", _parts(item.content, raw.get("content")), raw)
@@ -274,6 +292,15 @@ def _special(kind: str, item: _Item, raw: Doc, request: ResponsesRequest) -> Mes
     return Message("assistant" if own else "user", [Opaque(kind, raw)], raw)
 
 
+def _reconfigure(request: Request, update: Doc) -> None:
+    """Each setting in an update holds until a later update replaces it."""
+    if effort := as_text(as_object(update.get("reasoning")).get("effort")):
+        request.effort = request.updates["reasoning.effort"] = effort
+    if output := as_object(as_object(update.get("text")).get("format")):
+        request.format = read_format(output.get("type"), output)
+        request.updates["text.format"] = output
+
+
 def _parts(content: str | list[_Part] | None, raw: Any) -> list[Part]:
     return (
         [Prose(content)] if isinstance(content, str) else list(map(_part, content or (), raw or ()))
@@ -282,18 +309,22 @@ def _parts(content: str | list[_Part] | None, raw: Any) -> list[Part]:
 
 def _part(part: _Part, raw: Doc) -> Part:
     if part.type in TEXT_PARTS and (part.text is not None or part.refusal is not None):
-        return Prose(part.text or part.refusal or "")
+        return Prose(part.text or part.refusal or "", part.prompt_cache_breakpoint)
     if part.type == "encrypted_content" and (said := as_text(raw.get(part.type))):
         unreadable = "[This part was encrypted for another backend, and cannot be read here.]"
         return Prose(unreadable if said.startswith(_ENCRYPTED) else said)
-    if part.type not in ("input_image", "input_file", "image_url"):
+    if part.type not in MEDIA_PARTS:
         return Opaque(part.type, raw)
-    kind: MediaKind = "document" if part.type == "input_file" else "image"
-    image = as_text(part.image_url) or as_text(as_object(part.image_url).get("url"))
-    if source := image or part.file_data or part.file_url:
-        detail = part.detail if part.detail in ("low", "high", "auto") else None
-        media = read_media(kind, source, part.filename or "", detail)
-    else:
-        media = Media(kind, file_id=part.file_id or "", name=part.filename or "")
-    media.caption = part.text or ""
+    media = _media(part, _MEDIA_KINDS.get(part.type, "image"))
+    media.caption, media.cache = part.text or "", part.prompt_cache_breakpoint
     return media
+
+
+def _media(part: _Part, kind: MediaKind) -> Media:
+    if audio := part.input_audio:
+        return Media(kind, f"audio/{audio.get('format')}", as_text(audio.get("data")))
+    link = part.image_url or part.video_url or part.audio_url or part.file_data or part.file_url
+    if source := as_text(link) or as_text(as_object(link).get("url")):
+        detail = part.detail if part.detail in ("low", "high", "auto", "original") else None
+        return read_media(kind, source, part.filename or "", detail)
+    return Media(kind, file_id=part.file_id or "", name=part.filename or "")

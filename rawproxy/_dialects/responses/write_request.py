@@ -17,6 +17,7 @@ from ..._model.request import (
     WebSearch,
     text_of,
 )
+from ..marks import mark_field
 from ..media import as_prose, media_url
 from ..requests import present
 from ..search import approximate_location
@@ -29,10 +30,10 @@ from ..writing import (
     marked_error,
     needs_the_word_json,
     short_id,
-    write_sampling,
     write_tools,
 )
 from .items import response_of
+from .settings import LOGPROBS
 
 _SMALLEST_LIMIT = 16
 
@@ -54,9 +55,7 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         store=False,
         include=["reasoning.encrypted_content"] if upstream.thinking else None,
         max_output_tokens=limit,
-        **write_sampling(request, ("temperature", "top_p"), edits),
         text=request.format and {"format": _format(request.format)},
-        user=short_id(request.user),
         prompt_cache_key=short_id(request.cache_key),
     )
     if needs_the_word_json(request, ("user",)):  # the word does not count in `instructions`
@@ -65,6 +64,10 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     if upstream.thinking and (effort := effort_of(request)):
         doc["reasoning"] = present(effort=effort, summary=None if effort == "none" else "auto")
     doc |= write_tools(request, _tool, {"name": request.forced_tool})
+    if request.logprobs:
+        doc["include"] = [*doc.get("include", ()), LOGPROBS]
+    if request.wants_images:
+        doc["tools"] = [*doc.get("tools", ()), {"type": "image_generation"}]
     if request.search:
         doc["tools"] = [*doc.get("tools", ()), _search_tool(request.search)]
         doc["include"] = [*doc.get("include", ()), "web_search_call.action.sources"]
@@ -145,13 +148,16 @@ def _result(result: Result, call_type: str, edits: Edits) -> Doc:
     output = _content(result.parts, edits)
     if result.error and isinstance(output, str):
         output = marked_error(output)
+    if result.cache and isinstance(output, str):
+        output = [{"type": "input_text", "text": output, **mark_field(result.cache)}]
     return {"type": f"{call_type}_output", "call_id": result.call_id, "output": output}
 
 
 def _content(parts: list[Part], edits: Edits) -> str | list[Doc]:
-    if not any(type(part) is Media for part in parts):
+    if not any(type(part) is Media or (type(part) is Prose and part.cache) for part in parts):
         return text_of(parts)
-    return [_part(part, edits) for part in parts if isinstance(part, Prose | Media)]
+    kept = (part for part in parts if isinstance(part, Prose | Media))
+    return [_part(part, edits) | mark_field(part.cache) for part in kept]
 
 
 def _part(part: Prose | Media, edits: Edits) -> Doc:
@@ -161,6 +167,11 @@ def _part(part: Prose | Media, edits: Edits) -> Doc:
         case Media("image") if part.data or part.url:
             detail = part.detail or "auto"
             return {"type": "input_image", "image_url": media_url(part), "detail": detail}
+        case Media("audio") if part.data:
+            url = media_url(part).replace("audio/mp3", "audio/mpeg", 1)
+            return {"type": "input_audio", "audio_url": url}
+        case Media("video") if part.data or part.url:
+            return {"type": "input_video", "video_url": media_url(part)}  # as in Open Responses
         case Media("document") if part.url:
             return {"type": "input_file", "file_url": part.url}
         case Media("document") if part.data and not part.media_type.startswith("text/"):

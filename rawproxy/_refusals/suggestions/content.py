@@ -39,7 +39,9 @@ _IS_BLIND = (
 
 def of_vendor_tools(refusal: Refusal) -> Iterator[Change]:
     request, tools = refusal.request, as_objects(refusal.doc.get("tools"))
-    if request.tool_choice == "required" and not request.tools:
+    # The proxy offers the tool for images only to a request that asks for one in another way.
+    is_translated_wish = request.wants_images and request.dialect != refusal.dialect.name
+    if is_translated_wish or (request.tool_choice == "required" and not request.tools):
         return
     for tool in tools:
         kind = tool_type(tool)

@@ -109,6 +109,9 @@ def of_effort(refusal: Refusal) -> Iterator[Change]:
     if "." not in path and "_" not in path and level != "none":
         yield lossy(setting(path, True))  # a plain switch, where the model knows no levels
     # If another setting is named too, that one may be the cheaper to lose.
-    has_rival = any(refusal.names.has_setting(each) for each in refusal.request.sampling)
+    has_rival = any(
+        refusal.names.has_setting(each) and value_at(refusal.doc, each) is not None
+        for each in refusal.fields.sampling
+    )
     if (is_named or "effort" in words) and not has_rival:
         yield lossy(removing(path))

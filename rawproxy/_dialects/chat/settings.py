@@ -1,0 +1,41 @@
+"""The fields of a Chat request that cross to other dialects, and back."""
+
+from ..declaration import Declaration, always, coded, copied
+from ..openai_settings import SEARCH_OPTIONS, SHARED
+from ..reading import TEXT_PARTS
+from .content import OPAQUE_FIELDS, REASONING_NAMES
+
+_OF_REASONING = ",".join((*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_details"))
+_MEDIA_PARTS = ("image_url", "input_audio", "video_url", "file", "document_url")
+
+SETTINGS = Declaration(
+    SHARED,
+    copied("top_k", is_documented=False),
+    copied("seed"),
+    copied("presence_penalty"),
+    copied("frequency_penalty"),
+    copied("verbosity"),
+    coded("limit", "max_tokens", "max_completion_tokens"),
+    always("stop"),
+    coded("format", "response_format"),
+    # Routers and other vendors have objects of their own for reasoning.
+    coded("effort", "reasoning_effort", "reasoning.effort", "reasoning.enabled", "thinking.type"),
+    coded("budget", "reasoning.max_tokens", "thinking.budget_tokens", is_documented=False),
+    coded("logprobs", "logprobs", usual=(False,)),
+    coded("image_output", "modalities", values=("image",)),
+    coded("strict_tools", "tools.function.strict", "tools.strict"),
+    coded("image_detail", "messages.content.image_url.detail", usual=("auto",)),
+    always("function_call"),
+    always("modalities", values=("text",)),
+    always("n", values=(1,)),
+    always("store", values=(False,)),
+    always("functions system web_search_options.{user_location,search_context_size}"),
+    always("tools.{type,custom,cache_control} tools.function.{name,description,parameters}"),
+    always(f"tools.{{name,description,parameters,input_schema,format,{SEARCH_OPTIONS}}}"),
+    always("messages.{role,name,refusal,tool_calls,tool_call_id,function_call,annotations}"),
+    always(f"messages.audio.transcript messages.{{{_OF_REASONING}}}"),
+    always("messages.content.{type,text,refusal,input_audio,video_url,file}"),
+    always("messages.content.{document_url,document_name,cache_control,prompt_cache_breakpoint}"),
+    always("messages.content.image_url.url"),
+    read_types=("function", "custom", *TEXT_PARTS, *_MEDIA_PARTS),
+)

@@ -1,0 +1,103 @@
+"""Carries a request's settings to a backend, and names each one that does not arrive as it was.
+
+This goes by the two dialects' declarations alone (`_dialects/declaration.py`).
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .._dialects import DIALECTS
+from .._dialects.declaration import Given, Setting
+from .._dialects.record import Dialect
+from .._model import Doc, Edits, Upstream, invalid
+from .._model.request import Message, Request
+from .fields import holds, value_at, with_value
+
+# Without these the backend would answer another question, or answer it in a forbidden place.
+_NEVER_DROPPED = ("image_output", "region")
+_OF_THINKING = ("effort", "budget")
+_STAND_INS = {"budget": "effort"}  # a writer that lacks the first converts it to the second
+
+
+def form_of(request: Request) -> Dialect:
+    """The dialect in whose shape the body is."""
+    return DIALECTS[request.form or request.dialect]
+
+
+def settings_of(request: Request) -> dict[str, Any]:
+    """The values of the request's copied settings, by name."""
+    form = form_of(request)
+    body = {key: value for key, value in request.source.items() if key != form.fields.history}
+    given = form.settings.given(body)
+    return {each.row.name: each.values[0] for each in given if each.row and each.row.is_copied}
+
+
+def given_in(request: Request) -> list[Given]:
+    form = form_of(request)
+    return [*form.settings.given(request.source | history_body(request.messages, form))]
+
+
+def history_body(messages: list[Message], form: Dialect) -> Doc:
+    """A body with only these messages, as the client wrote them."""
+    return {form.fields.history: [message.raw for message in messages if message.raw]}
+
+
+def with_settings(
+    doc: Doc, given: list[Given], request: Request, upstream: Upstream, edits: Edits
+) -> tuple[Doc, list[Given]]:
+    """The written body with the copied settings, and those that it had no place for."""
+    waiting = {each.row.name: each for each in given if each.row and each.row.is_copied}
+    is_own = request.dialect == upstream.dialect and not request.form
+    for row in DIALECTS[upstream.dialect].settings.copied if waiting else ():
+        if (each := waiting.get(row.name)) is None or not (row.is_documented or is_own):
+            continue
+        value = each.values[0] if is_own else _converted(each, row)
+        is_taken = not is_own and value_at(doc, row.path) is not None
+        if value is None or is_taken or (row.unless and row.unless(doc)):
+            continue
+        fitted = row.fit(value) if row.fit else value
+        if fitted != value:
+            edits.change(each.path)
+        doc = with_value(doc, row.path.split("."), fitted)
+        del waiting[row.name]
+    return doc, [*waiting.values()]
+
+
+def uncarried(given: Iterable[Given], upstream: Upstream, edits: Edits) -> list[Given]:
+    """Of the fields that are not copied, those that this backend cannot get. Raises Failure."""
+    carried, lost = DIALECTS[upstream.dialect].settings.carried, []
+    for each in given:
+        name = each.row.name if each.row else None
+        if each.row and each.row.is_copied:
+            continue
+        if name is None or (name in _OF_THINKING and not upstream.thinking):
+            lost.append(each)
+        elif name in carried:
+            continue
+        elif _STAND_INS.get(name) in carried:
+            edits.change(each.path)
+        elif name in _NEVER_DROPPED and each.path not in upstream.settings.drop:
+            raise invalid(each.path, f"cannot be translated for a {upstream.dialect} backend")
+        else:
+            lost.append(each)
+    return lost
+
+
+def note_dropped(lost: Iterable[Given], edits: Edits, kept_in: Doc | None = None) -> None:
+    """Within a dialect, a field that is not understood may have been kept all the same."""
+    for each in lost:
+        if kept_in is None or not holds(kept_in, each.path.split(".")):
+            edits.drop(each.path, len(each.values))
+
+
+def _converted(given: Given, row: Setting) -> Any:
+    """The value in the words of the backend's row. None if it has no word for it."""
+    assert given.row
+    value, own_words = given.values[0], given.row.words
+    if given.row.read:
+        value = given.row.read(value)
+    if own_words:
+        value = next((name for name, word in own_words.items() if word == value), None)
+    if row.words:
+        return row.words.get(value) if type(value) is str else None
+    return value
