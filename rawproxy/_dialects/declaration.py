@@ -8,9 +8,10 @@ or a writer forgets to mention is lost in silence.
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from .._model import Doc
+from .._wire.json import as_objects
 
 
 class Setting(NamedTuple):
@@ -58,8 +59,24 @@ class Given(NamedTuple):
     values: list[Any]  # one for each place where it stands
 
 
-_Tree: TypeAlias = "dict[str, _Tree | list[Setting]]"
-_NOTHING: tuple[Any, ...] = (None, "", [])
+class _Level:
+    """The declared keys of one kind of object, as they stand towards one backend."""
+
+    def __init__(self, prefix: str, rows: list[Setting], carried: frozenset[str]) -> None:
+        self.prefix = prefix
+        by_key: dict[str, list[Setting]] = {}
+        for row in rows:
+            by_key.setdefault(row.path.removeprefix(prefix).partition(".")[0], []).append(row)
+        self.crossing: set[str] = set()  # the keys that need no further look
+        self.inner: dict[str, _Level] = {}
+        self.rows: dict[str, list[Setting]] = {}
+        for key, own in by_key.items():
+            if own[0].path != prefix + key:
+                self.inner[key] = _Level(f"{prefix}{key}.", own, carried)
+            elif all(row.name in carried and not (row.is_copied or row.values) for row in own):
+                self.crossing.add(key)
+            else:
+                self.rows[key] = own
 
 
 class Declaration:
@@ -77,49 +94,51 @@ class Declaration:
         """
         self.rows = [*chain(*groups)]
         self.copied = [row for row in self.rows if row.is_copied]
-        self.carried = {row.name for row in self.rows if row.is_documented}
+        self.carried = frozenset(row.name for row in self.rows if row.is_documented)
         self._read_types = (None, *read_types)
         self._spelling = spelling
-        self._tree: _Tree = {}
-        for row in self.rows:
-            *steps, last = row.path.split(".")
-            branch: Any = self._tree
-            for step in steps:
-                branch = branch.setdefault(step, {})
-            branch.setdefault(last, []).append(row)
-        self._prune(self._tree)
+        self._tops: dict[frozenset[str], _Level] = {}
 
-    def given(self, body: Doc) -> Iterator[Given]:
-        """The fields that ask for something, apart from those that always cross."""
-        return self._walk([body], self._tree, "", False)
+    def given(self, body: Doc, carried: frozenset[str]) -> list[Given]:
+        """The fields that ask for something, less most that a backend with `carried` just takes."""
+        if carried not in self._tops:
+            self._tops[carried] = _Level("", self.rows, carried)
+        found: list[Given] = []
+        self._walk([body], self._tops[carried], False, found)
+        return found
 
-    def _walk(self, holders: list[Doc], tree: _Tree, prefix: str, in_list: bool) -> Iterator[Given]:
+    def _walk(self, holders: list[Doc], level: _Level, in_list: bool, found: list[Given]) -> None:
         # A history is long but has few kinds of field, so each level is looked at all at once.
-        for key in sorted(set().union(*holders)) if holders[1:] else holders[0]:
-            name = key if key in tree else self._spelling(key)
-            if (node := tree.get(name)) == []:
-                continue
-            if isinstance(node, dict):
-                values = [holder[key] for holder in holders if key in holder]
-                lists = [value for value in values if type(value) is list]
-                if inner := [each for each in chain(values, *lists) if type(each) is dict]:
-                    yield from self._walk(inner, node, f"{prefix}{name}.", in_list or bool(lists))
-            elif values := self._values(holders, key, in_list):
-                yield from _by_row(prefix + (name if node else key), node or [], values)
+        for key in sorted(set().union(*holders) - level.crossing):
+            name = key if key in level.inner or key in level.rows else self._spelling(key)
+            if inner := level.inner.get(name):
+                objects, has_list = _objects_under(holders, key)
+                if objects:
+                    self._walk(objects, inner, in_list or has_list, found)
+            elif name not in level.crossing and (values := self._values(holders, key, in_list)):
+                rows = level.rows.get(name, [])
+                found += _by_row(level.prefix + (name if rows else key), rows, values)
 
     def _values(self, holders: list[Doc], key: str, in_list: bool) -> list[Any]:
         if not in_list:
-            return [holder[key] for holder in holders if holder.get(key) not in _NOTHING]
+            return [holder[key] for holder in holders if holder.get(key) not in (None, "", [])]
         # In a block or a tool, a flag that is false is the same as none.
         return [h[key] for h in holders if h.get(key) and h.get("type") in self._read_types]
 
-    def _prune(self, tree: _Tree) -> None:
-        """Leave no rows for the fields that always cross, so that the walk passes them quickly."""
-        for node in tree.values():
-            if isinstance(node, dict):
-                self._prune(node)
-            elif all(not row.name and row.values is None for row in node):
-                node.clear()
+
+def _objects_under(holders: list[Doc], key: str) -> tuple[list[Doc], bool]:
+    """The objects that these hold under `key`, and whether any of them is in a list."""
+    objects: list[Any] = []
+    has_list = False
+    for holder in holders:
+        if type(value := holder.get(key)) is list:
+            objects += value
+            has_list = True
+        elif type(value) is dict:
+            objects.append(value)
+    if has_list and {*map(type, objects)} != {dict}:
+        objects = as_objects(objects)
+    return objects, has_list
 
 
 def _by_row(path: str, rows: list[Setting], values: list[Any]) -> Iterator[Given]:

@@ -4,7 +4,6 @@ A part keeps its mark in the form that the client gave it, until a history is ad
 """
 
 from .._model import Doc, Edits
-from .._model.request import Prose, Result
 
 
 def is_breakpoint(mark: Doc) -> bool:
@@ -28,10 +27,3 @@ def mark_field(mark: Doc | None) -> Doc:
     if not mark:
         return {}
     return {"prompt_cache_breakpoint" if is_breakpoint(mark) else "cache_control": mark}
-
-
-def mark_of(result: Result) -> Doc | None:
-    """For a dialect in which a result is one text, the mark at its end."""
-    if result.cache or not result.parts:
-        return result.cache
-    return next((p.cache for p in reversed(result.parts) if type(p) is Prose and p.cache), None)

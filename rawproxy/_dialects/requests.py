@@ -20,22 +20,20 @@ def present(**fields: Any) -> Doc:
     return {key: value for key, value in fields.items() if value is not None}
 
 
-def legal_name(name: str) -> str:
-    if (name.isascii() and name.isidentifier() and len(name) <= 64) or _LEGAL_NAME(name):
+def legal_name(name: str, as_identifier: bool = False) -> str:
+    """As an identifier, a name must also begin with a letter or an underscore."""
+    if name.isascii() and name.isidentifier() and len(name) <= 64:
+        return name
+    name = f"_{name}" if as_identifier and name.startswith((*"0123456789-",)) else name
+    if _LEGAL_NAME(name):
         return name
     # The digest keeps names distinct that would be equal after replacing and truncating.
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"
 
 
-def sent_name(name: str, as_identifier: bool) -> str:
-    """A legal name. As an identifier, it begins with a letter or an underscore."""
-    legal = legal_name(name)
-    return legal_name(f"_{legal}") if as_identifier and legal[:1] in "0123456789-" else legal
-
-
 def sent_names(name: str) -> tuple[str, ...]:
     """The names under which some backend knows this tool."""
-    return name, sent_name(name, False), sent_name(name, True)
+    return name, legal_name(name), legal_name(name, as_identifier=True)
 
 
 def arguments_text(arguments: Any) -> str:

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.marks import converted, is_breakpoint
-from .._dialects.requests import sent_name
+from .._dialects.requests import legal_name
 from .._dialects.words import written_out
 from .._dialects.writing import as_user_text
 from .._model import Doc, Edits, Upstream
@@ -108,6 +108,10 @@ def _text_then_calls(turn: Message) -> list[Message]:
     return [Message(turn.role, text), Message(turn.role, rest)]
 
 
+def _last_mark(parts: list[Part]) -> Doc | None:
+    return next((p.cache for p in reversed(parts) if type(p) is Prose and p.cache), None)
+
+
 def _only_results(message: Message) -> bool:
     return type(message.parts[-1]) is Result
 
@@ -125,7 +129,7 @@ class _PartAdapter:
 
     def __init__(self, upstream: Upstream, edits: Edits, used_ids: Iterable[str]) -> None:
         self._upstream = upstream
-        self._is_identifier = DIALECTS[upstream.dialect].names_are_identifiers
+        self._dialect = DIALECTS[upstream.dialect]
         self._keeps_media = upstream.images
         self._only_plain_text = upstream.adjustments.opaque_in_words
         self._edits = edits
@@ -142,19 +146,21 @@ class _PartAdapter:
                     part = Prose(part.text, part.cache)
             elif type(part) is Call:
                 arguments = valid_arguments(part, self._edits)
-                name = sent_name(part.name, self._is_identifier)
+                name = legal_name(part.name, self._dialect.names_are_identifiers)
                 part = Call(self._ids.legal(part.id), name, arguments, part.cache)
                 self._unanswered.append(part)
             elif type(part) is Result:
-                call, inner = self._unanswered.popleft(), part.parts
+                call, inner, mark = self._unanswered.popleft(), part.parts, part.cache
                 if not (
                     len(inner) == 1
                     and type(only := inner[0]) is Prose
                     and only.text
-                    and not (only.cache or only.raw)
+                    and not (only.cache or self._only_plain_text)
                 ):
                     inner = self.carry(inner)
-                part = Result(call.id, inner, part.error, call.name, part.cache)
+                    if not self._dialect.history.needs_cache_marks:  # a result is one text there
+                        mark = mark or _last_mark(inner)
+                part = Result(call.id, inner, part.error, call.name, mark)
             elif type(part) is Thought and role == "assistant":
                 carried.append(part)
                 continue

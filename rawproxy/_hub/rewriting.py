@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from .._dialects import DIALECTS
 from .._dialects.record import Dialect
-from .._dialects.requests import sent_name
+from .._dialects.requests import legal_name
 from .._dialects.schema import STRICT, as_parameters, fit
 from .._dialects.words import text_in
 from .._dialects.writing import without_system
@@ -19,7 +19,7 @@ from .._model.request import Request, Tool, text_of
 from .fields import with_value
 from .incoming import conversation_of
 from .modes import Mode, lost_by_rebuilding, unread_tools
-from .settings import given_in, note_dropped, uncarried, with_settings
+from .settings import form_of, given_in, note_dropped, uncarried, with_settings
 
 # Fields in which clients that mix up two APIs put what the model is meant to read.
 _HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
@@ -32,20 +32,20 @@ def write_afresh(
     request: Request, upstream: Upstream, edits: Edits, mode: Mode, used_ids: Iterable[str] = ()
 ) -> Doc:
     """`used_ids` are the ids of calls that the body will hold besides those in the request."""
-    dialect, client_request, history = DIALECTS[upstream.dialect], request, request.messages
+    dialect, history = DIALECTS[upstream.dialect], request.messages
+    given = given_in(request.source, history, form_of(request), upstream)
     if request.compacts:
         request, history = asking_for_summary(request, history)
-    elif mode is not Mode.REBUILD:
+    elif request.unread and mode is not Mode.REBUILD:
         _refuse_lone_vendor_tool(request, dialect)
     _refuse_what_cannot_cross(request, dialect)
-    given = given_in(client_request)
-    lost = uncarried(given, upstream, edits)
+    lost = uncarried(given, upstream, edits) if given else []
     filtered = replace(
         request,
         messages=normalise(history, upstream, edits, used_ids),
         tools=[_offered(tool, upstream, edits) for tool in request.tools],
         forced_tool=request.forced_tool
-        and sent_name(request.forced_tool, dialect.names_are_identifiers),
+        and legal_name(request.forced_tool, dialect.names_are_identifiers),
     )
     if request.warms_cache and mode is not Mode.REBUILD:
         filtered.max_tokens = _WARM_UP_TOKENS
@@ -66,16 +66,23 @@ def write_afresh(
         filtered = without_system(filtered, edits)
     doc = dialect.write_request(filtered, upstream, edits)
     if mode is Mode.REBUILD:
-        doc, unread = _with_own_settings(doc, request, upstream, edits), lost_by_rebuilding(request)
-    else:
-        doc, unread = filtered.extras | doc if mode is Mode.REWRITE else doc, request.unread
+        doc = _with_own_settings(doc, request, upstream, edits)
+    elif mode is Mode.REWRITE:
+        doc = filtered.extras | doc
+    if given and mode is not Mode.REBUILD:
         doc, uncopied = with_settings(doc, given, request, upstream, edits)
         lost += uncopied
-    note_dropped(lost, edits, None if mode is Mode.TRANSLATE else doc)
-    for name in unread:
-        if name not in edits.dropped and not (request.wants_images and "image" in name):
-            edits.drop(name)
+    if lost or request.unread:
+        note_dropped(lost, edits, None if mode is Mode.TRANSLATE else doc)
+        _note_unread(request, mode, edits)
     return doc
+
+
+def _note_unread(request: Request, mode: Mode, edits: Edits) -> None:
+    for name in lost_by_rebuilding(request) if mode is Mode.REBUILD else request.unread:
+        is_wish_for_images = request.wants_images and "image" in name
+        if not (is_wish_for_images or name in edits.dropped):
+            edits.drop(name)
 
 
 def _with_own_settings(written: Doc, request: Request, upstream: Upstream, edits: Edits) -> Doc:
@@ -139,7 +146,7 @@ def _offered(tool: Tool, upstream: Upstream, edits: Edits) -> Tool:
         schema, strict = fit(schema, STRICT, edits), None
     if tool.strict and (not strict or upstream.settings.tools == "emulate"):
         edits.drop("tools.strict")
-    name = sent_name(tool.name, DIALECTS[upstream.dialect].names_are_identifiers)
+    name = legal_name(tool.name, DIALECTS[upstream.dialect].names_are_identifiers)
     if name != tool.name:
         edits.change("tools.name")
     cache = tool.cache and carried_mark(tool.cache, "tool", upstream, edits)

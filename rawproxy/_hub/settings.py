@@ -27,19 +27,14 @@ def form_of(request: Request) -> Dialect:
 def settings_of(request: Request) -> dict[str, Any]:
     """The values of the request's copied settings, by name."""
     form = form_of(request)
-    body = {key: value for key, value in request.source.items() if key != form.fields.history}
-    given = form.settings.given(body)
+    given = form.settings.given(request.source | {form.fields.history: None}, form.settings.carried)
     return {each.row.name: each.values[0] for each in given if each.row and each.row.is_copied}
 
 
-def given_in(request: Request) -> list[Given]:
-    form = form_of(request)
-    return [*form.settings.given(request.source | history_body(request.messages, form))]
-
-
-def history_body(messages: list[Message], form: Dialect) -> Doc:
-    """A body with only these messages, as the client wrote them."""
-    return {form.fields.history: [message.raw for message in messages if message.raw]}
+def given_in(body: Doc, history: list[Message], form: Dialect, upstream: Upstream) -> list[Given]:
+    """The fields that are to be copied or named. `history` stands in for the body's own."""
+    raws = [message.raw for message in history if message.raw]
+    return form.settings.given(body | {form.fields.history: raws}, _carried(upstream))
 
 
 def with_settings(
@@ -65,12 +60,12 @@ def with_settings(
 
 def uncarried(given: Iterable[Given], upstream: Upstream, edits: Edits) -> list[Given]:
     """Of the fields that are not copied, those that this backend cannot get. Raises Failure."""
-    carried, lost = DIALECTS[upstream.dialect].settings.carried, []
+    carried, lost = _carried(upstream), []
     for each in given:
         name = each.row.name if each.row else None
         if each.row and each.row.is_copied:
             continue
-        if name is None or (name in _OF_THINKING and not upstream.thinking):
+        if name is None:
             lost.append(each)
         elif name in carried:
             continue
@@ -88,6 +83,11 @@ def note_dropped(lost: Iterable[Given], edits: Edits, kept_in: Doc | None = None
     for each in lost:
         if kept_in is None or not holds(kept_in, each.path.split(".")):
             edits.drop(each.path, len(each.values))
+
+
+def _carried(upstream: Upstream) -> frozenset[str]:
+    carried = DIALECTS[upstream.dialect].settings.carried
+    return carried if upstream.thinking else carried.difference(_OF_THINKING)
 
 
 def _converted(given: Given, row: Setting) -> Any:

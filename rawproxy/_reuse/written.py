@@ -13,7 +13,7 @@ from .._dialects import DIALECTS
 from .._dialects.record import Dialect
 from .._filters.history import normalise
 from .._filters.pairing import is_in_order
-from .._hub.settings import history_body, note_dropped, uncarried
+from .._hub.settings import given_in, note_dropped, uncarried
 from .._model import Doc, Edits, Upstream
 from .._model.request import Call, Message, Prose
 from .._wire.json import dumps
@@ -69,7 +69,7 @@ def extended(
         return earlier if earlier.history else None
     edits = Edits()
     edits.add(earlier.edits)
-    note_dropped(uncarried(form.settings.given(history_body(turns, form)), upstream, edits), edits)
+    note_dropped(uncarried(given_in({}, turns, form, upstream), upstream, edits), edits)
     plain = normalise(turns, upstream, edits, earlier.call_ids)
     written = write(plain, upstream, edits)
     ids = {part.id for message in plain for part in message.parts if type(part) is Call}

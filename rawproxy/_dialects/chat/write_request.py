@@ -15,7 +15,7 @@ from ..._model.request import (
     text_of,
 )
 from ..._wire.json import as_object, as_objects
-from ..marks import mark_field, mark_of
+from ..marks import mark_field
 from ..media import as_prose, media_url
 from ..requests import present
 from ..seals import PLACEHOLDER_SIGNATURE
@@ -203,8 +203,8 @@ def _result(result: Result) -> Doc:
     content: str | list[Doc] = result_text(result)
     if not result.call_id:
         return {"role": "function", "name": result.name, "content": content}
-    if mark := mark_of(result):
-        content = [{"type": "text", "text": content, **mark_field(mark)}]
+    if result.cache:
+        content = [{"type": "text", "text": content, **mark_field(result.cache)}]
     return {"role": "tool", "tool_call_id": result.call_id, "content": content}
 
 
