@@ -49,6 +49,7 @@ class Repair(StrEnum):
     TOOL_TYPE = "tool-type"
     TOOL_ARGUMENTS = "tool-arguments"
     TOOL_ARGUMENTS_RESENT = "tool-arguments-resent"
+    ARGUMENT_TYPES = "argument-types"
     JOINED_CALLS = "joined-calls"
     LEGACY_FUNCTION_CALL = "legacy-function-call"
     CALL_AS_TEXT = "call-as-text"
