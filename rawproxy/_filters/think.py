@@ -26,9 +26,15 @@ THINK_TAGS = {
     **{f"<ifm|think{pace}>": f"</ifm|think{pace}>" for pace in ("", "_fast", "_faster")},
 }
 # A reply starts with a closing tag when the template opened reasoning and the model had none.
-_TAGS = (*THINK_TAGS, *THINK_TAGS.values())
-_BEGINNINGS = frozenset(tag[:size] for tag in _TAGS for size in range(len(tag)))
+TAGS = (*THINK_TAGS, *THINK_TAGS.values())
+_BEGINNINGS = frozenset(tag[:size] for tag in TAGS for size in range(len(tag)))
 _MAX_LEADING_SPACE = 256
+
+
+def may_begin_tag(text: str) -> bool:
+    """Whether a reply that starts with this text could still turn out to start with a tag."""
+    start = text.lstrip()
+    return start in _BEGINNINGS and len(text) - len(start) <= _MAX_LEADING_SPACE
 
 
 @cache
@@ -107,9 +113,9 @@ class ThinkTags(Filter):
         if start in _BEGINNINGS:
             self._held = text
             return []
-        if not start.startswith(_TAGS):
+        if not start.startswith(TAGS):
             return self._plain(text)
-        tag = next(filter(start.startswith, _TAGS))
+        tag = next(filter(start.startswith, TAGS))
         if tag in THINK_TAGS:
             self._read, self._closing = ThinkTags._inside, _finder(THINK_TAGS[tag])
         else:

@@ -76,6 +76,7 @@ class UpstreamSettings(_Section, frozen=True):
     billing_header: bool = True
     thinking: bool = True
     adaptive_thinking: bool = False
+    starts_in_reasoning: bool = False
     signatures: bool = True
     reasoning_content: bool | None = None
     prefill: Prefill | None = None

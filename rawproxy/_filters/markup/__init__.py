@@ -4,4 +4,6 @@
 grammars of `bodies`, `pairs` and `elements`. `scanner` watches the text for a marker, and
 `parser` reads what follows it. Parsers are generators over a `Cursor`: they pause when the text
 runs out and go on from there, so no split of the text changes the result.
+
+`retype` mends the calls that a server has parsed from such text without knowing their types.
 """

@@ -29,12 +29,16 @@ class RecoverCalls(Filter):
     unless the model stops straight after it without ever closing its reasoning. Some backends send
     a call both as text and natively, and the client must run it only once. So a native call that
     follows a call from text waits for the end of the reply, where the two can be compared.
+
+    If the request allows no call, only the channels are separated.
     """
 
     reads_markup = True
 
     def __init__(self, request: Request, edits: Edits) -> None:
         offered = [tool for tool in request.tools if request.forced_tool in (None, tool.name)]
+        if request.tool_choice == "none":
+            offered = []
         tools = {name: Schema(t.schema) for t in offered for name in (t.name, legal_name(t.name))}
         self._edits = edits
         self._text = Scanner(tools, is_reply=True, is_json=request.format is not None)

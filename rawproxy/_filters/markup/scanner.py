@@ -62,7 +62,7 @@ class Scanner:
         self._fences = Fences()
         self._cursor = Cursor()
         self._steps: Step[None] | None = None
-        self._at_start = is_reply
+        self._at_start = is_reply and bool(tools)
         self._is_json = is_json
         self._ready: list[Piece] = []
         self._undecided: list[Piece] = []  # the first call that may be a draft, and all after it
@@ -134,6 +134,8 @@ class Scanner:
         """Whether this marker starts markup, and is not just quoted in code or in reasoning."""
         if self._channel and marker in CHANNEL_TOKENS:
             return True
+        if not (self._tools or marker in CHANNEL_TOKENS):
+            return False
         reasoning = self._think_end or self._channel is Channel.REASONING
         return not (reasoning or self._fences.in_code or self._fences.indented)
 

@@ -86,7 +86,7 @@ def _literal(text: str) -> Any:
     return value
 
 
-def _type_named(word: Any) -> str:
+def type_named(word: Any) -> str:
     name = as_text(word).lower()
     alias = _ALIAS.match(name)
     return str(alias.lastgroup) if alias else name
@@ -95,7 +95,7 @@ def _type_named(word: Any) -> str:
 def _types(schema: Doc) -> list[str]:
     declared = schema.get("type")
     if declared:
-        return list(map(_type_named, declared if type(declared) is list else [declared]))
+        return list(map(type_named, declared if type(declared) is list else [declared]))
     values = [schema["const"]] if "const" in schema else schema.get("enum")
     if type(values) is list:
         return [JSON_TYPES[type(value)] for value in values]
