@@ -36,7 +36,7 @@ def choose_mode(request: Request, upstream: Upstream) -> Mode:
     if is_fragile and not settings.translate and settings.tools == "native" and settings.images:
         return Mode.RELAY
     if not (request.rebuildable and _needs_filters(request, upstream)):
-        return Mode.RELAY
+        return Mode.REBUILD if _separates_reasoning(request, upstream) else Mode.RELAY
     if request.compacts:
         return Mode.TRANSLATE
     return Mode.REBUILD if settings.tools == "native" and not settings.translate else Mode.REWRITE
@@ -69,6 +69,15 @@ def unread_tools(request: Request) -> list[Doc]:
         for tool in as_objects(request.source.get("tools"))
         if is_vendor_run(tool, vendors) or f"tools.{tool_type(tool)}" in request.unread
     ]
+
+
+def _separates_reasoning(request: Request, upstream: Upstream) -> bool:
+    """Whether the reply's text may hold reasoning, and taking that out would cost nothing else."""
+    if upstream.settings.tools == "native" and not upstream.settings.starts_in_reasoning:
+        return False
+    is_special = request.idle or request.compacts or request.gap or request.own_path
+    is_fragile = request.unreadable or request.awaits_results or not request.rebuildable
+    return not (is_special or is_fragile or request.logprobs) and survives_rebuilding(request)
 
 
 def _needs_filters(request: Request, upstream: Upstream) -> bool:
