@@ -30,6 +30,8 @@ _USUAL_BASES = {
     "openrouter.ai": "/api/v1",
     "api.groq.com": "/openai/v1",
 }
+# Hosts that want an API key in a header of their own, by the end of their names.
+_KEY_HEADERS = {".openai.azure.com": b"api-key"}
 _HOSTED_METHOD = re.compile(r"/models/[^/]+:(streamR|r)awPredict$")
 _DEPLOYMENT = re.compile("/deployments/[^/]+$")
 _SECRET_PARAMETER = re.compile(r"(?:key|token|secret|sig|signature|code|password)=([^&]+)", re.I)
@@ -45,6 +47,7 @@ class Address(Struct, frozen=True, kw_only=True):
     base: str  # what an endpoint's path is added to
     query: str
     basic_auth: str  # the header value for a user and password in the URL
+    key_header: bytes  # empty unless the host has its own
     likely_dialect: str
 
     def __repr__(self) -> str:
@@ -121,6 +124,7 @@ def parse_address(url: str, dialect: str | None = None) -> Address:
         base=base,
         query=quote(re.sub(r"(^|&)alt=\w+", "", parts.query).lstrip("&"), _URL_SAFE),
         basic_auth=f"Basic {base64.b64encode(credentials).decode()}" if parts.username else "",
+        key_header=next((name for end, name in _KEY_HEADERS.items() if host.endswith(end)), b""),
         likely_dialect=guess,
     )
 

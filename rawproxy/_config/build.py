@@ -53,8 +53,6 @@ def _resolve_upstream(upstream: Doc, path: str, folder: str) -> None:
     except ValueError as error:
         raise ConfigError(f"{path}.url: not a usable URL: {error}") from None
     upstream.setdefault("dialect", address.likely_dialect)
-    if address.host.endswith(".openai.azure.com"):
-        upstream.setdefault("auth_header", "api-key")
     for position, key in enumerate(upstream.get("keys", ())):
         _resolve_key(key, f"{path}.keys[{position}]", folder)
     # A Google Cloud project is reached with OAuth tokens, unless the keys show otherwise.
@@ -115,7 +113,7 @@ def _apply_provider(upstream: Doc, path: str) -> None:
     dialect = upstream.setdefault("dialect", next(iter(provider.urls)))
     if dialect not in provider.urls and "url" not in upstream:
         raise ConfigError(f"{path}.dialect: {name} is known to speak {', '.join(provider.urls)}")
-    upstream |= provider.settings | upstream
+    upstream |= provider.settings | provider.by_dialect.get(dialect, {}) | upstream
     if "url" not in upstream:
         upstream["url"] = fill_in_location(
             provider.urls[dialect], lambda name: _variable(name, f"{path}.provider")

@@ -14,6 +14,7 @@ class Provider(NamedTuple):
     settings: Doc = {}  # noqa: RUF012
     local: bool = False  # self-hosted, so it needs a key only if it was started with one
     key_command: tuple[str, ...] = ()
+    by_dialect: dict[str, Doc] = {}  # noqa: RUF012  # settings that hold for one dialect only
 
 
 def fill_in_location(url: str, variable: Callable[[str], str]) -> str:
@@ -40,6 +41,8 @@ _VERTEX = "https://{host}.googleapis.com/v1/projects/{project}/locations/{locati
 _BEDROCK = "https://bedrock-runtime.{region}.amazonaws.com"
 # For backends that silently ignore a web search tool, so that the model would invent the results.
 _NO_SEARCH = {"web_search": False}
+# For backends whose Messages endpoint may refuse a key in `x-api-key`.
+_BEARER: Doc = {"auth_header": "authorization"}
 
 # fmt: off
 PROVIDERS = {
@@ -66,6 +69,7 @@ PROVIDERS = {
             "https://dashscope-intl.aliyuncs.com/compatible-mode/v1",
             messages="https://dashscope-intl.aliyuncs.com/apps/anthropic",
         ),
+        by_dialect={"chat": {"prefill": "partial"}},
     ),
     "deepinfra": Provider(
         "github.com/BerriAI/litellm, get_llm_provider_logic.py", "DEEPINFRA_API_KEY",
@@ -89,19 +93,22 @@ PROVIDERS = {
     ),
     "huggingface": Provider(
         "github.com/anomalyco/models.dev, huggingface/provider.toml", "HF_TOKEN",
-        _at("https://router.huggingface.co/v1", *_ALL),
+        _at("https://router.huggingface.co/v1", *_ALL), _BEARER,
     ),
     "minimax": Provider(
         "developersdigest.tech/reference/api-compatibility/minimax", "MINIMAX_API_KEY",
         _at("https://api.minimax.io/v1", *_OPENAI, messages="https://api.minimax.io/anthropic"),
+        _BEARER,  # github.com/gsd-build/gsd-2/issues/3783
     ),
     "mistral": Provider(
         "developersdigest.tech/reference/api-compatibility/mistral", "MISTRAL_API_KEY",
-        _at("https://api.mistral.ai/v1"),
+        _at("https://api.mistral.ai/v1"), by_dialect={"chat": {"prefill": "prefix"}},
     ),
     "moonshot": Provider(
         "platform.kimi.ai/docs/api/overview.md", "MOONSHOT_API_KEY",
         _at("https://api.moonshot.ai/v1", *_OPENAI, messages="https://api.moonshot.ai/anthropic"),
+        _BEARER,  # github.com/LLM-Red-Team/kimi-cc/issues/35
+        by_dialect={"chat": {"prefill": "partial"}},
     ),
     "nebius": Provider(
         "github.com/anomalyco/models.dev, nebius/provider.toml", "NEBIUS_API_KEY",
@@ -113,7 +120,7 @@ PROVIDERS = {
     ),
     "ollama-cloud": Provider(
         "github.com/ollama/ollama, docs/api/introduction.mdx", "OLLAMA_API_KEY",
-        _at("https://ollama.com", "ollama", *_ALL), {"auth_header": "authorization"},
+        _at("https://ollama.com", "ollama", *_ALL), _BEARER,
     ),
     "openai": Provider(
         "developersdigest.tech/reference/api-compatibility/openai", "OPENAI_API_KEY",
@@ -122,7 +129,7 @@ PROVIDERS = {
     "openrouter": Provider(
         "openrouter.ai/docs/guides/routing/model-variants/online.md", "OPENROUTER_API_KEY",
         _at("https://openrouter.ai/api/v1", *_ALL),
-        {"auth_header": "authorization", "search_tool": {"type": "openrouter:web_search"}},
+        _BEARER | {"search_tool": {"type": "openrouter:web_search"}},
     ),
     "perplexity": Provider(
         "docs.perplexity.ai/docs/grounded-llm/openai-compatibility", "PERPLEXITY_API_KEY",
@@ -167,7 +174,9 @@ PROVIDERS = {
     ),
     "vllm": Provider(
         "github.com/vllm-project/vllm, docs/serving/integrations/claude_code.md", "VLLM_API_KEY",
-        _at("http://localhost:8000/v1", *_ALL), _NO_SEARCH, local=True,
+        _at("http://localhost:8000/v1", *_ALL),
+        _NO_SEARCH | _BEARER,  # github.com/vllm-project/vllm/issues/51572
+        local=True, by_dialect={"chat": {"prefill": "continue"}},
     ),
 }
 # fmt: on

@@ -1,5 +1,6 @@
 """Which header fields cross the proxy, in each direction, and whose credentials go with them."""
 
+import re
 from collections.abc import Mapping
 
 from msgspec import Struct
@@ -15,6 +16,8 @@ _HOP_BY_HOP = frozenset(
 )
 KEY_HEADERS = (b"authorization", b"x-api-key", b"api-key", b"x-goog-api-key")
 _PLAIN_KEY_HEADERS = KEY_HEADERS[1:]
+# A JSON web token (RFC 7519), such as Microsoft Entra's, is a bearer token and no API key.
+_IS_WEB_TOKEN = re.compile(rb"eyJ[\w-]+\.[\w-]+\.[\w-]*").fullmatch
 # These name the account that the client's own key belongs to.
 _ACCOUNT = frozenset((b"cookie", *(name for d in DIALECTS.values() for name in d.account_headers)))
 _LOGINS = [(dialect.name, dialect.login) for dialect in DIALECTS.values() if dialect.login]
@@ -71,9 +74,9 @@ def request_headers(
         own[b"authorization"] = address.basic_auth.encode()
     passes = caller.passes_credentials and not _is_foreign_login(caller, backend)
     if key:
-        own |= _key_header(key.secret.encode(), upstream)
+        own |= _key_header(key.secret.encode(), backend)
     elif passes:
-        own = _passed_credentials(caller, upstream, same_dialect) | own
+        own = _passed_credentials(caller, backend, same_dialect) | own
     version = DIALECTS[upstream.dialect].version_header
     if version and not (same_dialect and version[0] in caller.by_name):
         own[version[0]] = version[1]
@@ -153,27 +156,26 @@ def _with_connection_options(
     return names if options == b"keep-alive" else names.union(options.replace(b",", b" ").split())
 
 
-def _key_header(key: bytes, upstream: Upstream) -> dict[bytes, bytes]:
-    dialect = DIALECTS[upstream.dialect]
-    is_token = dialect.token_prefix and key.startswith(dialect.token_prefix)
-    usual = b"authorization" if is_token else dialect.key_header
-    name = (upstream.settings.auth_header or "").lower().encode() or usual
+def _key_header(key: bytes, backend: Backend) -> dict[bytes, bytes]:
+    dialect = backend.dialect
+    if backend.settings.auth_header:
+        name = backend.settings.auth_header.lower().encode()
+    elif _IS_WEB_TOKEN(key) or (dialect.token_prefix and key.startswith(dialect.token_prefix)):
+        name = b"authorization"
+    else:
+        name = backend.address.key_header or dialect.key_header
     return {name: b"Bearer " + key if name == b"authorization" else key}
 
 
-def _passed_credentials(
-    caller: Caller, upstream: Upstream, same_dialect: bool
-) -> dict[bytes, bytes]:
-    by_name = caller.by_name
+def _passed_credentials(caller: Caller, backend: Backend, same_dialect: bool) -> dict[bytes, bytes]:
+    by_name, settings = caller.by_name, backend.settings
     # A client of the backend's own dialect knows which header its key or OAuth token belongs in.
-    is_native = same_dialect and not upstream.settings.auth_header
+    is_native = same_dialect and not (settings.auth_header or backend.address.key_header)
     if is_native and b"x-api-key" in by_name:
-        is_native = DIALECTS[upstream.dialect].key_header == b"x-api-key" or (
+        is_native = backend.dialect.key_header == b"x-api-key" or (
             len(by_name.keys() & KEY_HEADERS) > 1
         )
-    is_oauth = (
-        b"authorization" in by_name and "/projects/" in upstream.settings.url
-    )  # for Google Cloud
+    is_oauth = b"authorization" in by_name and "/projects/" in settings.url  # for Google Cloud
     if caller.keys and not (is_native or is_oauth):
-        return _key_header(caller.keys[0], upstream)
+        return _key_header(caller.keys[0], backend)
     return {name: by_name[name] for name in KEY_HEADERS if name in by_name}

@@ -38,6 +38,22 @@ def test_each_provider_loads_and_is_documented(name, monkeypatch):
     assert f"| {', '.join(provider.urls)} |" in row
 
 
+@pytest.mark.parametrize(
+    ("options", "auth_header", "prefill"),
+    [
+        ({"provider": "huggingface", "dialect": "messages"}, "authorization", None),
+        ({"provider": "vllm", "dialect": "messages"}, "authorization", None),
+        ({"provider": "vllm"}, "authorization", "continue"),
+        ({"provider": "vllm", "auth_header": "x-key", "prefill": "partial"}, "x-key", "partial"),
+        ({"provider": "mistral"}, None, "prefix"),
+        ({"provider": "anthropic"}, None, None),
+    ],
+)
+def test_a_row_says_how_its_backend_takes_a_key_and_a_prefill(options, auth_header, prefill):
+    settings = upstream(api_key="k", **options)
+    assert (settings.auth_header, settings.prefill) == (auth_header, prefill)
+
+
 def test_an_upstreams_own_settings_beat_its_providers(monkeypatch):
     monkeypatch.delenv("VLLM_API_KEY", raising=False)
     settings = upstream("gpu:9", provider="vllm", web_search=True)

@@ -35,6 +35,8 @@ def sent(given, same=True, passes=True, betas=(), **settings):
 BEARER, PLAIN = {"authorization": "Bearer k"}, {"x-api-key": "k"}
 CLAUDE, GOOGLE = {"authorization": "Bearer sk-ant-oat"}, {"authorization": "Bearer ya29.x"}
 PROJECT = "https://llm.example/v1/projects/p"
+AZURE, JWT = "https://r.openai.azure.com", "eyJ0IjoxfQ.eyJ1IjoyfQ.s-_g"
+ENTRA = {"authorization": f"Bearer {JWT}"}
 
 
 @pytest.mark.parametrize(
@@ -56,6 +58,18 @@ PROJECT = "https://llm.example/v1/projects/p"
         (BEARER, {"url": "https://x:y@llm.example"}, {"authorization": "Basic eDp5"}),
         ({}, {"dialect": "gemini", "key": "ya29.x"}, GOOGLE),
         ({}, {"dialect": "gemini", "key": "k"}, {"x-goog-api-key": "k"}),
+        ({}, {"url": AZURE, "key": "k"}, {"api-key": "k"}),
+        (BEARER, {"url": AZURE}, {"api-key": "k"}),
+        ({}, {"url": AZURE, "key": JWT}, ENTRA),
+        (ENTRA, {"url": AZURE}, ENTRA),
+        ({"x-api-key": JWT}, {"url": AZURE, "same": False}, ENTRA),
+        ({}, {"url": AZURE, "key": JWT, "auth_header": "api-key"}, {"api-key": JWT}),
+        ({}, {"dialect": "messages", "key": JWT}, ENTRA),
+        (ENTRA, {"dialect": "messages", "same": False}, ENTRA),
+        ({"x-api-key": JWT}, {"dialect": "messages"}, {"x-api-key": JWT}),
+        ({}, {"dialect": "messages", "key": "eyJ.k"}, {"x-api-key": "eyJ.k"}),
+        (ENTRA | {"chatgpt-account-id": "a"}, {"dialect": "messages", "same": False}, {}),
+        (CLAUDE, {"url": AZURE, "same": False}, {}),
         (CLAUDE, {}, {}),
         (CLAUDE | PLAIN, {}, {}),
         (CLAUDE, {"dialect": "messages"}, CLAUDE),
