@@ -38,6 +38,7 @@ class Embeddings(Struct, frozen=True):
     path: str
     write_request: Callable[[Texts], Doc]
     read_reply: Callable[[Doc], Vectors]
+    max_texts: int | None = None  # a larger batch is sent in parts
 
 
 class _Body(Struct):

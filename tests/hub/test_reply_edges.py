@@ -9,7 +9,7 @@ from rawproxy._dialects.embeddings import Texts
 from rawproxy._hub.opening import open_reply
 from rawproxy._hub.relay import Verbatim
 from rawproxy._hub.reply import COMMITTED, ENDED, HELD
-from rawproxy._hub.vectors import EmbeddingsReply
+from rawproxy._hub.vectors import Batch, EmbeddingsReply
 from rawproxy._model import Edits, Failure, Limits, Origin
 from rawproxy._server.paths import locate
 
@@ -333,7 +333,9 @@ def embedded(body, cut=None, room=0):
         locate("/v1/embeddings", {}, "").endpoint,
         Limits(body_bytes=len(body) + room),
     )
-    reply = EmbeddingsReply(Texts("m", ["a"]), endpoint, DIALECTS["ollama"].embeddings, limits)
+    reply = EmbeddingsReply(
+        Batch(Texts("m", ["a"]), DIALECTS["ollama"].embeddings), endpoint, limits
+    )
     return json.loads(reply.feed(body) + reply.end(cut))["data"]
 
 

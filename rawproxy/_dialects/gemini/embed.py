@@ -16,4 +16,6 @@ def _read_vectors(doc: Doc) -> Vectors:
     return Vectors([entry.get("values") for entry in as_objects(doc.get("embeddings"))], tokens)
 
 
-EMBEDDINGS = Embeddings("/models/{model}:batchEmbedContents", _write_texts, _read_vectors)
+EMBEDDINGS = Embeddings(
+    "/models/{model}:batchEmbedContents", _write_texts, _read_vectors, max_texts=100
+)
