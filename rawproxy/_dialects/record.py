@@ -20,7 +20,7 @@ class Endpoint(Struct, frozen=True):
 
     @property
     def takes_body(self) -> bool:
-        return type(self) in (Generate, CountTokens, Embed, DescribeModel)
+        return type(self) in (Generate, CountTokens, Embed, DescribeModel, PullModel)
 
 
 class Socket(Struct, frozen=True):
@@ -65,6 +65,12 @@ class Describe(Endpoint, frozen=True):
 
 class DescribeModel(Describe, frozen=True):
     """A `Describe` about the model that the request's body names."""
+
+
+class PullModel(Endpoint, frozen=True):
+    """An order to download the model that the body names. Other dialects' backends need none."""
+
+    success: Doc
 
 
 class HistoryRules(Struct, frozen=True, kw_only=True):

@@ -6,7 +6,16 @@ https://github.com/ollama/ollama/blob/main/docs/api.md
 import math
 
 from ..._wire import ndjson
-from ..record import Describe, DescribeModel, Dialect, Fields, Generate, HistoryRules, ListModels
+from ..record import (
+    Describe,
+    DescribeModel,
+    Dialect,
+    Fields,
+    Generate,
+    HistoryRules,
+    ListModels,
+    PullModel,
+)
 from ..requests import SAMPLING
 from . import embed, models
 from .mend import OllamaMender
@@ -27,6 +36,7 @@ DIALECT = Dialect(
         Describe("/api/version", models.version),
         Describe("/api/ps", models.loaded),
         DescribeModel("/api/show", models.show),
+        PullModel("/api/pull", {"status": "success"}),
     ),
     stream_type=ndjson.CONTENT_TYPE,
     writer=OllamaWriter,
