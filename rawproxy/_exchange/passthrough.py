@@ -8,7 +8,7 @@ from .._retry.plan import Plan
 from .._upstream.call import HttpRequest
 from .._upstream.client import Client
 from .._upstream.response import HttpResponse
-from .._upstream.routes import Target
+from .._upstream.routes import Routes, Target
 from .._wire.named_body import NamedBody
 from .attempt import Attempt
 from .context import Context
@@ -17,6 +17,11 @@ from .exchange import Exchange, Job
 
 _STREAM_TYPES = (b"text/event-stream", b"application/x-ndjson")
 _QUOTABLE = 1024 * 1024  # a larger field is not searched for echoes of a refusal's words
+
+
+def targets_for(routes: Routes, model: str) -> list[Target]:
+    """A catch-all route does not apply, since its model would be a chat model."""
+    return (routes.find_specific(model) if model else None) or [Target(routes.default, "")]
 
 
 class Passthrough(Job):
@@ -36,13 +41,7 @@ class Passthrough(Job):
         self.body = body
         self.is_metered = True
         ctx.log.model = model = body.model if isinstance(body, NamedBody) else ""
-        routes = ctx.snapshot.routes
-        if target:
-            targets = [target]
-        else:  # A catch-all route does not apply, since its model would be a chat model.
-            targets = (routes.find_specific(model) if model else None) or [
-                Target(routes.default, "")
-            ]
+        targets = [target] if target else targets_for(ctx.snapshot.routes, model)
         self.plan = Plan(targets, ctx.app.store, Client.of(ctx.scope, ctx.caller.by_name))
         if not isinstance(body, NamedBody):
             self.plan.most_attempts = 1  # a body that is not kept cannot be sent twice

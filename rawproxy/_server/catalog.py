@@ -85,18 +85,37 @@ def _unlisted(name: str) -> Failure:
     return Failure(404, f"the model {name[:100]!r} is not listed", code="model_not_found")
 
 
+async def check_served(ctx: Context, name: str) -> None:
+    """Raise Failure if the name has no route, or its backend is known to lack the model."""
+    routes = ctx.snapshot.routes
+    target = routes.find(name)[0]
+    is_configured = target.model.removesuffix(ctx.dialect.implied_tag) in routes.named_models
+    # A backend that lists nothing may serve any name.
+    if not is_configured and await _entries_of(ctx, target.backend):
+        await one_model(ctx, name)
+
+
+def check_size(ctx: Context, question: bytes) -> None:
+    """No quota counts a question about a model, so it has to be small."""
+    if len(question) > (limit := ctx.limits.head_bytes):
+        raise over_limit(413, "this question about a model is too large", "head_bytes", limit)
+
+
+async def read_question(ctx: Context, body: bytes) -> tuple[Doc, str]:
+    """The parsed body and the model that it names, if the client may use that model."""
+    await ctx.weigh(body)
+    doc, _ = parse_body(body, ctx.edits)
+    if not (name := as_text(doc.get("model") or doc.get("name"))):
+        raise invalid("model", "Field required")
+    ctx.rights.check_model(name)
+    return doc, name
+
+
 async def describe(ctx: Context, endpoint: Describe, body: bytes) -> Doc:
     target, name, own = Target(ctx.snapshot.routes.default, ""), "", None
     if endpoint.takes_body:
-        if len(body) > (
-            limit := ctx.limits.head_bytes
-        ):  # no quota counts these, so they stay small
-            raise over_limit(413, "this question about a model is too large", "head_bytes", limit)
-        await ctx.weigh(body)
-        doc, _ = parse_body(body, ctx.edits)
-        if not (name := as_text(doc.get("model") or doc.get("name"))):
-            raise invalid("model", "Field required")
-        ctx.rights.check_model(name)
+        check_size(ctx, body)
+        doc, name = await read_question(ctx, body)
         target = ctx.snapshot.routes.find(name)[0]
         ctx.check_other_models(doc, {name})
         body = dumps(doc | dict.fromkeys({"model", "name"} & {"model", *doc}, target.model))

@@ -10,7 +10,15 @@ import re
 import traceback
 
 from .._dialects import CLIENT_DIALECTS
-from .._dialects.record import CountTokens, Describe, Embed, Generate, ListModels, ShowModel
+from .._dialects.record import (
+    CountTokens,
+    Describe,
+    Embed,
+    Generate,
+    ListModels,
+    PullModel,
+    ShowModel,
+)
 from .._exchange.app import App
 from .._exchange.completion import complete
 from .._exchange.context import Context
@@ -26,7 +34,7 @@ from .._wire.json import dumps
 from . import catalog, dashboard, observing
 from .counting import count
 from .door import Door
-from .passthrough import embed, pass_through
+from .passthrough import embed, pass_through, pull
 from .paths import OWN_PATHS, Place, locate, without_parameters
 
 _TEXT = [(b"content-type", b"text/plain; charset=utf-8")]
@@ -106,6 +114,9 @@ async def _dispatch(ctx: Context, door: Door, method: bytes, place: Place) -> No
 
 async def _serve_endpoint(ctx: Context, door: Door, place: Place) -> None:
     endpoint, body = place.endpoint, b""
+    if type(endpoint) is PullModel:
+        await pull(ctx, door, endpoint)
+        return
     if ctx.rights.is_limited and type(endpoint) in (Generate, Embed, CountTokens):
         await ctx.admit(only_counts=type(endpoint) is CountTokens)
     if ctx.method == b"POST":

@@ -7,19 +7,20 @@ import msgspec
 
 from .._config.address import ROOTED
 from .._dialects import CLIENT_DIALECTS
-from .._dialects.record import Embed
+from .._dialects.record import Embed, PullModel
 from .._exchange.context import Context
 from .._exchange.downstream import JSON
 from .._exchange.embedding import Embedding
 from .._exchange.meter import estimated_prompt
 from .._exchange.ownership import first_foreign, is_of_background
-from .._exchange.passthrough import Passthrough
+from .._exchange.passthrough import Passthrough, targets_for
 from .._hub.mentions import as_fields
 from .._model import Doc, Failure
 from .._wire.json import dumps
 from .._wire.multipart import plain_fields
 from .._wire.named_body import NamedBody, is_object
 from .._wire.paths import readings
+from .catalog import check_served, check_size, read_question
 from .door import Door
 from .paths import may_pass_through
 
@@ -32,7 +33,10 @@ _MODELS_IN_URL = re.compile(r"/models/(.+):\w+$|/(?:engines|deployments)/([^/]+)
 _LISTS_OF_TOKENS = ("input", "prompt")  # long lists of numbers, which need no parsing
 
 
-async def pass_through(ctx: Context, door: Door, method: bytes, path: str) -> None:
+async def pass_through(
+    ctx: Context, door: Door, method: bytes, path: str, data: bytes | None = None
+) -> None:
+    """`data` is the body, if it has been read already."""
     if not may_pass_through(path) or method in (b"CONNECT", b"TRACE"):
         raise Failure(400, "this request target cannot be relayed")
     ids = [name for s in _STORES for each in readings(path) for name in s.ids_in_path(each)]
@@ -43,8 +47,10 @@ async def pass_through(ctx: Context, door: Door, method: bytes, path: str) -> No
     is_small = size <= _REPEATABLE_BODY and b"transfer-encoding" not in by_name
     # A form may name its model only after the file.
     model_matters = ctx.snapshot.routes.has_specific or not ctx.rights.has_all_models
-    pieces = None if is_small or (model_matters and not is_upload) else door.body_pieces()
-    data = b"" if pieces else await door.read_body(ctx.hold)
+    pieces = None
+    if data is None:
+        pieces = None if is_small or (model_matters and not is_upload) else door.body_pieces()
+        data = b"" if pieces else await door.read_body(ctx.hold)
     if ctx.rights.has_all_models or is_upload:
         body = await _named(ctx, data)
         ctx.check_other_models({"model": body.model}, ())
@@ -74,6 +80,20 @@ async def embed(ctx: Context, endpoint: Embed, data: bytes) -> None:
     else:
         body = await _checked(ctx, data, [], needs_model=True)
     await Embedding(ctx, endpoint, body).run()
+
+
+async def pull(ctx: Context, door: Door, endpoint: PullModel) -> None:
+    """A backend of the client's dialect downloads the model. Any other has it, or has not."""
+    data = await door.read_body(ctx.hold)
+    check_size(ctx, data)
+    target = targets_for(ctx.snapshot.routes, NamedBody(data).model)[0]
+    if target.backend.dialect is ctx.dialect:
+        return await pass_through(ctx, door, b"POST", endpoint.path, data)
+    doc, name = await read_question(ctx, data)
+    await check_served(ctx, name)
+    # One line of JSON is both a whole reply and a stream.
+    headers = [JSON] if doc.get("stream") is False else [(JSON[0], ctx.dialect.stream_type)]
+    return await ctx.respond(dumps(endpoint.success) + b"\n", headers)
 
 
 async def _check_path(ctx: Context, path: str, ids: list[str]) -> bool:

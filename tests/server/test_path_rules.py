@@ -172,7 +172,7 @@ async def test_chunks_are_gathered_only_where_a_route_may_apply(lab, path, route
 @pytest.mark.parametrize(("dialect", "status"), [("ollama", 200), ("chat", 404)])
 async def test_ollamas_own_paths_lead_only_to_ollama(lab, dialect, status):
     backend, url = await lab.pair(error(200, {}), dialect=dialect)
-    response = await request(url, "POST", "/api/pull", OURS)
+    response = await request(url, "POST", "/api/create", OURS)
     assert (response.status, len(backend.seen)) == (status, status == 200)
 
 
