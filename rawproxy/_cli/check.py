@@ -33,6 +33,10 @@ _NO_TOOLS = {
     "emulate": f"{_AGENTS} without tools = emulate: this backend makes no tool calls itself.",
     "recover": f"{_AGENTS} without tools = recover: this backend leaves tool calls in the text.",
 }
+_OPENED = (
+    "Reasoning will show in answers without starts_in_reasoning: "
+    "this model writes only the closing think tag."
+)
 
 
 def main(flags: argparse.Namespace) -> int:
@@ -100,6 +104,12 @@ class _Check:
         result["url"] = address.shown(address.base)
         tools, calling = await self._check_tools(upstream)
         whole = Repair.JSON_FOR_STREAM in first.log.edits.repairs
+        needs: Doc = {"tools": tools} if tools in ("recover", "emulate") else {}
+        warnings = [_NO_TOOLS[tools]] if tools in _NO_TOOLS else []
+        if is_opened := first.starts_in_reasoning or calling.starts_in_reasoning:
+            warnings.append(_OPENED)
+        if is_opened or upstream.starts_in_reasoning:
+            needs["starts_in_reasoning"] = True
         return result | {
             "usable": True,
             "dialect": spoken[0],
@@ -110,8 +120,8 @@ class _Check:
             "reasoning": first.reasons or calling.reasons,
             "usage": bool(first.log.usage.output),
             "repairs": sorted(self._repairs),
-            "warnings": [_NO_TOOLS[tools]] if tools in _NO_TOOLS else [],
-            "command": self._command(spoken[0], tools),
+            "warnings": warnings,
+            "command": self._command(spoken[0], needs),
         }
 
     async def _check_tools(self, upstream: UpstreamSettings) -> tuple[str, Probe]:
@@ -169,10 +179,11 @@ class _Check:
             ) + other.error
         return f"Check the URL: no LLM API answers there. {probes[0].error}"
 
-    def _command(self, dialect: str, tools: str) -> str:
-        flags, needs = self._flags, {"tools": tools} if tools in ("recover", "emulate") else {}
+    def _command(self, dialect: str, needs: Doc) -> str:
+        flags = self._flags
         if flags.config:
-            lines = [f'{key} = "{value}"' for key, value in {"dialect": dialect, **needs}.items()]
+            table = {"dialect": dialect, **needs}
+            lines = [f"{key} = {json.dumps(value)}" for key, value in table.items()]
             return "\n".join([f"[upstreams.{self._name}]", *lines])
         url = re.sub(r"(^|//)[^/]*@", r"\1USER:PASSWORD@", flags.upstream or "")
         for secret in parse_address(self._upstream.url).secrets:
@@ -182,9 +193,14 @@ class _Check:
         options |= {name: getattr(flags, name.replace("-", "_")) for name in _REPEATED_FLAGS}
         pairs = [*options.items(), *needs.items()]
         pairs += [("header", f"{name}: VALUE") for name in self._upstream.headers]
-        words = [word for name, value in pairs if value for word in (f"--{name}", str(value))]
+        words = [word for name, value in pairs if value for word in _as_flag(name, value)]
         program = ["rawproxy", "--demo"] if flags.demo else ["rawproxy"]
         return shlex.join([*program, *words])
+
+
+def _as_flag(name: str, value: object) -> list[str]:
+    flag = f"--{name.replace('_', '-')}"
+    return [flag] if value is True else [flag, str(value)]
 
 
 def _progress(step: str) -> None:

@@ -63,11 +63,11 @@ def _play(method: str, path: str, body: bytes) -> Play:
     chunks.append(envelope | {"choices": [last], "usage": usage})
     frames = [f"data:{dump_text(chunk)}\n\n" for chunk in chunks] + ["data:[DONE]\n\n"]
     pieces = [Piece(frame, at_ms=_TOKEN_MS * position) for position, frame in enumerate(frames)]
-    return RecordedResponse(200, [("content-type", "text/event-stream")], 0, pieces), False
+    return RecordedResponse(200, [("content-type", "text/event-stream")], 0, pieces), "cut"
 
 
 def _whole(status: int, doc: Doc) -> Play:
-    return RecordedResponse(status, _JSON, 0, [Piece(dump_text(doc))]), True
+    return RecordedResponse(status, _JSON, 0, [Piece(dump_text(doc))]), "complete"
 
 
 def _deltas(request: Doc) -> list[Doc]:

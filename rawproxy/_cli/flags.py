@@ -30,6 +30,7 @@ _UPSTREAM_FLAGS: tuple[str, ...] = (
     "repair",
     "ca_file",
     "on_cut",
+    "starts_in_reasoning",
 )
 _UPSTREAM_FLAGS += ("small_model", "context_tokens", "num_ctx", "provider", "headers")
 # The flags that a command allows beside --config, because they choose the client's model and do not
@@ -104,6 +105,7 @@ def _add_proxy_flags(parser: argparse.ArgumentParser, command: str) -> None:
     add("--tools", help="native (default), recover calls from text, or emulate them in the prompt")
     switch = partial(add, default=None)  # so that an absent switch does not override the config
     switch("--no-repair", dest="repair", action="store_false", help="relay streams as is")
+    switch("--starts-in-reasoning", action="store_true", help="the template opens the think block")
     add("--on-cut", help="error (default), or finish to close a cut answer normally")
     add("--ca-file", metavar="FILE", help="a certificate authority to trust beside the system's")
     add("--host", help="default: 127.0.0.1")

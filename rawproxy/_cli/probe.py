@@ -12,7 +12,8 @@ from .._exchange.app import App
 from .._exchange.completion import Completion
 from .._exchange.context import Context
 from .._exchange.downstream import Capture
-from .._filters.think import THINK_TAGS
+from .._filters.base import Markers
+from .._filters.think import TAGS, THINK_TAGS
 from .._model import Doc, Failure, Headers, Settings
 from .._refusals.evidence import UNSENT
 from .._wire.json import as_object, as_objects, as_text, load_object
@@ -33,6 +34,7 @@ class Probe(Capture):
         self.is_unreachable = False
         self.calls: list[Doc] = []
         self.reasons = False
+        self.starts_in_reasoning = False  # the text closes a think block that it never opened
 
     async def send(self, data: bytes, last: bool = False) -> None:
         self.writes += bool(data)
@@ -64,8 +66,15 @@ class Probe(Capture):
         choices = as_objects(fold(docs)["choices"])
         message = choices[0]["message"] if choices else {}
         self.calls = as_objects(message.get("tool_calls"))
-        tagged = as_text(message.get("content")).lstrip().startswith(tuple(THINK_TAGS))
+        text = as_text(message.get("content"))
+        self.starts_in_reasoning = not reasoning_of(message) and _closes_unopened(text)
+        tagged = self.starts_in_reasoning or text.lstrip().startswith(tuple(THINK_TAGS))
         self.reasons = bool(tagged or reasoning_of(message) or self.log.usage.reasoning)
+
+
+def _closes_unopened(text: str) -> bool:
+    first = Markers(TAGS).search(text)
+    return first is not None and first[0] not in THINK_TAGS
 
 
 @contextlib.contextmanager

@@ -24,7 +24,8 @@ def main(flags: argparse.Namespace) -> int:
             return next(plays)
         # A client's look at /v1/models must not use up a recording.
         missing = Piece('{"error":{"message":"a replay answers only POST"}}')
-        return RecordedResponse(404, [("content-type", "application/json")], 0, [missing]), True
+        headers = [("content-type", "application/json")]
+        return RecordedResponse(404, headers, 0, [missing]), "complete"
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
@@ -56,7 +57,7 @@ def _read(path: str, fast: bool) -> Play:
     doc = load_object(data)
     if doc is None or not {"version", "request"} <= doc.keys():
         headers = [("content-type", _bare_type(data, doc))]
-        return RecordedResponse(200, headers, 0, [Piece.of(data)]), True
+        return RecordedResponse(200, headers, 0, [Piece.of(data)]), "complete"
     if doc["version"] != VERSION:
         raise UsageError(f"{path} is in format {doc['version']!r}; this rawproxy reads {VERSION}")
     try:
@@ -67,7 +68,8 @@ def _read(path: str, fast: bool) -> Play:
         recording.response.at_ms = 0
         for piece in recording.response.pieces:
             piece.at_ms = 0
-    return recording.response, recording.ending == "complete"
+    skips_stall = fast and recording.ending == "abandoned"
+    return recording.response, "cut" if skips_stall else recording.ending
 
 
 def _bare_type(data: bytes, doc: object) -> str:

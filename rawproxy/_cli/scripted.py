@@ -11,11 +11,11 @@ from typing import TypeAlias
 import h11
 
 from .._config.address import bracketed
-from .._observe.recording import RecordedResponse
+from .._observe.recording import Ending, RecordedResponse
 from .._wire.chunked import LAST_CHUNK, encode_chunk
 
-# A reply, or None to hang up; and whether its body ends properly.
-Play: TypeAlias = tuple[RecordedResponse | None, bool]
+# A reply, or None to hang up; and how its body ends.
+Play: TypeAlias = tuple[RecordedResponse | None, Ending]
 Script: TypeAlias = Callable[[str, str, bytes], Play]  # from method, path and body
 
 _IDLE_SECONDS = 60
@@ -48,7 +48,7 @@ def _converse(sock: socket.socket, script: Script) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     while request := _read_request(sock, connection := h11.Connection(h11.SERVER)):
         began = time.monotonic()
-        response, ends_properly = script(*request)
+        response, ending = script(*request)
         if response is None:
             return
         time.sleep(response.at_ms / 1000)
@@ -60,7 +60,11 @@ def _converse(sock: socket.socket, script: Script) -> None:
             time.sleep(max(began + piece.at_ms / 1000 - time.monotonic(), 0))
             if data := piece.data():
                 sock.sendall(encode_chunk(data))
-        if not ends_properly:
+        if ending == "abandoned":
+            # The backend was still silent when the proxy gave up, so it stays silent here too.
+            sock.settimeout(None)
+            sock.recv(1)
+        if ending != "complete":
             return
         sock.sendall(LAST_CHUNK)
 
