@@ -1,15 +1,30 @@
 """The base classes that each dialect implements."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from .._model import Doc, Edits, Failure, Limits, Store
-from .._model.events import Event, Stop, Usage
+from .._model.events import (
+    Arguments,
+    CallStart,
+    Event,
+    Finish,
+    Reasoning,
+    RefusalText,
+    Stop,
+    Text,
+    Usage,
+)
 from .._model.request import Request
+from .._model.scores import Scores, Token
 from .._wire import sse
 from .._wire.frame import Frame
 from .endings import read_stop
+from .usage import read_tier
 
 
 class ForOneReply:
@@ -30,6 +45,8 @@ class Reader(ForOneReply, ABC):
     usage = Usage()
     compacted = False  # whether the backend compacted the history itself
     habits: tuple[str, ...] = ()  # names of upstream settings that this reply proves true
+    # A relay drops the Scores event. The reference is weak so that nothing is collected then.
+    _scores: weakref.ref[Scores] | None = None
 
     @abstractmethod
     def read(self, doc: Doc) -> list[Event]: ...
@@ -38,6 +55,24 @@ class Reader(ForOneReply, ABC):
         """Record a finish reason, and the fields of `holder` that are not named in `content`."""
         self.reason, self.stop = reason, read_stop(reason) or Stop.END
         self.ending = {key: value for key, value in holder.items() if key not in content}
+
+    def note_usage(self, usage: Usage | None, tier: object) -> None:
+        """Record the latest counts and service tier. A frame may bring one without the other."""
+        tier = read_tier(tier) or self.usage.tier
+        self.usage = usage or self.usage
+        if tier != self.usage.tier:
+            self.usage = replace(self.usage, tier=tier)
+
+    def scored(self, events: list[Event], tokens: list[Token]) -> list[Event]:
+        """Record a frame's text and tokens, for a client that asked for log probabilities."""
+        text = "".join([each.text for each in events if isinstance(each, Text | RefusalText)])
+        kinds = set(map(type, events))
+        if self._scores is None and (events or tokens):
+            self._scores = weakref.ref(first := Scores())
+            events = [first, *events]
+        if self._scores and (scores := self._scores()):
+            scores.add(text, tokens, Reasoning in kinds, CallStart in kinds or Arguments in kinds)
+        return events
 
 
 class Writer(ForOneReply, ABC):
@@ -55,6 +90,7 @@ class Writer(ForOneReply, ABC):
     media_kinds: tuple[str, ...] = ()
     # Bytes that the dialect's clients ignore between two server-sent events.
     filler = sse.KEEPALIVE
+    _scores: Scores | None = None
 
     @abstractmethod
     def write(self, event: Event) -> bytes: ...
@@ -76,6 +112,19 @@ class Writer(ForOneReply, ABC):
     def relay(self, frame: Frame) -> bytes:
         """Pass on a mended frame from a backend of this same dialect."""
         raise NotImplementedError
+
+    def tokens_with(self, event: Event) -> list[Token]:
+        """The tokens to write with an event. Must see every event, if the client asked for them."""
+        if type(event) is Scores:
+            self._scores = event
+        scores, tokens = self._scores, []
+        if scores and type(event) is Reasoning:
+            scores.note_reasoning()
+        elif scores and isinstance(event, Text | RefusalText | Finish):
+            tokens = scores.take("" if isinstance(event, Finish) else event.text)
+        if type(event) is Finish and not (scores and scores.is_complete):
+            self.edits.drop("reply.logprobs")
+        return tokens
 
 
 class Recalled(NamedTuple):

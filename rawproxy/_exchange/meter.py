@@ -42,6 +42,7 @@ class Meter:
 
     def charge(self, prompt_tokens: int, usage: Usage, is_whole: bool) -> int:
         """`prompt_tokens` is an estimate, and `usage` the latest that the backend stated."""
+        usage = usage.billed
         said = (self._deltas or self._said) // _BYTES_PER_TOKEN
         if is_whole and usage.input and usage.output * _PLAUSIBLE_SHARE >= said:
             return usage.total

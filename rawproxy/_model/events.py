@@ -2,6 +2,7 @@
 
 Readers may interleave calls and leave them open. Writers see one call at a time, as
 CallStart, Arguments..., CallEnd, and exactly one Finish. A failure is raised, not yielded.
+If the client asked for log probabilities, one Scores comes first; see `scores.py`.
 """
 
 from enum import StrEnum
@@ -11,6 +12,7 @@ from msgspec import Struct
 
 from .aliases import Doc
 from .request import Media, Seal
+from .scores import Scores
 
 
 class Stop(StrEnum):
@@ -22,18 +24,42 @@ class Stop(StrEnum):
 
 
 class Usage(Struct, frozen=True):
-    """Token counts. `input` includes both cache figures, and `output` includes `reasoning`."""
+    """Token counts. `input` includes both cache figures, and `output` includes `reasoning`.
+
+    A client is told these counts without `besides`, because agents take `input` for the size of
+    their context. Whatever charges or accounts for a request uses `billed` or `total`.
+    """
 
     input: int | None = None
     output: int = 0
     cached: int = 0
     cache_written: int = 0
     reasoning: int = 0
-    cost: float | None = None  # in dollars, if the backend says
+    cost: float | None = None  # in dollars, for the whole request, if the backend says
+    # The parts of `cache_written` that are kept for longer, and have prices of their own.
+    cache_written_1h: int = 0
+    cache_written_12h: int = 0
+    tier: str = ""  # the service tier that the backend reported, as `read_tier` names it
+    model: str = ""  # set only where the backend may have run another model than was asked for
+    besides: tuple["Usage", ...] = ()  # other runs of a model that the request caused
+
+    @property
+    def own_total(self) -> int:
+        return (self.input or 0) + self.output
 
     @property
     def total(self) -> int:
-        return (self.input or 0) + self.output
+        return self.billed.own_total
+
+    @property
+    def billed(self) -> "Usage":
+        """The main counts, with those of `besides` added in."""
+        if not self.besides:
+            return self
+        runs = (self, *self.besides)
+        names = ("input", "output", "cached", "cache_written", "reasoning")
+        sums: Doc = {name: sum(getattr(run, name) or 0 for run in runs) for name in names}
+        return Usage(**sums)
 
 
 class Text(Struct, gc=False):
@@ -104,4 +130,4 @@ class Finish(Struct):
 
 
 _Content: TypeAlias = Text | RefusalText | Reasoning | ReasoningEnd | Citation | Searched | Media
-Event: TypeAlias = _Content | CallStart | Arguments | CallEnd | Finish
+Event: TypeAlias = _Content | CallStart | Arguments | CallEnd | Scores | Finish

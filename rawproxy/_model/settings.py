@@ -35,6 +35,10 @@ class Price(_Section, frozen=True):
     output: Dollars
     cached: Dollars | None = None
     cache_written: Dollars | None = None
+    cache_written_1h: Dollars | None = None
+    cache_written_12h: Dollars | None = None
+    # For each service tier, the factor by which it multiplies all of these.
+    tiers: dict[str, Annotated[float, Meta(ge=0, le=1000)]] = {}
 
 
 class UpstreamSettings(_Section, frozen=True):

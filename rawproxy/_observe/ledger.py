@@ -38,7 +38,8 @@ class Ledger:
             key = log.client, log.upstream, model
             if key not in self._rows and len(self._rows) >= _MOST_ROWS:
                 key = log.client, log.upstream, "other"
-            row, usage = self._rows.get(key) or self._rows.setdefault(key, _Row(*key)), log.usage
+            row = self._rows.get(key) or self._rows.setdefault(key, _Row(*key))
+            usage = log.usage.billed
             row.requests += 1
             row.tokens_in += usage.input or 0
             row.tokens_cached += usage.cached

@@ -81,7 +81,7 @@ class RequestLog:
             self.error = failure.message.partition(";")[0]
 
     def as_fields(self, seconds: float) -> Doc:
-        first_token, edits = self.first_token, self.edits
+        first_token, edits, usage = self.first_token, self.edits, self.usage.billed
         fields: Doc = {
             "request_id": self.request_id,
             "client": self.client,
@@ -95,8 +95,9 @@ class RequestLog:
             "status": self.status,
             "ttft_ms": None if first_token is None else round(first_token * 1000, 1),
             "total_ms": round(seconds * 1000, 1),
-            "tokens_in": self.usage.input,
-            "tokens_out": self.usage.output or None,
+            "tokens_in": usage.input,
+            "tokens_out": usage.output or None,
+            "service_tier": "" if self.usage.tier == "standard" else self.usage.tier,
             "cost_usd": None if self.cost is None else round(self.cost, 8),
         }
         if self.attempts > 1:

@@ -57,14 +57,14 @@ class Metrics:
         }
 
     def count(self, log: RequestLog, seconds: float) -> None:
-        counters, usage = self._counters, log.usage
+        counters, usage = self._counters, log.usage.billed
         counters["requests_total"][log.route, log.upstream, log.status] += 1
         self._histograms["request_seconds"][log.route].add(seconds)
         if log.first_token is not None:
             self._histograms["first_token_seconds"][log.route].add(log.first_token)
         if log.error and log.status < 400:
             counters["stream_errors_total"][log.upstream,] += 1
-        for kind in ("input", "output", "cached", "reasoning"):
+        for kind in ("input", "output", "cached", "cache_written", "reasoning"):
             if tokens := getattr(usage, kind):
                 counters["tokens_total"][log.upstream, kind] += tokens
         if log.client:

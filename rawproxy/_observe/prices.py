@@ -14,6 +14,11 @@ from .._model.settings import Price, UpstreamSettings
 from .log import RequestLog
 
 _PACKAGE = "genai_prices"
+# Both OpenAI and Google halve their prices for this tier. What they add for others varies by model.
+# https://developers.openai.com/api/docs/guides/flex-processing
+# https://ai.google.dev/gemini-api/docs/flex-inference
+_TIER_FACTORS = {"flex": 0.5}
+_HOURLY_WRITE_FACTOR = 2  # Anthropic's price for a one-hour cache write, relative to input
 
 
 class Prices:
@@ -34,23 +39,41 @@ class Prices:
         usage, model = log.usage, (log.upstream_model or log.model)[:200]
         if usage.cost is not None or usage.input is None:
             return usage.cost
-        for pattern, price in self._configured.get(log.upstream, ()):
+        total = 0.0
+        for run in (usage, *usage.besides):
+            # A model without a price is taken to cost as much as the one that was asked for.
+            cost = self._of_run(log.upstream, run.model[:200], run) if run.model else None
+            if cost is None and (cost := self._of_run(log.upstream, model, run)) is None:
+                return None
+            total += cost
+        return total
+
+    def _of_run(self, upstream: str, model: str, usage: Usage) -> float | None:
+        factor = _TIER_FACTORS.get(usage.tier, 1)
+        for pattern, price in self._configured.get(upstream, ()):
             if pattern.fullmatch(model):
-                return _at(price, usage)
-        return (
-            _published(self._urls[log.upstream], model, usage)
-            if log.upstream in self._urls
-            else None
-        )
+                return _at(price, usage) * price.tiers.get(usage.tier, factor)
+        cost = _published(self._urls[upstream], model, usage) if upstream in self._urls else None
+        return None if cost is None else cost * factor
 
 
 def _at(price: Price, usage: Usage) -> float:
-    cached, written = (
-        price.input if each is None else each for each in (price.cached, price.cache_written)
+    written = _given(price.cache_written, price.input)
+    hourly = min(usage.cache_written_1h, usage.cache_written)
+    half_daily = min(usage.cache_written_12h, usage.cache_written - hourly)
+    amounts = (
+        (max((usage.input or 0) - usage.cached - usage.cache_written, 0), price.input),
+        (usage.cached, _given(price.cached, price.input)),
+        (usage.cache_written - hourly - half_daily, written),
+        (hourly, _given(price.cache_written_1h, price.input * _HOURLY_WRITE_FACTOR)),
+        (half_daily, _given(price.cache_written_12h, written)),
+        (usage.output, price.output),
     )
-    fresh = max((usage.input or 0) - usage.cached - usage.cache_written, 0)
-    total = fresh * price.input + usage.cached * cached + usage.cache_written * written
-    return (total + usage.output * price.output) / 1e6
+    return sum(tokens * dollars for tokens, dollars in amounts) / 1e6
+
+
+def _given(price: float | None, default: float) -> float:
+    return default if price is None else price
 
 
 def _vendors_url(upstream: UpstreamSettings) -> str | None:
@@ -67,6 +90,7 @@ def _published(url: str, model: str, usage: Usage) -> float | None:
             output_tokens=usage.output,
             cache_read_tokens=usage.cached,
             cache_write_tokens=usage.cache_written,
+            cache_write_1h_tokens=min(usage.cache_written_1h, usage.cache_written) or None,
         )
         return float(package.calc_price(counts, model, provider_api_url=url).total_price)
     return None

@@ -13,10 +13,12 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.request import Request, Seal
+from ..._model.scores import Token
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..base import Reader
+from ..logprobs import read_tokens
 from ..media import read_media
-from ..usage import stated_cost
+from ..usage import stated_cost, written_for_an_hour
 from .content import is_flagged_thought, opaque_fields, reasoning_of
 
 _TEXT_ONLY = {"role", "content"}
@@ -33,8 +35,9 @@ class ChatReader(Reader):
         self._unnamed: dict[int, CallStart] = {}
 
     def read(self, doc: Doc) -> list[Event]:
-        if usage := as_object(doc.get("usage")):
-            self.usage = read_usage(usage)
+        usage = as_object(doc.get("usage"))
+        if usage or "service_tier" in doc:
+            self.note_usage(read_usage(usage) if usage else None, doc.get("service_tier"))
         events: list[Event] = []
         for choice in doc.get("choices", ()):
             if choice["index"] == 0:
@@ -48,7 +51,7 @@ class ChatReader(Reader):
                     self._read_sources(doc, events)
             elif choice["delta"].get("content"):
                 self.edits.drop("reply.second_choice")
-        return events
+        return self.scored(events, _tokens(doc)) if self.request.logprobs else events
 
     def _read_delta(self, delta: Doc, events: list[Event]) -> None:
         if delta.keys() <= _TEXT_ONLY and not self._details:
@@ -126,6 +129,12 @@ class ChatReader(Reader):
                 events.append(Citation(url, as_text(titles.get(url))))
 
 
+def _tokens(doc: Doc) -> list[Token]:
+    first: Doc = next((choice for choice in doc.get("choices", ()) if choice["index"] == 0), {})
+    logprobs = as_object(first.get("logprobs"))
+    return read_tokens(logprobs.get("content")) + read_tokens(logprobs.get("refusal"))
+
+
 def _joined(pieces: list[Doc]) -> list[Doc]:
     """Streamed `reasoning_details`, as they would stand in a whole message."""
     groups: list[list[Doc]] = []
@@ -159,6 +168,7 @@ def read_usage(usage: Doc) -> Usage:
         cache_written=as_count(
             details.get("cache_write_tokens") or usage.get("cache_creation_input_tokens")
         ),
+        cache_written_1h=written_for_an_hour(usage),
         reasoning=as_count(reasoning or usage.get("reasoning_tokens")) or max(uncounted, 0),
         cost=stated_cost(usage),
     )

@@ -19,22 +19,26 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.request import Media, Request
+from ..._model.scores import Scores, Token
 from ..._wire import sse
 from ..._wire.frame import DONE, Frame
 from ..._wire.json import as_object, dumps
 from ..base import Writer
 from ..client_errors import openai_error_body
+from ..logprobs import token_entries
 from ..media import media_url
-from ..requests import custom_input
+from ..requests import custom_input, present
 from ..search import unlisted
+from ..usage import OPENAI_TIERS
 from ..words import GAP
+from .audio import FORMATS, AudioWriter
 from .mend import CHUNK
 
 
 class ChatWriter(Writer):
     """Writes a reply as the chunks of one choice. Citations are kept for the last chunk."""
 
-    media_kinds = ("image",)
+    media_kinds: tuple[str, ...] = ("image",)
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
@@ -45,13 +49,20 @@ class ChatWriter(Writer):
         self._legacy = bool(request.source.get("functions"))
         self._citations: list[Citation] = []
         self._sources: list[Citation] = []
+        self._is_scored = request.logprobs
+        self._audio: AudioWriter | None = None
+        if (asked := as_object(request.source.get("audio")).get("format")) in FORMATS:
+            self._audio, self.media_kinds = AudioWriter(asked), ("image", "audio")
 
     def write(self, event: Event) -> bytes:
-        if not self._start:
+        if not self._start and type(event) is not Scores:
             return self._open() + self.write(event)
-        if type(event) is Text:
+        if type(event) is Text and not self._is_scored:
             return self._delta(b'{"content":%b}' % dumps(event.text))
+        tokens = self.tokens_with(event) if self._is_scored else []
         match event:
+            case Text(text):
+                return self._said("content", text, tokens)
             case Reasoning(text):
                 text, self._gap = (self._gap or "") + text, ""
                 return self._delta(b'{"reasoning_content":%b}' % dumps(text))
@@ -60,9 +71,11 @@ class ChatWriter(Writer):
             case Arguments(_, text) if not self._in_custom_call:
                 return self._fragment({"function": {"arguments": text}})
             case RefusalText(text):
-                return self._delta(dumps({"refusal": text}))
+                return self._said("refusal", text, tokens)
             case CallStart():
                 return self._start_call(event)
+            case Media("audio") if self._audio:
+                return self._sound(self._audio.add(event, self.edits))
             case Media():  # in OpenRouter's form, since OpenAI has none for an image in a reply
                 image = {"type": "image_url", "image_url": {"url": media_url(event)}}
                 self._images += 1
@@ -77,7 +90,8 @@ class ChatWriter(Writer):
             case Citation():
                 self._citations.append(event)
             case Finish():
-                return self._finish(event)
+                sound = self._sound(self._audio.end(self.edits)) if self._audio else b""
+                return sound + self._finish(event, tokens)
         return b""
 
     def relay(self, frame: Frame) -> bytes:
@@ -100,7 +114,14 @@ class ChatWriter(Writer):
         )
         return template % (self._start, delta)
 
-    def _chunk(self, choices: list[Doc], **fields: Doc) -> bytes:
+    def _said(self, field: str, text: str, tokens: list[Token]) -> bytes:
+        choice = {"index": 0, "delta": {field: text}, "logprobs": _logprobs(field, tokens)}
+        return self._chunk([choice | {"finish_reason": None}])
+
+    def _sound(self, pieces: list[Doc]) -> bytes:
+        return b"".join([self._delta(dumps({"audio": piece})) for piece in pieces])
+
+    def _chunk(self, choices: list[Doc], **fields: object) -> bytes:
         return b"%b,%b\n\n" % (self._start, dumps({"choices": choices, **fields})[1:])
 
     def _start_call(self, call: CallStart) -> bytes:
@@ -124,19 +145,25 @@ class ChatWriter(Writer):
             return b""
         return self._delta(dumps({"function_call": fragment.get("function")}))
 
-    def _finish(self, finish: Finish) -> bytes:
+    def _finish(self, finish: Finish, tokens: list[Token]) -> bytes:
         legacy = self._legacy and finish.stop is Stop.TOOL_CALLS
         reason = "function_call" if legacy else finish.stop.value
         # Annotations go in one chunk, since the openai SDK cannot join lists from several chunks.
         notes = list(map(_annotation, self._citations + unlisted(self._sources, self._citations)))
         delta = {"annotations": notes} if notes else {}
-        choice = {"index": 0, "delta": delta, "logprobs": None, "finish_reason": reason}
+        logprobs = _logprobs("content", tokens)
+        choice = {"index": 0, "delta": delta, "logprobs": logprobs, "finish_reason": reason}
+        tier = present(service_tier=OPENAI_TIERS.get(finish.usage.tier))
         choices, usage = [choice | finish.ending], _usage(finish.usage)
         if as_object(self.request.source.get("stream_options")).get("include_usage"):
-            last = self._chunk(choices) + self._chunk([], usage=usage)
+            last = self._chunk(choices, **tier) + self._chunk([], usage=usage, **tier)
         else:
-            last = self._chunk(choices, usage=usage)
+            last = self._chunk(choices, usage=usage, **tier)
         return last + sse.encode(DONE)
+
+
+def _logprobs(field: str, tokens: list[Token]) -> Doc | None:
+    return {"content": None, "refusal": None, field: token_entries(tokens)} if tokens else None
 
 
 def _annotation(citation: Citation) -> Doc:
@@ -152,7 +179,7 @@ def _usage(usage: Usage) -> Doc:
     return {
         "prompt_tokens": usage.input or 0,
         "completion_tokens": usage.output,
-        "total_tokens": usage.total,
+        "total_tokens": usage.own_total,
         "prompt_tokens_details": details,
         "completion_tokens_details": {"reasoning_tokens": usage.reasoning},
     }

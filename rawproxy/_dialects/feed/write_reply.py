@@ -5,6 +5,7 @@ import time
 from ..._model import Doc, Edits, Failure, Origin, fresh_id
 from ..._model.events import CallEnd, Citation, Event, Finish, Reasoning, RefusalText, Text
 from ..._model.request import Request, Result, text_of
+from ..._model.scores import Scores
 from ..._wire import sse
 from ..._wire.json import loads
 from ..base import Writer
@@ -13,7 +14,7 @@ _ERROR_TYPES = {401: "AUTH_EXPIRED", 429: "RATE_LIMITED"}
 
 
 class FeedWriter(Writer):
-    """Writes a reply as numbered server-sent events. Reasoning and citations are left out."""
+    """Writes a reply as numbered server-sent events. It has only text, calls and results."""
 
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
@@ -23,7 +24,7 @@ class FeedWriter(Writer):
         self._text: list[str] = []
 
     def write(self, event: Event) -> bytes:
-        if not self._opened:
+        if not self._opened and type(event) is not Scores:
             self._opened = True
             return self._closing_results() + self.write(event)
         match event:
@@ -35,6 +36,8 @@ class FeedWriter(Writer):
                     "tool_call", {"tool_name": name, "tool_args": _parsed(arguments)}
                 )
             case Finish(stop):
+                if self.request.logprobs:
+                    self.edits.drop("reply.logprobs")
                 ending = {"final_text": "".join(self._text), "finish_reason": stop.value}
                 return self._numbered("done", ending)
             case Reasoning() | Citation():

@@ -15,16 +15,20 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.request import Media, Request, Seal
+from ..._model.scores import Token
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
 from ..media import labelled_media
+from ..usage import read_tier
 from ..words import text_in
+from . import logprobs
 from .arguments import PartialArguments
 from .mend import is_blocked, is_finish_reason, output_tokens
 from .signatures import KEY
 from .spelling import camel, standard_base64
 
 _RUN_BY_GOOGLE = ("executableCode", "codeExecutionResult", "toolCall", "toolResponse")
+_CONTENT = ("content", "index", "groundingMetadata", logprobs.KEY)
 
 
 class GeminiReader(Reader):
@@ -39,25 +43,30 @@ class GeminiReader(Reader):
 
     def read(self, doc: Doc) -> list[Event]:
         usage = as_object(doc.get("usageMetadata"))
-        if "promptTokenCount" in usage or output_tokens(usage):
-            self.usage = _usage(usage)
+        has_counts = "promptTokenCount" in usage or output_tokens(usage)
+        # Vertex calls its tier a traffic type.
+        tier = read_tier(usage.get("trafficType")) or usage.get("serviceTier")
+        self.note_usage(_usage(usage) if has_counts else None, tier)
         if is_blocked(doc):
             self.stop = Stop.FILTER
         events: list[Event] = []
+        tokens: list[Token] = []
         for position, candidate in enumerate(doc.get("candidates", ())):
             if as_count(candidate.get("index", position)):
                 self.edits.drop("reply.second_choice")
                 continue
             for part in as_object(candidate.get("content")).get("parts", ()):
                 events += self._part(part)
+            if self.request.logprobs:
+                tokens += logprobs.read_result(candidate.get(logprobs.KEY))
             # Later frames may repeat or extend the grounding, so it is read only at the end.
             self._grounding |= as_object(candidate.get("groundingMetadata"))
             events += _recited(as_object(candidate.get("citationMetadata")))
             if is_finish_reason(reason := as_text(candidate.get("finishReason"))):
-                self.note_ending(reason, candidate, ("content", "index", "groundingMetadata"))
+                self.note_ending(reason, candidate, _CONTENT)
             if self.reason and self._grounding:
                 events += self._sources()
-        return events
+        return self.scored(events, tokens) if self.request.logprobs else events
 
     def _part(self, part: Doc) -> list[Event]:
         text, call = as_text(part.get("text")), part.get("functionCall")
@@ -142,7 +151,11 @@ def _sealed(part: Doc, **place: object) -> list[Event]:
 def _inline_media(part: Doc) -> Media | None:
     blob = as_object(camel(part.get("inlineData")))
     data = standard_base64(as_text(blob.get("data")))
-    return labelled_media(as_text(blob.get("mimeType")), data) if data else None
+    if not data:
+        return None
+    media = labelled_media(label := as_text(blob.get("mimeType")), data)
+    # Raw samples cannot be played without the rate, which only the label's parameters give.
+    return Media("audio", label, data) if media.kind == "audio" and ";" in label else media
 
 
 def _source(chunk: Doc) -> Citation:

@@ -6,6 +6,7 @@ from itertools import groupby
 from ..._model import Doc
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text
+from . import logprobs
 from .arguments import PartialArguments
 from .mend import is_finish_reason
 from .signatures import KEY
@@ -24,6 +25,7 @@ def fold(chunks: Iterable[Doc]) -> Doc:
     reply: Doc = {}
     candidates: dict[int, Doc] = {}
     parts: dict[int, list[Doc]] = {}
+    scored: dict[int, list[Doc]] = {}
     for chunk in chunks:
         usage = as_object(reply.get("usageMetadata")) | as_object(chunk.get("usageMetadata"))
         reply |= chunk | ({"usageMetadata": usage} if usage else {})
@@ -33,7 +35,11 @@ def fold(chunks: Iterable[Doc]) -> Doc:
             parts.setdefault(index, []).extend(
                 as_objects(as_object(piece.get("content")).get("parts"))
             )
+            if result := as_object(piece.get(logprobs.KEY)):
+                scored.setdefault(index, []).append(result)
     for index, candidate in candidates.items():
+        if index in scored:
+            candidate[logprobs.KEY] = logprobs.joined_results(scored[index])
         if joined := _with_whole_calls(_with_whole_texts(parts[index])):
             candidate["content"] = as_object(candidate.get("content")) | {
                 "role": "model",

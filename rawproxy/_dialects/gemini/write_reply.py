@@ -17,6 +17,7 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.request import Media, Request, Seal
+from ..._model.scores import Token
 from ..._wire.frame import Frame
 from ..._wire.json import dumps
 from ..._wire.ndjson import one_line
@@ -24,12 +25,14 @@ from ..base import Writer
 from ..endings import as_input
 from ..requests import present
 from ..words import GAP
+from . import logprobs
 from .errors import error_body
 from .mend import END, FINISH_REASONS
 from .read_request import GeminiRequest
 from .signatures import KEY, packed
 
 _CHUNK = b'{"candidates":[{"content":{"role":"model","parts":[%b]},"index":0%b}]%b,%b}'
+_TIERS = {"standard": "standard", "flex": "flex", "priority": "priority", "fast": "priority"}
 
 
 class GeminiWriter(Writer):
@@ -48,8 +51,8 @@ class GeminiWriter(Writer):
         self._in_array = bool(request.stream_type)
         self._separator = b"["
         self._envelope = dumps({"modelVersion": request.model, "responseId": fresh_id("")})[1:-1]
-        self._template = b""  # for a plain text event; empty in an array or with web search
-        if not (self._in_array or request.search):
+        self._template = b""  # for a text event, if nothing more has to be done with one
+        if not (self._in_array or request.search or request.logprobs):
             self._template = self._chunk(b'{"text":\0}').replace(b"%", b"%%").replace(b"\0", b"%b")
         self._thought: list[str] = []
         self._gap = ""  # precedes the next reasoning
@@ -61,11 +64,12 @@ class GeminiWriter(Writer):
     def write(self, event: Event) -> bytes:
         if type(event) is Text and self._template and event.text.isascii():
             return self._template % dumps(event.text)
+        tokens = self.tokens_with(event) if self.request.logprobs else []
         match event:
             case Text(text) | RefusalText(text):
                 if self.request.search:
                     self._texts.append(text)
-                return self._chunk(b'{"text":%b}' % dumps(text))
+                return self._chunk(b'{"text":%b}' % dumps(text), _scored(tokens))
             case Reasoning(text):
                 self._thought.append(text)
                 text, self._gap = self._gap + text, ""
@@ -87,7 +91,7 @@ class GeminiWriter(Writer):
             case Searched():
                 self._searches.append(event)
             case Finish():
-                return self._finish(event)
+                return self._finish(event, tokens)
         return b""
 
     def relay(self, frame: Frame) -> bytes:
@@ -131,13 +135,14 @@ class GeminiWriter(Writer):
         sealed, self._sealed = self._sealed, []
         return dumps(part | {KEY: packed(sealed)} if sealed else part)
 
-    def _finish(self, finish: Finish) -> bytes:
+    def _finish(self, finish: Finish, tokens: list[Token]) -> bytes:
         ending = present(
             finishReason=FINISH_REASONS[finish.stop], groundingMetadata=self._grounding()
         )
         ending |= finish.ending
         usage = b',"usageMetadata":' + dumps(_usage(finish.usage))
-        last = self._chunk(self._signed({"text": ""}), b"," + dumps(ending)[1:-1], usage)
+        of_candidate = b"," + dumps(ending)[1:-1] + _scored(tokens)
+        last = self._chunk(self._signed({"text": ""}), of_candidate, usage)
         return last + b"]" if self._in_array else last
 
     def _grounding(self) -> Doc | None:
@@ -160,6 +165,10 @@ class GeminiWriter(Writer):
         }
 
 
+def _scored(tokens: list[Token]) -> bytes:
+    return b"," + dumps({logprobs.KEY: logprobs.result_of(tokens)})[1:-1] if tokens else b""
+
+
 def _segment(text: str, cited: Citation) -> Doc:
     if not text:
         return {"startIndex": cited.start, "endIndex": cited.end}
@@ -171,7 +180,8 @@ def _usage(usage: Usage) -> Doc:
     return present(
         promptTokenCount=usage.input,
         candidatesTokenCount=max(usage.output - usage.reasoning, 0),
-        totalTokenCount=usage.total,
+        totalTokenCount=usage.own_total,
         cachedContentTokenCount=usage.cached or None,
         thoughtsTokenCount=min(usage.reasoning, usage.output) or None,
+        serviceTier=_TIERS.get(usage.tier),
     )

@@ -10,14 +10,13 @@ from ..._model.events import (
     Reasoning,
     ReasoningEnd,
     Text,
-    Usage,
 )
 from ..._model.request import Request, Seal
-from ..._wire.json import as_count, as_object, as_text, dump_text, load_object
+from ..._wire.json import as_object, as_text, dump_text, load_object
 from ..base import Reader
-from ..usage import stated_cost
 from ..words import text_in
 from .search import read_result
+from .usage import read_usage
 
 
 class MessagesReader(Reader):
@@ -110,19 +109,7 @@ class MessagesReader(Reader):
 
     def _count(self, usage: Doc) -> None:
         self._counts |= {key: value for key, value in usage.items() if value is not None}
-        counts = self._counts
-        cached = as_count(counts.get("cache_read_input_tokens"))
-        written = as_count(counts.get("cache_creation_input_tokens"))
-        self.usage = Usage(
-            input=as_count(counts.get("input_tokens")) + cached + written,
-            output=as_count(counts.get("output_tokens")),
-            cached=cached,
-            cache_written=written,
-            cost=stated_cost(counts),
-            reasoning=as_count(
-                as_object(counts.get("output_tokens_details")).get("thinking_tokens")
-            ),
-        )
+        self.usage = read_usage(self._counts)
 
 
 def _is_for_the_model(block_type: str) -> bool:

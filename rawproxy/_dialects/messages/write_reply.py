@@ -36,6 +36,8 @@ _DELTA_BY_BLOCK = {
     "thinking": b'{"type":"thinking_delta","thinking":%b}}\n\n',
     "tool_use": b'{"type":"input_json_delta","partial_json":%b}}\n\n',
 }
+_TIERS = {tier: {"service_tier": tier} for tier in ("standard", "priority", "batch")}
+_TIERS["fast"] = {"speed": "fast"}
 _ERROR_TYPES = {
     401: "authentication_error",
     402: "billing_error",
@@ -218,7 +220,13 @@ def _usage(usage: Usage) -> Doc:
         "output_tokens": usage.output,
         "cache_creation_input_tokens": usage.cache_written,
         "cache_read_input_tokens": usage.cached,
+        **_TIERS.get(usage.tier, {}),
     }
+    if hourly := min(usage.cache_written_1h, usage.cache_written):
+        counts["cache_creation"] = {
+            "ephemeral_5m_input_tokens": usage.cache_written - hourly,
+            "ephemeral_1h_input_tokens": hourly,
+        }
     if usage.reasoning:
         counts["output_tokens_details"] = {"thinking_tokens": usage.reasoning}
     if usage.input is None:

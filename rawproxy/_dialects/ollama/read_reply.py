@@ -4,8 +4,9 @@ from ..._model import Doc
 from ..._model.events import Arguments, CallEnd, CallStart, Event, Reasoning, Text, Usage
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text
 from ..base import Reader
+from ..logprobs import read_tokens
 
-_CONTENT = ("model", "created_at", "message", "response", "thinking", "tool_calls")
+_CONTENT = ("model", "created_at", "message", "response", "thinking", "tool_calls", "logprobs")
 
 
 class OllamaReader(Reader):
@@ -31,4 +32,6 @@ class OllamaReader(Reader):
             cached = as_count(doc.get("prompt_eval_cached_count"))
             output = as_count(doc.get("eval_count"))
             self.usage = Usage(None if prompt is None else as_count(prompt), output, cached)
+        if self.request.logprobs:
+            return self.scored(events, read_tokens(doc.get("logprobs")))
         return events

@@ -21,6 +21,7 @@ from ..._wire.ndjson import one_line
 from ..base import Writer
 from ..client_errors import overflow_message
 from ..endings import as_input
+from ..logprobs import token_entries
 from ..requests import present
 from ..words import GAP
 from .read_request import BarePrompt
@@ -34,6 +35,7 @@ class OllamaWriter(Writer):
         self._began = time.monotonic_ns()
         self._first_token = 0
         self._calls = 0
+        self._is_scored = request.logprobs
         self._gap: str | None = None  # precedes the next reasoning; None before the first
         self._start = dumps({"model": request.model, "created_at": as_date(time.time())})[:-1]
         chat = b'%b,"message":{"role":"assistant","content":%b%b},%b}\n'
@@ -42,7 +44,11 @@ class OllamaWriter(Writer):
     def write(self, event: Event) -> bytes:
         if not self._first_token:
             self._first_token = time.monotonic_ns()
+        tokens = self.tokens_with(event) if self._is_scored else None
         match event:
+            case Text(text) | RefusalText(text) if tokens:
+                ending = {"done": False, "logprobs": token_entries(tokens)}
+                return self._line(text, ending=dumps(ending)[1:-1])
             case Text(text) | RefusalText(text):
                 return self._line(text)
             case Reasoning(text):
@@ -60,7 +66,8 @@ class OllamaWriter(Writer):
             case Citation():
                 self.edits.drop("reply.citation")
             case Finish():
-                return self._line(ending=dumps(self._ending(event) | event.ending)[1:-1])
+                late = {"logprobs": token_entries(tokens)} if tokens else {}
+                return self._line(ending=dumps(self._ending(event) | event.ending | late)[1:-1])
         return b""
 
     def relay(self, frame: Frame) -> bytes:

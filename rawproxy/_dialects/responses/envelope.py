@@ -11,6 +11,7 @@ from msgspec import Raw
 from ..._model import Doc, Failure, fresh_id
 from ..._model.events import Usage
 from ..._wire.json import as_object, as_objects, as_text, dumps
+from ..usage import OPENAI_TIERS
 from .read_request import ResponsesRequest
 
 # For each echoed field: the types that it may have, and its default.
@@ -30,6 +31,7 @@ _ECHOED: dict[str, tuple[tuple[type, ...], Any]] = {
     "safety_identifier": ((str,), None),
     "prompt_cache_key": ((str,), None),
 }
+_TIERS = OPENAI_TIERS | {"ultrafast": "ultrafast", "": "default"}
 _EFFORTS = ("none", "low", "medium", "high", "xhigh")
 # Codex retries on some codes and gives up on others; only `invalid_prompt` shows the message.
 _CODES = {400: "invalid_prompt", 402: "invalid_prompt", 413: "invalid_prompt"}
@@ -101,14 +103,22 @@ def _text(request: ResponsesRequest) -> Doc:
     return text
 
 
+def service_tier(usage: Usage) -> str:
+    """The field is required, so a tier that the dialect has no name for shows as `auto`."""
+    return _TIERS.get(usage.tier, "auto")
+
+
 def usage_object(usage: Usage) -> Doc:
-    cache = {"cached_tokens": usage.cached, "cache_write_tokens": usage.cache_written}
+    cache: Doc = {"cached_tokens": usage.cached, "cache_write_tokens": usage.cache_written}
+    if long := min(usage.cache_written_12h, usage.cache_written):
+        lifetimes = {"ttl_30m_tokens": usage.cache_written - long, "ttl_12h_tokens": long}
+        cache["cache_write_tokens_details"] = lifetimes
     return {
         "input_tokens": usage.input or 0,
         "input_tokens_details": cache,
         "output_tokens": usage.output,
         "output_tokens_details": {"reasoning_tokens": usage.reasoning},
-        "total_tokens": usage.total,
+        "total_tokens": usage.own_total,
     }
 
 

@@ -28,8 +28,8 @@ class Channel(NamedTuple):
         summary = self.part_list == "summary"
         return "response.reasoning_summary_part" if summary else "response.content_part"
 
-    def delta(self, where: Doc, text: str) -> Doc:
-        scores: Doc = {"logprobs": []} if self is TEXT else {}
+    def delta(self, where: Doc, text: str, logprobs: object = None) -> Doc:
+        scores: Doc = {"logprobs": as_objects(logprobs)} if self is TEXT else {}
         return {"type": f"{self.event}.delta", **where, "delta": text, **scores}
 
     def part(self, text: str) -> Doc:
@@ -100,7 +100,7 @@ def closing_events(where: Doc, channel: Channel, holder: Doc) -> list[Doc]:
     text = as_text(holder.get(channel.field))
     done: Doc = {"type": f"{channel.event}.done", **where, channel.field: text}
     if channel is TEXT:
-        done["logprobs"] = []
+        done["logprobs"] = as_objects(holder.get("logprobs"))
     elif channel is ARGUMENTS:
         done["name"] = holder.get("name")
     if not channel.part_list:
@@ -119,6 +119,6 @@ def item_events(output_index: int, item: Doc) -> list[Doc]:
                 {"type": f"{channel.part_event}.added", **where, "part": channel.part("")}
             )
         if text := as_text(holder.get(channel.field)):
-            events.append(channel.delta(where, text))
+            events.append(channel.delta(where, text, holder.get("logprobs")))
         events += closing_events(where, channel, holder)
     return [*events, {"type": "response.output_item.done", **at, "item": item}]

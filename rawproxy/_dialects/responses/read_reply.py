@@ -16,8 +16,10 @@ from ..._model.events import (
     Usage,
 )
 from ..._model.request import Request, Seal
+from ..._model.scores import Token
 from ..._wire.json import as_count, as_object, as_objects, as_text, dump_text, load_object
 from ..base import Reader
+from ..logprobs import read_tokens
 from ..media import read_media
 from ..usage import stated_cost
 from ..words import GAP, text_in
@@ -35,8 +37,25 @@ class ResponsesReader(Reader):
         self._last_message: int | None = None
         self._last_thought = (-1, 0)  # the item and part indexes of the latest reasoning
         self._text_size = 0
+        self._scored_items: set[int] = set()  # those whose deltas had log probabilities
 
     def read(self, doc: Doc) -> list[Event]:
+        events = self._events(doc)
+        return self.scored(events, self._tokens(doc)) if self.request.logprobs else events
+
+    def _tokens(self, doc: Doc) -> list[Token]:
+        """The tokens of a text delta, or those of a finished message whose deltas had none."""
+        if DELTAS.get(doc["type"]) is TEXT and (tokens := read_tokens(doc.get("logprobs"))):
+            self._scored_items.add(doc["output_index"])
+            return tokens
+        if doc["type"] != "response.output_item.done" or not as_object(doc.get("item")):
+            return []
+        if (index := doc["output_index"]) in self._scored_items or index in self._commentary:
+            return []
+        parts = [part for channel, _, part in texts(doc["item"]) if channel is TEXT]
+        return [token for part in parts for token in read_tokens(part.get("logprobs"))]
+
+    def _events(self, doc: Doc) -> list[Event]:
         kind, item = doc["type"], as_object(doc.get("item"))
         if channel := DELTAS.get(kind):
             return self._delta(channel, doc) if doc["delta"] else []
@@ -136,17 +155,22 @@ class ResponsesReader(Reader):
             self.stop = Stop.END
         elif self.stop is not Stop.FILTER:
             self.stop = Stop.LENGTH
-        if usage := as_object(response.get("usage")):
-            cache = as_object(usage.get("input_tokens_details"))
-            thought = as_object(usage.get("output_tokens_details")).get("reasoning_tokens")
-            self.usage = Usage(
-                input=as_count(usage["input_tokens"]),
-                output=as_count(usage["output_tokens"]),
-                cached=as_count(cache.get("cached_tokens")),
-                cache_written=as_count(cache.get("cache_write_tokens")),
-                reasoning=as_count(thought),
-                cost=stated_cost(usage),
-            )
+        usage = as_object(response.get("usage"))
+        self.note_usage(_usage(usage) if usage else None, response.get("service_tier"))
+
+
+def _usage(usage: Doc) -> Usage:
+    cache = as_object(usage.get("input_tokens_details"))
+    lifetimes = as_object(cache.get("cache_write_tokens_details"))
+    return Usage(
+        input=as_count(usage["input_tokens"]),
+        output=as_count(usage["output_tokens"]),
+        cached=as_count(cache.get("cached_tokens")),
+        cache_written=as_count(cache.get("cache_write_tokens")),
+        cache_written_12h=as_count(lifetimes.get("ttl_12h_tokens")),
+        reasoning=as_count(as_object(usage.get("output_tokens_details")).get("reasoning_tokens")),
+        cost=stated_cost(usage),
+    )
 
 
 def _searched(item: Doc) -> Searched:

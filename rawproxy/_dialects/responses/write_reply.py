@@ -19,15 +19,17 @@ from ..._model.events import (
     Text,
 )
 from ..._model.request import Media, Request, Seal
+from ..._model.scores import Scores, Token
 from ..._wire import sse
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, dumps, load_object
 from ..base import Writer
 from ..endings import as_input
+from ..logprobs import token_entries
 from ..requests import custom_input
 from ..seals import wrap
 from . import items
-from .envelope import error_object, new_response, usage_object
+from .envelope import error_object, new_response, service_tier, usage_object
 from .items import ARGUMENTS, REFUSAL, SUMMARY, TEXT, Channel
 from .mend import is_numbered
 from .read_request import ResponsesRequest, user_messages
@@ -60,6 +62,7 @@ class ResponsesWriter(Writer):
         # The prepared opening: its response, its number of events, and its bytes.
         self._opening: tuple[Doc, int, bytes] | None = None
         self._streams = request.stream
+        self._is_scored = request.logprobs
         self._sequence = -1
         self._output: list[Doc] = []
         self._text_before = 0  # characters in earlier messages
@@ -70,12 +73,14 @@ class ResponsesWriter(Writer):
         self._template = b""
         self._pieces: list[str] = []
         self._annotations: list[Doc] = []
+        self._logprobs: list[Doc] = []
 
     def write(self, event: Event) -> bytes:
-        if type(event) is Text and self._channel is TEXT:
+        if type(event) is Text and self._channel is TEXT and not self._is_scored:
             return self._delta(event.text)
-        if self.response is None:
+        if self.response is None and type(event) is not Scores:
             return self._open() + self.write(event)
+        tokens = self._tokens_for_delta(event) if self._is_scored else None
         match event:
             case Text(summary) if self.request.compacts:
                 return self._compaction(summary)
@@ -90,6 +95,8 @@ class ResponsesWriter(Writer):
                 return self._delta(text)
             case Reasoning(text):
                 return self._enter(SUMMARY) + self._delta(text)
+            case Text(text) if tokens:
+                return self._enter(TEXT) + self._scored_delta(text, tokens)
             case Text(text):
                 return self._enter(TEXT) + self._delta(text)
             case RefusalText(text):
@@ -186,6 +193,22 @@ class ResponsesWriter(Writer):
         self._sequence += 1
         return self._template % (self._sequence, dumps(text)) if self._streams else b""
 
+    def _tokens_for_delta(self, event: Event) -> list[Token]:
+        """A text's tokens. Those that came late go to the open message, before it can close."""
+        late = self.tokens_with(Text(""))
+        if self._channel is TEXT:
+            self._logprobs += token_entries(late, may_lack_bytes=False)
+        tokens = self.tokens_with(event)
+        if (late and self._channel is not TEXT) or (tokens and type(event) is not Text):
+            self.edits.drop("reply.logprobs")  # a refusal has no place for them
+        return tokens
+
+    def _scored_delta(self, text: str, tokens: list[Token]) -> bytes:
+        entries = token_entries(tokens, may_lack_bytes=False)
+        self._pieces.append(text)
+        self._logprobs += entries
+        return self._event(TEXT.delta(self._where, text, entries))
+
     def _new_item(self, kind: str, **fields: object) -> Doc:
         item_id = items.own_item_id(kind, as_object(self.response)["id"], len(self._output))
         return {"type": kind, "id": item_id, "status": "in_progress", **fields}
@@ -224,6 +247,7 @@ class ResponsesWriter(Writer):
         item["status"] = status
         if channel is TEXT:
             holder["annotations"] = self._annotations
+            holder["logprobs"], self._logprobs = self._logprobs, []
             self._text_before += len(text)
         at = {"output_index": len(self._output)}
         done = {"type": "response.output_item.done", **at, "item": item}
@@ -308,6 +332,7 @@ class ResponsesWriter(Writer):
             "incomplete_details": {"reason": reason} if reason else None,
             "output": self._output,
             "usage": usage_object(finish.usage),
+            "service_tier": service_tier(finish.usage),
             **finish.ending,
         }
         if self.request.own_path:
