@@ -16,7 +16,8 @@ from .support.client import post, request
 
 PROXY_FLAGS = """--upstream --config --demo --dialect --model --api-key-env --tools --no-repair
     --on-cut --ca-file --host --port --unix-socket --allow-anonymous --keepalive --record
-    --log-format --provider --small-model --context-tokens --num-ctx --header --log-level"""
+    --log-format --provider --small-model --context-tokens --num-ctx --header --log-level
+    --starts-in-reasoning"""
 FLAGS = {
     "serve": f"{PROXY_FLAGS} --version",
     "run": f"{PROXY_FLAGS} --log-file",
@@ -53,6 +54,9 @@ CONFIG_KEYS = {
     "auth_header": ["api-key"],
     "headers": [{"x-team": "blue"}],
     "proxies": [["http://127.0.0.1:3128"]],
+    "on_refusal": ["adjust", "harmless", "error"],
+    "mend_history": ["when-refused", "always"],
+    "prefill": ["prefix", "partial", "continue", "instruction"],
     "on_cut": ["error", "finish"],
     "tools": ["native", "recover", "emulate"],
     "drop": [["a.b"]],
@@ -64,11 +68,22 @@ CONFIG_KEYS = {
     "warm_connections": [0, 64],
     "reuse_bytes": [0, 4096],
     "search_tool": [{"type": "web_search"}],
-    "prices": [{"m": {"input": 0, "output": 1.5, "cached": 0.5, "cache_written": 2}}],
+    "prices": [
+        {"m": {"input": 0, "output": 1.5, "cached": 0.5, "cache_written": 2}},
+        {
+            "m": {
+                "input": 1,
+                "output": 1,
+                "cache_written_1h": 2,
+                "cache_written_12h": 2,
+                "tiers": {"flex": 0.4},
+            }
+        },
+    ],
 }
 SWITCHES = """allow_anonymous repair translate strict_schema strict_roles strict_ids images
     cache_control cache_breakpoints billing_header thinking adaptive_thinking signatures
-    reasoning_content stores_responses strict_http web_search"""
+    reasoning_content stores_responses strict_http web_search starts_in_reasoning"""
 NUMBERS = """max_output_tokens num_ctx head_bytes body_bytes frame_bytes connections store_bytes
     head_seconds body_seconds client_idle_seconds send_seconds connect_seconds silence_seconds
     drain_seconds store_seconds first_token_seconds context_tokens memory_bytes json_values"""

@@ -49,6 +49,7 @@ def survives_rebuilding(request: Request, opaque_in_words: bool = False) -> bool
         or request.essential
         or request.continues
         or request.logprobs
+        or request.wants_audio
         or (not opaque_in_words and request.opaque_kinds())
         or any(type(part) is Media and part.file_id for part in request.parts())
     )

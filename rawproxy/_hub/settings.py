@@ -14,7 +14,7 @@ from .._model.request import Message, Request
 from .fields import holds, value_at, with_value
 
 # Without these the backend would answer another question, or answer it in a forbidden place.
-_NEVER_DROPPED = ("image_output", "region")
+_NEVER_DROPPED = ("image_output", "audio_output", "region")
 _OF_THINKING = ("effort", "budget")
 _STAND_INS = {"budget": "effort"}  # a writer that lacks the first converts it to the second
 

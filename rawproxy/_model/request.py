@@ -161,6 +161,7 @@ class Request(Struct, kw_only=True):
     budget: int | None = None  # 0 asks for no reasoning
     logprobs: bool = False  # the reply is to have the log probability of each token
     wants_images: bool = False  # in the reply
+    wants_audio: bool = False
     declines_cache: bool = False  # nothing may be cached but what the client has marked
     cache_key: str | None = None
     estimated_tokens: int = 0

@@ -48,6 +48,11 @@ class RecordingBuilder:
         if self.size <= _MOST_QUEUED_BYTES:
             self._pieces.append((trio.current_time(), data))
 
+    def end(self) -> None:
+        """An empty last piece keeps the silence before a cut."""
+        if self._response and self._response.cut:
+            self.add(b"")
+
     def recording(self) -> Recording:
         request, response = self._request, self._response
         body = Piece.of(mask(request.body if type(request.body) is bytes else b"", self._secrets))
@@ -91,6 +96,7 @@ class Recorder:
         self._sender, self._queue = trio.open_memory_channel[RecordingBuilder](float("inf"))
 
     def save(self, builder: RecordingBuilder) -> None:
+        builder.end()
         if self._queued_bytes + builder.size > _MOST_QUEUED_BYTES:
             self._lost += 1
             cause = (

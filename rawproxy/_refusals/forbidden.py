@@ -102,7 +102,9 @@ class Forbidden:
     def _is_question(self, path: str, doc: Doc) -> bool:
         request, fields = self._request, self._fields
         root, *inner = path.split(".")
-        asks_for_more = request.needs_search or request.gap or request.wants_images
+        asks_for_more = any(
+            (request.needs_search, request.gap, request.wants_images, request.wants_audio)
+        )
         if path in request.essential or (asks_for_more and path in fields.question):
             return True
         if inner:

@@ -20,10 +20,10 @@ _SECONDS_WITHOUT = 1800  # for which a backend that cannot count is not asked ag
 async def count(ctx: Context, endpoint: CountTokens, body: bytes, model: str) -> Doc:
     request = await read_with_history(ctx, endpoint.read, body, model)
     backend, model = target = ctx.snapshot.routes.find(request.model, request)[0]
+    request.own_path = endpoint.path
     is_relayed = choose_mode(request, backend.unadjusted) is Mode.RELAY
     if is_relayed and backend.counts_tokens_from <= trio.current_time():
         distrust_original(ctx, request)
-        request.own_path = endpoint.path
         work = partial(
             prepare, request, backend.unadjusted, model, ctx.edits, issuer=backend.issuer(None)
         )

@@ -6,12 +6,14 @@ from rawproxy._hub.fields import value_at
 from rawproxy._model import Edits, Failure
 
 from ..support import core, wire
+from ..support.client import post
 
 USER, SAID = {"role": "user", "content": "Hi"}, {"role": "assistant", "content": "So."}
 BREAKPOINT, EPHEMERAL = {"mode": "explicit"}, {"type": "ephemeral"}
 LOGPROBS = "message.output_text.logprobs"
 SCHEMA = {"type": "object", "properties": {}, "additionalProperties": False}
 UPDATE = {"type": "configuration_update", "reasoning": {"effort": "high"}}
+SPOKEN = {"modalities": ["text", "audio"], "audio": {"format": "wav", "voice": "ash"}}
 PREFILLED = {"messages": [USER, SAID]}
 
 
@@ -77,6 +79,7 @@ CROSSINGS = [
         *("gemini ollama", config(responseFormat=[{"text": {"mimeType": "APPLICATION_JSON"}}])),
         *({"format": "json"}, ""),
     ),
+    ("chat gemini", SPOKEN, {"generationConfig.responseModalities": ["AUDIO"]}, "audio.voice"),
     ("chat ollama", {"reasoning_effort": "max"}, {"think": "high"}, "effort"),
     (
         "chat ollama",
@@ -243,6 +246,8 @@ def test_the_upstreams_settings_have_their_say(pair, fields, settings, expected,
             "generationConfig.responseFormat",
         ),
         ("responses ollama", {"tools": [{"type": "image_generation"}]}, "tools.image_generation"),
+        ("chat responses", SPOKEN, "audio.format"),
+        ("chat gemini", SPOKEN | {"audio": {"format": "mp3"}}, "modalities"),
         ("gemini chat", {"tools": [{"codeExecution": {}}]}, "tools.codeExecution"),
         (
             "messages chat",
@@ -295,3 +300,15 @@ def test_a_name_that_was_made_an_identifier_comes_back_as_it_was():
     body = wire.stream("gemini", wire.Answer(calls=[("_3d", '{"city":"Oslo"}')]))
     outcome = core.reply("chat", "gemini", body, wire.ask("chat", tools=["3d"]))
     assert core.chat_message(outcome.events)["calls"][0][1] == "3d"
+
+
+async def test_a_continued_thread_is_refused_with_the_code_that_its_client_recovers_on(lab):
+    backend, url = await lab.pair(dialect="chat")
+    response = await post(url, "messages", thread={"type": "continue", "previous_message_id": "a"})
+    details = response.json["error"]["details"]
+    assert (response.status, details, backend.seen) == (
+        400,
+        {"error_code": "thread_unsupported_request"},
+        [],
+    )
+    assert (await post(url, "messages", thread={"type": "create"})).status == 200

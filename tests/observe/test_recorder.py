@@ -9,7 +9,7 @@ import rawproxy
 
 from ..support import process, sdk, wire
 from ..support.backend import Reply, refusal
-from ..support.client import post, request
+from ..support.client import post, request, until
 from ..support.wire import Answer
 
 ANSWER = Answer("Caf\u00e9 time")
@@ -91,3 +91,12 @@ async def test_a_recording_keeps_the_pauses_between_pieces(virtual_clock, lab, t
         await trio.sleep(1)
     pieces = json.loads(files[0].read_text())["response"]["pieces"]
     assert pieces[-1]["at_ms"] - pieces[0]["at_ms"] == pytest.approx(2000)
+
+
+async def test_a_recording_keeps_the_silence_before_a_cut(virtual_clock, lab, tmp_path):
+    stalled = Reply([*wire.frames("chat", ANSWER)[:2], 30], ending="close")
+    _, url = await lab.pair(stalled, record=tmp_path, keepalive=0)
+    await post(url, "chat")
+    (path,) = await until(lambda: [*tmp_path.glob("*.json")])
+    recording = await until(lambda: path.stat().st_size and json.loads(path.read_text()))
+    assert (recording["ending"], recording["response"]["pieces"][-1]["at_ms"]) == ("cut", 30_000)

@@ -35,6 +35,7 @@ from ..reading import (
 )
 from ..requests import arguments_text, custom_tool
 from ..search import is_web_search, read_search
+from .audio import FORMATS as AUDIO_FORMATS
 from .content import OPAQUE_FIELDS, REASONING_NAMES, opaque_fields, reasoning_of, thinking_text
 from .mixed import read_messages_shapes, read_responses_body
 
@@ -152,7 +153,8 @@ def read_request(doc: Doc) -> Request:
     request.essential = unknown_roles(body.messages, (*ROLES, "function"))
     if (body.n or 1) > 1:
         request.essential.append("n")
-    if "audio" in str(doc.get("modalities")):
+    request.wants_audio = "audio" in str(doc.get("modalities"))
+    if request.wants_audio and as_object(doc.get("audio")).get("format") not in AUDIO_FORMATS:
         request.essential.append("modalities")
     if doc.get("previous_response_id"):  # from clients that mix the two APIs
         request.essential.append("previous_response_id")

@@ -23,6 +23,9 @@ SETTINGS = Declaration(
     coded("budget", "reasoning.max_tokens", "thinking.budget_tokens", is_documented=False),
     coded("logprobs", "logprobs", usual=(False,)),
     coded("image_output", "modalities", values=("image",)),
+    # A Chat backend's audio is not read, so the wish can only go to another dialect.
+    coded("audio_output", "modalities", values=("audio",), is_documented=False),
+    coded("audio_output", "audio.format", is_documented=False),
     coded("strict_tools", "tools.function.strict", "tools.strict"),
     coded("image_detail", "messages.content.image_url.detail", usual=("auto",)),
     always("function_call"),

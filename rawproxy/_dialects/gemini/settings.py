@@ -43,6 +43,7 @@ SETTINGS = Declaration(
     coded("budget", _IN + "thinkingConfig.thinkingBudget"),
     coded("logprobs", _IN + "responseLogprobs", usual=(False,)),
     coded("image_output", _IN + "responseModalities", values=("image", 2)),
+    coded("audio_output", _IN + "responseModalities", values=("audio", 3)),
     always("toolConfig.functionCallingConfig.allowedFunctionNames"),
     always("toolConfig.functionCallingConfig.mode", values=_MODES),
     always(_IN + "responseModalities", values=("text", 1)),

@@ -91,6 +91,7 @@ def _config(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         own = _own_config(request, upstream, edits)
         return {name: value for name, value in own.items() if name not in _REWRITTEN} | config
     modalities = ["TEXT", "IMAGE"] if request.wants_images else None
+    modalities = ["AUDIO"] if request.wants_audio else modalities  # a voice model gives no text
     config |= present(responseLogprobs=request.logprobs or None, responseModalities=modalities)
     thinks = upstream.thinking and effort_of(request)
     return config | {"thinkingConfig": _thinking(request, upstream, edits)} if thinks else config

@@ -1,6 +1,6 @@
 """Writes events as a Messages stream."""
 
-from ..._model import Doc, Edits, Failure, fresh_id
+from ..._model import Doc, Edits, Failure, Origin, fresh_id
 from ..._model.events import (
     Arguments,
     CallEnd,
@@ -246,4 +246,9 @@ def error_body(failure: Failure) -> Doc:
         return failure.body
     fallback = "api_error" if failure.status >= 500 else "invalid_request_error"
     kind = _ERROR_TYPES.get(failure.status, fallback)
-    return {"type": "error", "error": {"type": kind, "message": message}}
+    own: Doc = {"type": kind, "message": message}
+    if failure.param == "thread" and failure.origin is Origin.PROXY:
+        # On this code, Claude Code sends the whole conversation again.
+        # https://github.com/KarpelesLab/teamclaude/pull/378
+        own["details"] = {"error_code": "thread_unsupported_request"}
+    return {"type": "error", "error": own}
