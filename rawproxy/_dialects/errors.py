@@ -2,7 +2,9 @@
 
 import re
 import string
-from typing import Any
+from typing import Any, Literal
+
+from msgspec import Struct
 
 from .._model import Doc, Edits, Failure, Origin, Repair
 from .._wire.json import as_count, as_object, as_objects, as_text, dump_text, dumps, load_object
@@ -28,6 +30,22 @@ _ERROR_KEY = re.compile("(error|exception)(_?(message|code))?$", re.I).search
 _WRAPPERS = ("data", "result", "body")
 _EXCERPT = 500
 _WORD_BYTES = (string.ascii_letters + string.digits + "-_./+=").encode()
+
+
+class _GoodStatus(Struct, gc=False):
+    status_code: Literal[0, 200, "0", "200"] | None = None
+    error: None = None
+
+
+class NoVendorError(Struct, gc=False, kw_only=True):
+    """The base of each dialect's plain delta, with one row for each vendor's own status field.
+
+    A frame in which one of them reports anything does not fit, and so reaches `unwrapped`.
+    """
+
+    base_resp: _GoodStatus | None = None
+    error_msg: Literal[""] | None = None
+    success: None = None  # no type fits only `true`, so any value is left to the slow path
 
 
 def read_error_body(body: bytes, status: int, dialect: str) -> Failure:
@@ -89,29 +107,35 @@ def _named_error(doc: Doc) -> Doc:
     return {}
 
 
-def unwrapped(doc: Doc, reply_keys: tuple[str, ...], edits: Edits) -> Doc:
+def unwrapped(
+    doc: Doc, reply_keys: tuple[str, ...], edits: Edits, same_dialect: bool = False
+) -> Doc:
     """The reply inside any wrapper such as `{"data": ...}`.
 
-    Raises Failure if a vendor's own status field reports an error.
+    Raises Failure if a vendor's own status field reports an error. Within a dialect, an unknown
+    object beside a reply may hold an `error` that is about something else, such as a side task.
     """
-    if _failed_envelope(doc):
+    held = [doc[key] for key in reply_keys if key in doc] if same_dialect else []
+    is_reply = bool(held) and None not in held and [] not in held
+    if _failed_envelope(doc, by_status_only=is_reply):
         raise read_error(doc, "")
     if doc.keys().isdisjoint(reply_keys):
         for inner in map(doc.get, _WRAPPERS):
             if type(inner) is dict and not inner.keys().isdisjoint(reply_keys):
                 edits.repair(Repair.ENVELOPE)
-                return unwrapped(inner, reply_keys, edits)
+                return unwrapped(inner, reply_keys, edits, same_dialect)
     return doc
 
 
-def _failed_envelope(doc: Doc) -> Doc:
+def _failed_envelope(doc: Doc, by_status_only: bool = False) -> Doc:
     """The error in the status that some vendors add to every reply, or `{}` if all is well."""
     if doc.get("success") is False or doc.get("error_msg"):
         return next(iter(as_objects(doc.get("errors"))), doc)
     for key in doc.keys() - _OWN_FIELDS:
         if type(field := doc[key]) is not dict:
             continue
-        if field.get("error") or field.get("status_code") not in (None, 0, 200, "0", "200"):
+        has_error = field.get("error") and not by_status_only
+        if has_error or field.get("status_code") not in (None, 0, 200, "0", "200"):
             return as_object(field.get("error")) or field
     return {}
 

@@ -6,6 +6,7 @@ that a strict client accepts. Relay and translation both run behind it, so each 
 once. Its flags record how far the reply has come:
 
     has_content   the model has produced text, reasoning or a call
+    has_answer    it has produced more than reasoning
     finished      the backend has given a finish reason; further content can take this back
     ended         the terminal event has been given out; this is final
 
@@ -13,6 +14,7 @@ Whatever the dialect, these rules hold:
 
 - A healthy frame keeps its bytes. A repair changes the parsed frame and is counted in `edits`.
 - A reply ends normally only if it shows that it is whole (see `endings.py`), or `on_cut` allows it.
+- What the proxy supplied is never evidence against the backend.
 - Within a dialect, an unknown finish reason, event or field is no defect.
 - A call without a name, or with unfinished arguments, is never reported as ready to run.
 """
@@ -22,15 +24,16 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TypeAlias
 
-from .._model import Doc, Failure, Repair, fresh_id
+from .._model import Doc, Edits, Failure, Repair, fresh_id
 from .._model.events import Event, Stop
-from .._model.request import Tool
+from .._model.request import Request, Tool
 from .._wire.arguments import is_cut
 from .._wire.frame import Frame, frame_of
 from .._wire.json import as_object, as_text, dumps
 from .base import ForOneReply
 from .endings import cut, is_unknown_stop, read_stop, says_failure, stopped_for
 from .errors import looks_like_error, read_error
+from .mend_finish import EarlyFinish
 from .requests import sent_names
 
 # A call's name and arguments. The arguments are None if they were expected and never came.
@@ -47,6 +50,7 @@ class Mender(ForOneReply, ABC):
 
     underway = False  # a block or item has started, so another backend could not take over
     has_content = False
+    has_answer = False
     restarted = False  # the backend repeated its start event, and may repeat its content too
     finished = False  # the backend has said why it stopped
     finishes_early = False  # content followed a finish reason, so only a clean end is trusted
@@ -57,6 +61,10 @@ class Mender(ForOneReply, ABC):
     limit: object = None  # the limit on output tokens that was sent to the backend
     same_dialect = False  # the client speaks the backend's dialect
     possible_error: Doc | None = None  # an unknown event that looked like an error report
+
+    def __init__(self, request: Request, edits: Edits) -> None:
+        super().__init__(request, edits)
+        self.early_finish = EarlyFinish(edits)
 
     @abstractmethod
     def skim(self, frame: Frame) -> Event | None:
@@ -83,7 +91,7 @@ class Mender(ForOneReply, ABC):
 
     def bypass(self, frame: Frame) -> list[Frame]:
         """Handle a comment or a frame that does not parse."""
-        return [frame]
+        return self.early_finish.gate([frame])
 
     def release(self) -> list[Frame]:
         """Return any frames that were held back until later frames could explain them."""
@@ -178,14 +186,22 @@ class Mender(ForOneReply, ABC):
             raise failure
         self.cut = failure
 
+    def doubts(self, stop: Stop) -> bool:
+        """Whether more is likely to follow a finish reason, so that it must not go out yet."""
+        is_normal = stop in (Stop.END, Stop.TOOL_CALLS)
+        return is_normal and (self.finishes_early or not self.has_answer)
+
     def take_back_finish(self) -> None:
         """Note that more content has come, which voids any earlier finish reason."""
         self.finishes_early, self.finished = self.finishes_early or self.finished, False
+        self.early_finish.withdraw()
 
     def second_start(self, same_id: bool) -> list[Frame]:
         """Drop a repeated start event, and record a cut if a different reply begins with it.
 
-        Gateways that retry splice a new generation into the stream of the old one.
+        Gateways that retry splice a new generation into the stream of the old one. Only ids that
+        the backend gave are compared, so its late start after a supplied one has `same_id`. If that
+        start does begin a new generation, the blocks or items that start again will show it.
         """
         if self.has_content and not same_id:
             self.cut_off(cut("started a second reply in the middle of the first"))

@@ -22,9 +22,12 @@ class Deframer:
     document, which `close` unfolds into the frames of a stream.
     """
 
-    def __init__(self, dialect: Dialect, streamed: bool, limits: Limits, edits: Edits) -> None:
+    def __init__(
+        self, dialect: Dialect, streamed: bool, limits: Limits, edits: Edits, same_dialect: bool
+    ) -> None:
         self._dialect = dialect
         self._streamed = streamed  # whether the backend was asked for a stream
+        self._same_dialect = same_dialect  # whether the client speaks it too
         self._limits = limits
         self._edits = edits
         self._framer = dialect.framer(edits, limits.frame_bytes)
@@ -58,7 +61,8 @@ class Deframer:
                     self._edits.repair(Repair.ENCODING)
                 if self._streamed:
                     self._edits.repair(Repair.JSON_FOR_STREAM)
-                return self._dialect.unfold(unwrapped(doc, self._dialect.reply_keys, self._edits))
+                doc = unwrapped(doc, self._dialect.reply_keys, self._edits, self._same_dialect)
+                return self._dialect.unfold(doc)
             # Not one document: bare JSON lines, or a body that was cut short.
             self._mark_as_stream()
         return self._framer.feed(body) + self._framer.close()

@@ -36,6 +36,8 @@ _NO_TEXT = Text("")
 _STREAM_OPENINGS = (b"{", b":", b"data:", b"event:")
 # How long a backend that has finished may take over its terminator, and over its usage.
 _SECONDS_TO_END, _SECONDS_FOR_USAGE = 2.0, 10.0
+# How long the answer may take to begin, after a finish reason that came before any.
+_SECONDS_FOR_ANSWER = 30.0
 
 
 class Progress(Enum):
@@ -104,13 +106,14 @@ class FramedReply(Reply):
     def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
         dialect, request = outgoing.dialect, writer.request
         self.writer = writer
-        self.deframer = Deframer(dialect, outgoing.streamed, limits, edits)
+        same_dialect = request.dialect == dialect.name
+        self.deframer = Deframer(dialect, outgoing.streamed, limits, edits, same_dialect)
         self._outgoing = outgoing
         self._reply_keys = dialect.reply_keys
         self._limits = limits
         self._edits = edits
         self._mender = dialect.mender(request, edits)
-        self._mender.same_dialect = request.dialect == dialect.name
+        self._mender.same_dialect = same_dialect
         for path in dialect.fields.limits:
             self._mender.limit = self._mender.limit or value_at(outgoing.doc, path)
         # A plain delta is only its text, so a reply with log probabilities needs the reader.
@@ -195,6 +198,8 @@ class FramedReply(Reply):
             raise Failure(502, "the backend's reply was empty", origin=Origin.UNUSABLE)
         if mender.ended or not mender.finished:
             self.grace = 0
+        elif mender.early_finish.is_held and not mender.has_answer:
+            self.grace = self.grace or _SECONDS_FOR_ANSWER
         elif events or reader.usage != counted or not self.grace:
             self.grace = _SECONDS_TO_END if reader.usage.output else _SECONDS_FOR_USAGE
         self._give(frames, events)
@@ -249,7 +254,8 @@ class FramedReply(Reply):
         if type(doc) is not dict:
             self._take_unparsed(frame)
             return
-        if (inner := unwrapped(doc, self._reply_keys, self._edits)) is not doc:
+        inner = unwrapped(doc, self._reply_keys, self._edits, self._mender.same_dialect)
+        if inner is not doc:
             doc, frame.raw = inner, None
         frame.doc, self._saw_frame = doc, True
         if self._halved and self._halved[0].doc:

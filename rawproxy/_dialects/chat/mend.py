@@ -23,7 +23,7 @@ from ..._model.events import Arguments, Event, Reasoning, Text
 from ..._model.request import Request
 from ..._wire.frame import DONE, Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
-from ..errors import read_error
+from ..errors import NoVendorError, read_error
 from ..mender import Mender
 from .mend_choice import ChoiceMender
 from .one_choice import OneChoice
@@ -61,7 +61,7 @@ class _Choice(Struct, gc=False):
     finish_reason: None = None
 
 
-class _Chunk(Struct, gc=False):
+class _Chunk(NoVendorError, gc=False):
     id: str
     object: Literal["chat.completion.chunk"]
     choices: tuple[_Choice]
@@ -110,6 +110,7 @@ class ChatMender(Mender):
         self._envelope: Doc = {}
         self._steady_id: str | None = None  # the reply's id, while plain deltas need no mending
         self._held: list[Frame] = []
+        self._too_early: list[Frame] = []  # bare chunks that came before the envelope was known
         self._one_choice = OneChoice(edits) if as_count(request.source.get("n")) <= 1 else None
         self._sound_chunks = 0  # consecutive chunks with the reply's id and all required fields
         self._usage: Doc | None = None
@@ -130,6 +131,7 @@ class ChatMender(Mender):
         if delta.tool_calls:
             return None if delta.content or reasoning else self._skim_call(delta.tool_calls[0])
         if delta.content:
+            self.has_answer = True
             return None if reasoning else Text(delta.content)
         return Reasoning(reasoning) if reasoning else None
 
@@ -159,7 +161,7 @@ class ChatMender(Mender):
         if self._one_choice:
             self._one_choice.note_first(bool(delta.content))
         self._sound_chunks += 1
-        self.has_content |= bool(delta.content)
+        self.has_content = self.has_answer = bool(delta.content) or self.has_content
         return Text(delta.content or "")
 
     def _skim_call(self, fragment: _Fragment) -> Event | None:
@@ -216,6 +218,7 @@ class ChatMender(Mender):
     def release(self) -> list[Frame]:
         for choice in self._choices.values():
             choice.decide()
+        self.early_finish.confirm()
         return self._unless_held([])
 
     def mid_call(self) -> bool:
@@ -244,15 +247,20 @@ class ChatMender(Mender):
         if undecided:
             return []
         frames, self._held = self._held, []
-        return frames
+        return self.early_finish.gate(frames)
 
     def _mend_bare(self, frame: Frame, doc: Doc) -> list[Frame]:
-        """Mend a chunk with neither choices nor usage, such as a content filter's report."""
+        """Mend a chunk with neither choices nor usage, such as a filter's report or a cost."""
         if not doc or doc.get("type") == "ping":
             return self.stray()  # such a chunk crashes some clients
         if self.same_dialect and _event_kind(frame, doc):
             return [frame]
         self.ensure(frame, doc, "choices", [], Repair.REPLY_FIELDS)
+        if self._envelope:
+            self.supply(frame, doc, self._envelope)
+        else:
+            # No frame reaches a Chat client before the first content, so it can be mended later.
+            self._too_early.append(frame)
         if doc.get("object") == CHUNK:
             self._usage_is_last = False
         return [frame]
@@ -264,6 +272,9 @@ class ChatMender(Mender):
             "created": as_count(doc.get("created")) or int(time.time()),
             "model": as_text(doc.get("model")) or self.request.model,
         }
+        while self._too_early:
+            bare = self._too_early.pop()
+            self.supply(bare, as_object(bare.doc), envelope)
         if doc.items() >= envelope.items():
             self._sound_chunks += 1
         else:
@@ -287,11 +298,13 @@ class ChatMender(Mender):
                 if type(holder) is dict and "prompt_tokens" in as_object(holder.get("usage")):
                     self.ensure(frame, doc, "usage", holder["usage"], Repair.USAGE)
         if not (usage := as_object(doc.get("usage"))):
+            if doc.get("usage") is not None:  # typed clients take null, but not `{}`
+                self.ensure(frame, doc, "usage", None, Repair.USAGE)
             return
         earlier = self._usage or {}
         if earlier and not any(map(as_count, usage.values())):
             # Usage that is all zeros is a placeholder, and must not replace real counts.
-            self.ensure(frame, doc, "usage", usage := earlier, Repair.USAGE)
+            self.ensure(frame, doc, "usage", usage := usage | earlier, Repair.USAGE)
         for own, foreign in _FOREIGN_COUNTS.items():
             if as_index(usage.get(own)):
                 continue
@@ -308,7 +321,11 @@ class ChatMender(Mender):
             self.ensure(frame, doc, "index", index := position, Repair.BLOCK_INDEX)
         if index not in self._choices:
             self._choices[index] = ChoiceMender(self) if index else self._first_choice
-        return self._calls_chunk(index, self._choices[index].mend(frame, doc, self._tokens))
+        is_alone = self._one_choice is not None and len(self._choices) == 1
+        if not is_alone:
+            self.early_finish.confirm()  # holding one choice's reason would delay the others
+        fragments = self._choices[index].mend(frame, doc, self._tokens, is_alone)
+        return self._calls_chunk(index, fragments)
 
     def _calls_chunk(self, index: int, fragments: list[Doc]) -> list[Frame]:
         return [self._chunk(index, {"tool_calls": fragments})] if fragments else []
@@ -323,7 +340,8 @@ class ChatMender(Mender):
             if not choice.finished:
                 self.raise_possible_error()
                 self.edits.repair(Repair.MISSING_FINISH)
-                reason, fragments = choice.finish(None, self._tokens)
+            if choice.owed or not choice.finished:
+                reason, fragments = choice.finish(choice.owed, self._tokens)
                 frames += [*self._calls_chunk(index, fragments), self._chunk(index, {}, reason)]
                 self._usage_is_last = False
         if self._usage and not self._usage_is_last:

@@ -5,7 +5,7 @@ agrees with its calls. A choice is open until its finish reason, and opens again
 
 One finish reason has to wait. If the last call's arguments are empty, the token limit may have
 fallen just after the call's name. Only the usage can show that, so the frame is held until the
-usage arrives or the stream ends.
+usage arrives or the stream ends. A reason that the mender doubts waits too: see `mend_finish`.
 """
 
 import weakref
@@ -19,10 +19,12 @@ from ..._wire.json import as_object, as_objects, as_text
 from ..endings import is_abnormal_stop, read_stop, says_failure
 from ..errors import read_error
 from ..mender import CallSummary, Mender
-from .content import reasoning_of, split_content
+from .content import OPAQUE_FIELDS, REASONING_NAMES, reasoning_of, split_content
 from .mend_calls import CallMender
 
 NO_FINISH = ("", "null", "none")
+_NORMAL = (Stop.END, Stop.TOOL_CALLS)
+REASONING_KEYS = (*REASONING_NAMES, "reasoning_details", *OPAQUE_FIELDS)
 
 
 class ChoiceMender:
@@ -31,6 +33,7 @@ class ChoiceMender:
     def __init__(self, mender: Mender) -> None:
         self.calls = CallMender(mender)
         self.finished = False
+        self.owed: str | None = None  # a reason that was taken off a chunk, to be sent at the end
         self._mender: Mender = weakref.proxy(mender)  # a cycle would keep the request in memory
         request = mender.request
         self._wants_legacy = request.dialect == "chat" and bool(request.source.get("functions"))
@@ -52,7 +55,7 @@ class ChoiceMender:
     def mid_legacy_call(self) -> bool:
         return bool(self._legacy_arguments and not self._legacy_arguments.is_closed())
 
-    def mend(self, frame: Frame, choice: Doc, tokens: int) -> list[Doc]:
+    def mend(self, frame: Frame, choice: Doc, tokens: int, is_alone: bool) -> list[Doc]:
         """Mend a choice in place. Returns any call fragments that must be sent before `frame`."""
         mender = self._mender
         if choice.get("error"):
@@ -61,7 +64,7 @@ class ChoiceMender:
             mender.ensure(
                 frame, choice, "delta", self._substitute_delta(choice), Repair.REPLY_FIELDS
             )
-        self._mend_delta(frame, choice["delta"])
+        has_content = self._mend_delta(frame, choice["delta"])
         if choice.get("finish_reason") is None:
             return []
         claimed = _claimed(choice, mender)
@@ -71,10 +74,20 @@ class ChoiceMender:
         earlier, repeated = self._reason, self.finished
         reason, fragments = self.finish(claimed, 0 if choice.get("stop_reason") else tokens, frame)
         # Clients run the calls again at a second finish reason, so a repeat is removed.
-        repeated &= reason == earlier or reason in (Stop.END, Stop.TOOL_CALLS)
+        repeated &= reason == earlier or reason in _NORMAL
         mender.ensure(
             frame, choice, "finish_reason", None if repeated else reason, Repair.FINISH_REASON
         )
+        if not repeated:
+            self.owed = None
+            mender.early_finish.withdraw()
+            if is_alone and reason in _NORMAL and mender.doubts(Stop(reason)):
+                if not has_content:
+                    mender.early_finish.hold(frame, choice, finish_reason=None)
+                elif mender.finishes_early:  # content never waits, so its reason goes out later
+                    self.owed = reason
+                    mender.ensure(frame, choice, "finish_reason", None, Repair.FINISH_REASON)
+                    return fragments
         is_empty = reason == Stop.TOOL_CALLS and self.calls.all[-1].arguments.text() == "{}"
         if is_empty and mender.limit and not (tokens or repeated):
             self._unproven = frame, choice
@@ -149,11 +162,12 @@ class ChoiceMender:
         return text.removeprefix(last or "") if self._totals_lead >= 0 else text
 
     def _take_back_finish(self) -> None:
-        self.finished = False
+        self.finished, self.owed = False, None
         self._mender.take_back_finish()
 
-    def _mend_delta(self, frame: Frame, delta: Doc) -> None:
-        mender = self._mender
+    def _mend_delta(self, frame: Frame, delta: Doc) -> bool:
+        """Returns whether the delta holds any content."""
+        mender, has_content = self._mender, False
         # SDKs join every string that a stream repeats, so the role must come exactly once.
         if not self.has_role:
             self.has_role = True
@@ -180,9 +194,11 @@ class ChoiceMender:
             self._mend_calls(frame, delta)
         for key, value in delta.items():
             if value and key != "role":
-                mender.has_content = True
+                mender.has_content = has_content = True
+                mender.has_answer |= key not in REASONING_KEYS
                 if type(value) is list and key != "tool_calls":
                     self._index_entries(frame, as_objects(value), key)
+        return has_content
 
     def _mend_calls(self, frame: Frame, delta: Doc) -> None:
         given = delta.get("tool_calls")

@@ -24,13 +24,14 @@ from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text, load_object
 from ..endings import as_input, cut, read_stop, stopped_for
-from ..errors import looks_like_error, read_error
+from ..errors import NoVendorError, looks_like_error, read_error
 from ..mender import CallSummary, Mender
 from ..requests import arguments_text
 from .spelling import camel, listed
 
 FINISH_REASONS = {Stop.END: "STOP", Stop.TOOL_CALLS: "STOP"}
 FINISH_REASONS |= {Stop.LENGTH: "MAX_TOKENS", Stop.FILTER: "SAFETY"}
+_REPEATED = ("usageMetadata", "modelVersion", "responseId")
 END = b"end"  # names the frame that stands for the end of the stream
 # The dialect's own fields in snake case. Any other name with an underscore is a vendor's own.
 _IS_SNAKE_CASE = re.compile(
@@ -58,7 +59,7 @@ class _Candidate(Struct, gc=False, forbid_unknown_fields=True, rename="camel"):
     safety_ratings: Raw = Raw()
 
 
-class _Chunk(Struct, gc=False, rename="camel"):
+class _Chunk(NoVendorError, gc=False, rename="camel"):
     candidates: tuple[_Candidate]
     usage_metadata: Raw = Raw()
     response_id: str = ""
@@ -77,11 +78,14 @@ class GeminiMender(Mender):
         super().__init__(request, edits)
         self._calls: dict[int, list[CallSummary]] = {}  # by candidate
         self._unfinished: set[int] = set()
+        self._reasons: dict[int, str] = {}  # by candidate, until more content voids them
+        self._owed: set[int] = set()  # candidates whose reason was put off until the end
         self._in_call = False  # whether a call's arguments are being streamed
         self._reply_id = ""
         self._steady = 0  # chunks in a row with that id
         self._skimmed_usage = Raw()
         self._tokens = 0
+        self._closing_fields: Doc = {}  # the id and the usage, for a chunk with an owed reason
         self._ending = Frame(b"", name=END)
 
     def skim(self, frame: Frame) -> Event | None:
@@ -98,7 +102,10 @@ class GeminiMender(Mender):
             return None
         self._skimmed_usage = chunk.usage_metadata or self._skimmed_usage
         self._steady += 1
-        return Reasoning(part.text) if part.thought else Text(part.text)
+        if part.thought:
+            return Reasoning(part.text)
+        self.has_answer = True
+        return Text(part.text)
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
         self._respell(frame, doc)
@@ -113,26 +120,32 @@ class GeminiMender(Mender):
         self._note_usage(frame, doc, any(each.get("finishReason") for each in candidates))
         for position, candidate in enumerate(candidates):
             self._mend_candidate(frame, candidate, as_count(candidate.get("index", position)))
+        if self._owed:
+            self._closing_fields |= {key: doc[key] for key in _REPEATED if key in doc}
         if candidates:
             self.finished = not self._unfinished
         elif is_blocked(doc):
             self.finished = True
-        return [frame]
+        return self.early_finish.gate([frame])
 
     def bypass(self, frame: Frame) -> list[Frame]:
         if frame.raw and frame.raw.strip() == b"]":
             self._ending.raw = frame.raw  # hold the bracket, since an error may have to precede it
             return []
         # Gemini clients fail on a comment or on text that is not JSON.
-        return self.stray() if frame.raw and frame.raw.strip() else [frame]
+        return self.stray() if frame.raw and frame.raw.strip() else super().bypass(frame)
 
     def close(self) -> list[Frame]:
-        frames = []
+        self.early_finish.confirm()
+        frames = self.early_finish.gate([])
         if not self.finished:
             self.edits.repair(Repair.MISSING_FINISH)
+        if self._owed or not self.finished:
             last = {"content": {"role": "model", "parts": [{"text": ""}]}, "finishReason": "STOP"}
-            ends = [last | {"index": index} for index in sorted(self._unfinished) or [0]]
-            frames = [frame_of({"candidates": ends})]
+            ends = [
+                last | {"index": index} for index in sorted(self._unfinished | self._owed) or [0]
+            ]
+            frames.append(frame_of({"candidates": ends} | self._closing_fields))
         self.finished = self.ended = True
         return [*frames, self._ending]
 
@@ -184,15 +197,41 @@ class GeminiMender(Mender):
         for part in content.get("parts", ()):
             if type(part.get("functionCall")) is dict:
                 self._mend_call(frame, part["functionCall"], calls)
-            said |= any(value for key, value in part.items() if not key.startswith("thought"))
+            if any(value for key, value in part.items() if not key.startswith("thought")):
+                said = True
+                self.has_answer |= not part.get("thought")
         self.finishes_early |= said and self.finished
+        if len(self._calls) > 1:
+            self.early_finish.confirm()  # holding one candidate's reason would delay the others
+        if said:
+            self._reasons.pop(index, None)
+            self._owed.discard(index)
+            self.early_finish.withdraw()
         reason = as_text(candidate.get("finishReason"))
         if is_finish_reason(reason):
             self._finish(frame, candidate, calls, said)
             self._unfinished.discard(index)
+            self._place_reason(frame, candidate, index, said)
         elif said or not self.finished:
             self._unfinished.add(index)
         self.has_content |= said
+
+    def _place_reason(self, frame: Frame, candidate: Doc, index: int, said: bool) -> None:
+        """See to it that a candidate's finish reason goes out once, and after its content."""
+        reason = candidate["finishReason"]
+        is_pending = self.early_finish.is_held or index in self._owed
+        is_repeat = self._reasons.get(index) == reason and not is_pending
+        self._reasons[index] = reason
+        self._owed.discard(index)
+        self.early_finish.withdraw()
+        is_doubted = reason == "STOP" and len(self._calls) == 1 and self.doubts(Stop.END)
+        if is_doubted and said and self.finishes_early:
+            self._owed.add(index)  # content never waits, so its reason goes out later
+        if is_repeat or index in self._owed:
+            del candidate["finishReason"]
+            self.rewrite(frame, Repair.FINISH_REASON)
+        elif is_doubted and not said:
+            self.early_finish.hold(frame, candidate, finishReason=...)
 
     def _mend_call(self, frame: Frame, call: Doc, calls: list[CallSummary]) -> None:
         self.respell_name(frame, call)

@@ -19,10 +19,10 @@ from msgspec import Struct
 from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Stop, Text
 from ..._model.request import Request
-from ..._wire.frame import Frame
+from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..endings import read_stop
-from ..errors import read_error
+from ..errors import NoVendorError, read_error
 from ..mender import CallSummary, Mender
 from .mend_blocks import BlockMender
 from .whole import block_events
@@ -35,6 +35,7 @@ STOP_REASONS = {
 }
 _OWN_REASONS = (*STOP_REASONS.values(), "stop_sequence", "model_context_window_exceeded")
 _INPUT_COUNTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
+_GROUPS_OF_COUNTS = ("cache_creation", "server_tool_use", "output_tokens_details")
 
 
 class _Delta(Struct, gc=False):
@@ -44,7 +45,7 @@ class _Delta(Struct, gc=False):
     partial_json: str = ""
 
 
-class _DeltaEvent(Struct, gc=False):
+class _DeltaEvent(NoVendorError, gc=False):
     type: Literal["content_block_delta"]
     index: int
     delta: _Delta
@@ -59,8 +60,11 @@ class MessagesMender(Mender):
     def __init__(self, request: Request, edits: Edits) -> None:
         super().__init__(request, edits)
         self._id = ""  # empty until `message_start`
+        self._given_id: str | None = None  # the id in the backend's own start, once that has come
         self._blocks = BlockMender(self)
         self._start_usage: Doc = {}
+        self._late_usage: Doc = {}  # from a start that came after the proxy had supplied one
+        self._ending: Doc | None = None  # the latest event with a stop reason
         self._output_tokens = 0  # according to the latest usage
         self._early_reason = ""
 
@@ -84,6 +88,13 @@ class MessagesMender(Mender):
         return None
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
+        return self.early_finish.gate(self._mend_event(frame, doc))
+
+    def supplied(self, *docs: Doc) -> list[Frame]:
+        # These frames pass the gate later, together with the frame that they were supplied for.
+        return [frame for doc in docs for frame in self._mend_event(frame_of(doc), doc)]
+
+    def _mend_event(self, frame: Frame, doc: Doc) -> list[Frame]:
         kind = as_text(doc.get("type")) or frame.name.decode("utf-8", "replace")
         if kind == "error":
             raise read_error(doc, "messages")
@@ -95,7 +106,7 @@ class MessagesMender(Mender):
         frames = []
         if not self._id and kind.startswith(("content_block_", "message_delta")):
             self.edits.repair(Repair.MISSING_START)
-            frames = self.supplied({"type": "message_start"})
+            frames, self._given_id = self.supplied({"type": "message_start"}), None
         self.ensure_name(frame, kind)
         match kind:
             case "message_start":
@@ -113,19 +124,24 @@ class MessagesMender(Mender):
             case "message_stop":
                 frames = self._supply_finish()
                 self.ended = True
+                self.early_finish.confirm()
         return [*frames, frame]
 
     def close(self) -> list[Frame]:
         self.edits.repair(Repair.MISSING_DONE)
-        return self.supplied({"type": "message_stop"})
+        return self.early_finish.gate(self.supplied({"type": "message_stop"}))
 
     def mid_call(self) -> bool:
         calls = [block for block in self._blocks.open.values() if block.kind == "tool_use"]
         return not all(call.early_input or call.arguments.is_closed() for call in calls)
 
     def _start(self, frame: Frame, doc: Doc) -> list[Frame]:
+        given = as_object(doc.get("message"))
+        earlier, self._given_id = self._given_id, as_text(given.get("id"))
         if self._id:
-            return self.second_start(as_object(doc.get("message")).get("id") == self._id)
+            if earlier is None:
+                self._late_usage = as_object(given.get("usage"))
+            return self.second_start(same_id=earlier in (None, self._given_id))
         self.supply(frame, doc, {"message": {}})
         message = doc["message"]
         if not as_text(message.get("id")):
@@ -135,6 +151,7 @@ class MessagesMender(Mender):
         self.supply(frame, message, {**required, "content": [], "usage": {}})
         self.supply(frame, message["usage"], {"input_tokens": 0, "output_tokens": 0})
         self._start_usage = message["usage"]
+        self._clear_empty_counts(frame, message["usage"])
         self._output_tokens = message["usage"]["output_tokens"]
         self._early_reason = as_text(message.get("stop_reason"))
         frames = [frame]
@@ -150,6 +167,10 @@ class MessagesMender(Mender):
             self.ensure(frame, doc, "usage", {}, Repair.USAGE)
         self.supply(frame, usage := doc["usage"], {"output_tokens": self._output_tokens})
         self._output_tokens = usage["output_tokens"]
+        self._clear_empty_counts(frame, usage)
+        for key in _INPUT_COUNTS:
+            if not usage.get(key) and (count := as_count(self._late_usage.get(key))):
+                self.ensure(frame, usage, key, count, Repair.USAGE)
         if not any(as_count(usage.get(key)) for key in _INPUT_COUNTS):
             for key in _INPUT_COUNTS:  # zeros would replace the counts that the start gave
                 if usage.get(key) == 0 and as_count(self._start_usage.get(key)):
@@ -169,8 +190,22 @@ class MessagesMender(Mender):
             self.ensure(
                 frame, doc["delta"], "stop_reason", STOP_REASONS[stop], Repair.FINISH_REASON
             )
-        self.finished = True
+        if self.finished and doc == self._ending:
+            # A repeat with new counts has to keep its reason, or the SDK would forget that.
+            self.edits.repair(Repair.FINISH_REASON)
+            return []
+        self.finished, self._ending = True, doc
+        self.early_finish.withdraw()
+        self.has_answer = self.has_content and self._blocks.has_answer
+        if self.doubts(stop):
+            self.early_finish.hold(frame, doc["delta"], stop_reason=None)
         return [*self._blocks.close(list(self._blocks.open)), frame]
+
+    def _clear_empty_counts(self, frame: Frame, usage: Doc) -> None:
+        """Typed clients take null for a group of counts, but not an object without them."""
+        for key in _GROUPS_OF_COUNTS:
+            if usage.get(key) == {}:
+                self.ensure(frame, usage, key, None, Repair.USAGE)
 
     def _open_calls(self) -> list[CallSummary]:
         """The calls whose blocks have not stopped."""

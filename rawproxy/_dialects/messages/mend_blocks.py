@@ -20,6 +20,7 @@ from ..mender import Mender
 from ..words import text_in
 from .whole import DELTA_FIELDS
 
+THINKING = ("thinking", "redacted_thinking")
 _BLOCK_FOR_DELTA = {"text_delta": "text", "thinking_delta": "thinking"}
 _EMPTY_BLOCKS = {"text": {"text": ""}, "thinking": {"thinking": "", "signature": ""}}
 
@@ -49,6 +50,10 @@ class BlockMender:
         self.all: list[Block] = []
         self.open: dict[int | None, Block] = {}  # by the backend's index
         self._indexes: set[int | None] = set()  # every index that the backend has used
+
+    @property
+    def has_answer(self) -> bool:
+        return any(block.kind not in THINKING for block in self.all)
 
     def start(self, frame: Frame, doc: Doc) -> list[Frame]:
         given = as_index(doc.get("index"))

@@ -2,10 +2,11 @@
 
 Each line is a JSON object. The text is in `message` for /api/chat and in `response` for
 /api/generate, and is moved if a backend uses the other endpoint's form. The line with `done: true`
-both finishes and ends the reply, and carries the reason and the counts.
+both finishes and ends the reply, and carries the reason and the counts. Only if it comes before any
+content, and counts no output, is it held in case the answer follows.
 
-Calls arrive whole, so each is checked on arrival and no frame is ever held. After mending, every
-call has a name, and its arguments are an object.
+Calls arrive whole, so each is checked on arrival. After mending, every call has a name, and its
+arguments are an object.
 
 https://github.com/ollama/ollama/blob/main/docs/api.md
 """
@@ -21,7 +22,7 @@ from ..._model.request import Request
 from ..._wire.frame import Frame
 from ..._wire.json import as_count, as_object, as_objects, as_text
 from ..endings import as_input, read_stop
-from ..errors import read_error
+from ..errors import NoVendorError, read_error
 from ..mender import Mender
 from ..requests import arguments_text
 from ..words import text_in
@@ -35,7 +36,7 @@ class _Message(Struct, gc=False):
     tool_calls: None = None
 
 
-class _Line(Struct, gc=False):
+class _Line(NoVendorError, gc=False):
     done: bool
     message: _Message | None = None
     response: str | None = None
@@ -72,7 +73,8 @@ class OllamaMender(Mender):
             raise read_error(doc, "ollama")
         if not known:
             self.check_event(kind := as_text(doc.get("type")), doc, "ollama")
-            return [frame] if self.same_dialect and doc and kind != "ping" else self.stray()
+            passes = self.same_dialect and doc and kind != "ping"
+            return self.bypass(frame) if passes else self.stray()
         bare = type(self.request) is BarePrompt
         holder = self._as_generated(frame, doc) if bare else self._as_chat(frame, doc)
         if given := holder.get("tool_calls"):
@@ -85,16 +87,29 @@ class OllamaMender(Mender):
         self.supply(frame, doc, {"done": False})
         if doc["done"] and not self.request.idle:
             self._finish(frame, doc)
-        self.finished = self.ended = doc["done"]
-        return [frame]
+        if self.has_content or doc["done"]:
+            self.take_back_finish()
+            self.finished = self.ended = doc["done"]
+        if self.ended and self._is_early(doc):
+            self.ended = False
+            self.early_finish.hold(frame, doc, done=False, done_reason=...)
+        return self.early_finish.gate([frame])
 
     def close(self) -> list[Frame]:
+        if self.early_finish.is_held:
+            self.ended = True
+            self.early_finish.confirm()
+            return self.early_finish.gate([])
         self.edits.repair(Repair.MISSING_DONE)
         doc = {"model": self.request.model, "done": True, "done_reason": "stop"}
         return self.supplied(doc)
 
     def mid_call(self) -> bool:
         return False  # calls arrive whole
+
+    def _is_early(self, done: Doc) -> bool:
+        is_empty = not (self.has_content or done.get("eval_count") or self.request.idle)
+        return is_empty and done.get("done_reason") == "stop"
 
     def _mend_call(self, frame: Frame, call: Doc) -> bool:
         """Mend a call in place. Returns False if it is empty or repeats an earlier call."""

@@ -15,28 +15,30 @@ https://developers.openai.com/api/reference/resources/responses/streaming-events
 import time
 
 import msgspec
-from msgspec import Struct
 
 from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import Arguments, Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
-from ..errors import looks_like_error, read_error
+from ..errors import NoVendorError, looks_like_error, read_error
 from ..mender import Mender
 from ..words import text_in
 from .envelope import new_response
 from .free_text import FreeTextCalls
 from .items import ARGUMENTS, DELTAS, INCOMPLETE, TERMINAL, TEXT, texts
 from .mend_items import ItemMender
+from .mend_names import LateNames
 from .read_request import ResponsesRequest
 from .streamed import Matches, calls_made, matched
 
 _HEARTBEATS = ("keepalive", "keep_alive", "keep-alive", "ping", "heartbeat")
 _OPENING = ("response.created", "response.queued", "response.in_progress")
+# The counts that the openai SDK requires in each side's details. Codex requires the first.
+_DETAILS = {"input": ("cached_tokens", "cache_write_tokens"), "output": ("reasoning_tokens",)}
 
 
-class _Delta(Struct, gc=False):
+class _Delta(NoVendorError, gc=False):
     type: str
     sequence_number: int
     item_id: str
@@ -56,7 +58,9 @@ class ResponsesMender(Mender):
         super().__init__(request, edits)
         self._items = ItemMender(self)
         self._free_text = FreeTextCalls(request, edits)
+        self._late_names = LateNames(edits)
         self._response: Doc | None = None
+        self._given_id: str | None = None  # the id by which the backend itself opened the reply
         self._sequence = -1
 
     def skim(self, frame: Frame) -> Event | None:
@@ -67,7 +71,7 @@ class ResponsesMender(Mender):
         item, channel = self._items.by_index.get(event.output_index), DELTAS.get(event.type)
         if not (item and channel and event.delta and self.has_content) or item.needs_parsing:
             return None
-        if item.id != event.item_id or item.index != event.output_index:
+        if item.id != event.item_id or item.index != event.output_index or self._late_names.held:
             return None
         if event.sequence_number <= self._sequence or frame.name != event.type.encode():
             return None
@@ -93,10 +97,11 @@ class ResponsesMender(Mender):
         self._raise_if_error(kind, doc)
         if not kind or kind.rpartition(".")[2] in _HEARTBEATS:
             return self.stray()  # typed clients abort on an event that they do not know
-        if kind == "response.created" and self._response is not None:
-            return self.second_start(
-                as_object(doc.get("response")).get("id") == self._response["id"]
-            )
+        if kind == "response.created":
+            earlier = self._given_id
+            self._given_id = as_text(as_object(doc.get("response")).get("id"))
+            if self._response is not None:
+                return self.second_start(same_id=earlier in (None, self._given_id))
         self.ensure(frame, doc, "type", kind, Repair.EVENT_NAME)
         self._check_sequence(frame, doc)
         if not kind.startswith("response."):
@@ -108,6 +113,7 @@ class ResponsesMender(Mender):
             frames = self._open(doc) + self._end(frame, doc)
         else:
             frames = self._open(doc) + self._items.mend(frame, doc)
+        frames = self._late_names.mend(frames)
         frames = [told for each in frames for told in self._free_text.mend(each)]
         for each in frames:
             self.ensure_name(each, as_object(each.doc)["type"])
@@ -150,6 +156,7 @@ class ResponsesMender(Mender):
         if self._response is not None or doc["type"] == "response.created":
             return []
         self.edits.repair(Repair.MISSING_START)
+        self._given_id = as_text(as_object(doc.get("response")).get("id")) or None
         own = new_response(self.request) if isinstance(self.request, ResponsesRequest) else {}
         opening = own | as_object(doc.get("response")) | {"status": "in_progress", "output": []}
         created = {"type": "response.created", "response": opening | {"usage": None}}
@@ -165,6 +172,10 @@ class ResponsesMender(Mender):
         self.supply(frame, response, {**required, "status": status, "output": []})
         if response.get("created_at") is None:
             self.supply(frame, response, {"created_at": first.get("created_at", int(time.time()))})
+        if usage := as_object(response.get("usage")):
+            self._mend_usage(frame, usage)
+        elif response.get("usage") is not None:
+            self.ensure(frame, response, "usage", None, Repair.USAGE)
         self._response = self._response or response
         return frame
 
@@ -172,8 +183,7 @@ class ResponsesMender(Mender):
         if doc["type"] not in TERMINAL:
             self.ensure(frame, doc, "type", TERMINAL[0], Repair.FINISH_REASON)
         response = as_object(self._mend_lifecycle(frame, doc).doc)["response"]
-        if usage := as_object(response.get("usage")):
-            self._mend_usage(frame, usage)
+        usage = as_object(response.get("usage"))
         if not (self._items.all or response["output"]) and (
             text := text_in(response.get("output_text"))
         ):
@@ -216,10 +226,15 @@ class ResponsesMender(Mender):
                 self.ensure(frame, holder, key, fallback, Repair.USAGE)
             return as_count(holder[key])
 
+        if any(as_index(usage.get(f"{side}_tokens")) is None for side in (*_DETAILS, "total")):
+            # Many healthy backends give no details, so they are added only to a defective usage.
+            for side, keys in _DETAILS.items():
+                self.supply(frame, usage, {f"{side}_tokens_details": {}})
+                self.supply(frame, usage[f"{side}_tokens_details"], dict.fromkeys(keys, 0))
         total = count(usage, "input_tokens", as_count(usage.get("prompt_tokens")))
         total += count(usage, "output_tokens", as_count(usage.get("completion_tokens")))
         count(usage, "total_tokens", total)
-        for side, key in (("input", "cached_tokens"), ("output", "reasoning_tokens")):
+        for side, (key, *_) in _DETAILS.items():
             if type(details := usage.get(f"{side}_tokens_details")) is dict:
                 count(details, key)
 

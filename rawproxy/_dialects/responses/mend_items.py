@@ -33,6 +33,8 @@ class ItemMender:
         self.all: list[Item] = []
         self.by_index: dict[int, Item] = {}  # by the backend's index, and by the mended index
         self._by_id: dict[str, Item] = {}
+        self._given_indexes: set[int] = set()
+        self._unannounced: set[Item] = set()  # opened by the proxy, for an event that came first
         self._closing = False
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
@@ -142,9 +144,13 @@ class ItemMender:
 
     def _added(self, frame: Frame, doc: Doc) -> list[Frame]:
         given = as_index(doc.get("output_index"))
-        if known := self._by_id.get(as_text(doc["item"].get("id"))):
-            if self._mender.restarted:
-                return self._mender.second_start(same_id=False)
+        known = self._by_id.get(as_text(doc["item"].get("id")))
+        if known and known in self._unannounced and not known.done:
+            self._unannounced.remove(known)
+            return self._mender.stray()  # the proxy has supplied this event already
+        if self._mender.restarted and (known or (frame.data and given in self._given_indexes)):
+            return self._mender.second_start(same_id=False)
+        if known:
             call_id = doc["item"].get("call_id")
             if known.doc.get("call_id") == call_id and (known.index == given or call_id):
                 return self._mender.stray()
@@ -162,6 +168,7 @@ class ItemMender:
         self._by_id[item.id] = self.by_index[item.index] = item
         if given is not None:
             self.by_index[given] = item
+            self._given_indexes.add(given)
         self._mender.ensure(frame, doc, "output_index", item.index, Repair.BLOCK_INDEX)
         self._mender.underway = True
         self._mender.has_content |= item.kind not in ("message", "reasoning")
@@ -263,7 +270,9 @@ class ItemMender:
         item = {"type": channel.item_type, "id": "" if item_id in self._by_id else item_id}
         parts: Doc = {"summary": []} if channel.item_type == "reasoning" else {}
         added = {"type": "response.output_item.added", "output_index": doc.get("output_index")}
-        return self._supplied(added | {"item": item | {"status": "in_progress", **parts}})
+        frames = self._supplied(added | {"item": item | {"status": "in_progress", **parts}})
+        self._unannounced.update(self.all[-1:])
+        return frames
 
     def _ensure_position(
         self, frame: Frame, doc: Doc, item: Item, index_key: str, index: int = 0
