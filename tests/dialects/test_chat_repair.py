@@ -135,7 +135,12 @@ def test_translation_sees_the_same_calls(fragments, calls, _):
         calling(part(0, "a", "f", "{}")).replace(b"\n\n", b"\n\n: still here\n\n"),
         calling(part(0, "a", "f", '{"x"'), part(1, "b", "g", Y), part(0, arguments=":1}")),
         calling(part(0, "a", "f", '{"x":1,}')),
-        wire.sse({"id": "", "choices": [], "filter": []}, ROLE, chunk(finish="stop"), "[DONE]"),
+        wire.sse(
+            chunk(id="", object="", created=0, model="", choices=[], filter=[]),
+            ROLE,
+            chunk(finish="stop"),
+            "[DONE]",
+        ),
     ],
     ids=["ordinary", "nested", "comments", "interleaved", "bad-but-whole", "no-choices"],
 )

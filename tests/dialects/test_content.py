@@ -60,7 +60,8 @@ def test_an_error_in_a_vendors_own_field_is_reported(dialect, report):
     docs = wire.documents(dialect, HELLO)
     docs[-2 if dialect == "chat" else -1] |= report
     for body in (whole, b"".join(wire.encoded(dialect, docs))):
-        assert core.reply("messages", dialect, body).failure.message == "it broke"
+        client = "chat" if dialect == "messages" else "messages"
+        assert core.reply(client, dialect, body).failure.message == "it broke"
 
 
 @every_client
