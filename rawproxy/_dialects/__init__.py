@@ -3,6 +3,7 @@
 read_request    client JSON     -> Request
 write_request   Request         -> backend JSON
 mend            backend frames  -> healthy frames
+splice          a further attempt's healthy frames -> frames that fit an open relay
 read_reply      healthy frames  -> events
 write_reply     events          -> client bytes
 whole           a whole reply  <-> the frames of a stream

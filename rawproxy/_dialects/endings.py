@@ -23,6 +23,10 @@ from .._wire.arguments import GrowingJson, same_json
 from .._wire.json import load_object
 
 
+class BadCallError(Failure):
+    """A cut in which the model set out to call a tool, and no usable call came of it."""
+
+
 class _Bad(Enum):
     FAILURE = auto()
     DOUBT = auto()  # rules out a normal end, but could name a feature, as "early_exit" could
@@ -51,6 +55,7 @@ _IS_KNOWN = re.compile(
     "|content filter(ed)?|refusal|safety|sensitive|recitation|prohibited content|blocklist|spii"
     "|guardrail intervened"
 ).fullmatch
+_NAMES_A_CALL = re.compile(r"\b(tool|function)").search
 _WORDS = re.compile("[A-Z]?[a-z]+|[A-Z]+(?![a-z])").findall
 
 
@@ -91,7 +96,9 @@ def stopped_for(reason: str, detail: str = "") -> Failure:
     A failure may pass. Any other reason would come again and be billed again, so only another
     target is worth a try.
     """
-    failure = cut(f"stopped for the reason {reason[:100]!r}" + (f"; {detail}" if detail else ""))
+    problem = f"stopped for the reason {reason[:100]!r}" + (f"; {detail}" if detail else "")
+    blames_call = says_failure(reason) and _NAMES_A_CALL(_words(reason[:100]))
+    failure = bad_call(problem) if blames_call else cut(problem)
     if not says_failure(reason):
         failure.origin = Origin.UNUSABLE
     return failure
@@ -105,11 +112,16 @@ def cut(problem: str) -> Failure:
     return Failure(502, f"the backend {problem}", origin=Origin.NETWORK)
 
 
+def bad_call(problem: str) -> Failure:
+    """Like `cut`, but worth one more try even if the client already has some reasoning."""
+    return BadCallError(502, f"the backend {problem}", origin=Origin.NETWORK)
+
+
 def as_input(arguments: str) -> Doc:
     """A call's arguments, for a dialect in which they have to be an object."""
     value = {} if arguments.strip() in ("", "null") else load_object(arguments)
     if value is None:
-        raise cut("sent arguments that are not a JSON object")
+        raise bad_call("sent arguments that are not a JSON object")
     return value
 
 
@@ -121,5 +133,5 @@ def one_object(arguments: GrowingJson, piece: str) -> str:
     """
     text, surplus = arguments.take(piece)
     if surplus and not same_json(arguments.text(), surplus):
-        raise cut("sent two sets of arguments for one call")
+        raise bad_call("sent two sets of arguments for one call")
     return text

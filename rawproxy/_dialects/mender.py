@@ -31,10 +31,11 @@ from .._wire.arguments import is_cut
 from .._wire.frame import Frame, frame_of
 from .._wire.json import as_object, as_text, dumps
 from .base import ForOneReply
-from .endings import cut, is_unknown_stop, read_stop, says_failure, stopped_for
+from .endings import bad_call, cut, is_unknown_stop, read_stop, says_failure, stopped_for
 from .errors import looks_like_error, read_error
 from .mend_finish import EarlyFinish
 from .requests import sent_names
+from .splice import Splice
 
 # A call's name and arguments. The arguments are None if they were expected and never came.
 CallSummary: TypeAlias = tuple[str, str | None]
@@ -85,6 +86,14 @@ class Mender(ForOneReply, ABC):
     def mid_call(self) -> bool:
         """Whether a tool call's arguments are unfinished."""
 
+    @abstractmethod
+    def splice(self) -> Splice:
+        """What would join a further attempt to a relay of this one."""
+
+    @abstractmethod
+    def counts_in(self, doc: Doc) -> Doc | None:
+        """A frame for the reader with only the usage of `doc`, a frame that failed the reply."""
+
     def sentinel(self, frame: Frame) -> list[Frame]:
         """Handle `[DONE]`, which only Chat's clients expect."""
         return self.stray()
@@ -124,20 +133,20 @@ class Mender(ForOneReply, ABC):
         # If the client offered no tools, the reason may refer to tools that the backend ran.
         owed = not self.has_content or (self.request.tools and not self.calls_in_text)
         if claimed is Stop.TOOL_CALLS and owed and not calls:
-            raise cut("said that it called a tool, but sent no call")
+            raise bad_call("said that it called a tool, but sent no call")
         for position, (name, arguments) in enumerate(calls, 1):
             self.check_call(name, arguments)
             if is_cut(arguments or ""):
                 if position == len(calls):
                     return Stop.LENGTH
-                raise cut(f"left the arguments for {name[:100]!r} unfinished")
+                raise bad_call(f"left the arguments for {name[:100]!r} unfinished")
         return Stop.TOOL_CALLS if calls else Stop.END
 
     def check_call(self, name: str, arguments: str | None) -> None:
         if not name:
-            raise cut("sent a tool call without a name")
+            raise bad_call("sent a tool call without a name")
         if arguments is None or (not arguments.strip() and self.needs_arguments(name)):
-            raise cut(f"called {name[:100]!r}, but never sent the arguments")
+            raise bad_call(f"called {name[:100]!r}, but never sent the arguments")
 
     def _is_whole(self, name: str, arguments: str | None) -> bool:
         if not name or arguments is None:

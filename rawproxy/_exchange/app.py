@@ -27,6 +27,10 @@ _REQUEST_THREADS = 2  # more would gain nothing under the GIL, and each holds ma
 _REPLY_THREADS = 8  # apart from those, so that no stream waits for other clients' requests
 
 
+def shutting_down() -> Failure:
+    return Failure(503, "the proxy is shutting down")
+
+
 class Snapshot:
     """All that follows from one version of the settings. A request keeps the one it began with."""
 
@@ -69,6 +73,7 @@ class App:
         self.recorder = Recorder(settings.server.record) if settings.server.record else None
         self.open_connections = 0
         self.draining = trio.Event()
+        self.is_stopped = False  # the time for draining is over, so no request may leave
         # For each exchange under way, the function that ends it with an error.
         self.exchanges: set[Callable[[Failure], None]] = set()
         self._backend_chores = trio.CancelScope()
@@ -92,8 +97,9 @@ class App:
         self._backend_chores.cancel()
 
     def stop_exchanges(self) -> None:
+        self.is_stopped = True
         for stop in self.exchanges:
-            stop(Failure(503, "the proxy is shutting down"))
+            stop(shutting_down())
 
     def record(self, log: RequestLog, prices: Prices) -> None:
         """Hand a request that has ended to the metrics, the ledger and the log."""

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Protocol
 
 from .._dialects.errors import read_error_body
+from .._hub.handover import Handover
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
 from .._model import Doc, Edits, Failure, Headers
@@ -55,6 +56,9 @@ class Attempt(ABC):
     reply: Reply  # once it is opened
     recording: RecordingBuilder | None = None
     has_content = False  # the client has been sent some of the reply
+    # If the attempt goes on with a stream in which another has failed: what that left, and cost.
+    earlier: Handover | None = None
+    earlier_charge = 0
     is_metered = True  # it may cost tokens
 
     def __init__(self, ctx: Context, choice: Choice) -> None:
@@ -71,7 +75,7 @@ class Attempt(ABC):
 
     @abstractmethod
     def open_reply(self, is_stream_open: bool) -> None:
-        """Set `reply`. `is_stream_open` says that a keepalive has begun the client's response."""
+        """Set `reply`. `is_stream_open` says that the client's response has begun."""
 
     @abstractmethod
     def stage_head(self, response: HttpResponse) -> None:

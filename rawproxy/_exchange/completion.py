@@ -41,7 +41,7 @@ class Completion(Job):
     """What a completion's attempts share: the request, what earlier turns left, and the writer.
 
     The writer is the client's side of the reply. It is replaced for each attempt until a keepalive
-    has opened the stream. From then on it stays, so that the client never sees two openings.
+    or content has opened the stream. From then on it stays, so the client never sees two openings.
     """
 
     writer: Writer
@@ -172,7 +172,8 @@ class CompletionAttempt(Attempt):
             job.writer.edits = edits
         else:
             job.writer = ctx.dialect.writer(job.request, edits)
-        self.reply = open_reply(job.writer, self.outgoing, ctx.limits, edits, self.backend.secrets)
+        secrets = self.backend.secrets
+        self.reply = open_reply(job.writer, self.outgoing, ctx.limits, edits, secrets, self.earlier)
 
     def scouting_reply(self) -> Reply:
         unseen = Edits()
@@ -198,6 +199,8 @@ class CompletionAttempt(Attempt):
 
     async def conclude(self) -> None:
         entries, key = self.reply.store_entries(), self.choice.key
+        if self.earlier:
+            entries |= self.earlier.entries
         if key and len(self.backend.keys.all) > 1:
             entries[store_keys.preferred_key(self.backend.name)] = key.id.encode()
         entries = {self._job.prefix + name: value for name, value in entries.items()}

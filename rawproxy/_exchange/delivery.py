@@ -4,6 +4,7 @@ import math
 
 import trio
 
+from .._hub.handover import Handover
 from .._model import Failure, Headers, over_limit
 from .context import Context
 from .downstream import ClientGoneError
@@ -49,6 +50,10 @@ class Delivery:
         assert self._pump
         self._ctx.log.note_failure(failure)
         await self._pump.fail(failure)
+
+    async def hand_over(self) -> Handover | None:
+        assert self._pump
+        return await self._pump.hand_over()
 
     async def watch(self, exchange: trio.CancelScope) -> None:
         """Cancels the `exchange` if the client leaves before it has its reply."""

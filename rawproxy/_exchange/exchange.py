@@ -8,7 +8,8 @@ becomes the next attempt (race.py). Or it fails, and the plan decides what follo
 These always hold:
 
 - An answer comes from one attempt. A reply gives out nothing before its first content, and once it
-  has, `State.may_retry` is false and a failure is final.
+  has, `State.may_retry` is false and a failure is final. The one exception is a reply that fails
+  in making its call after only reasoning. It hands the open stream over to one further attempt.
 - The client gets one ending: the reply's terminal event, an error status while it has been sent
   nothing, or an error event after that. `FinalError` chooses the error.
 - The request leaves first. Whatever can wait is set up while the backend thinks.
@@ -20,12 +21,13 @@ from abc import ABC, abstractmethod
 
 import trio
 
-from .._model import Failure, Headers
+from .._model import Failure, Headers, Repair
 from .._model.failure import out_of_memory
 from .._model.settings import Route
-from .._refusals.evidence import Sent
+from .._refusals.evidence import Evidence, Sent
 from .._retry.candidate import Choice
 from .._retry.plan import Plan
+from .app import shutting_down
 from .attempt import Attempt
 from .context import Context
 from .delivery import Delivery
@@ -61,6 +63,8 @@ class Exchange:
         delivery = Delivery(ctx, self._job.stream_headers)
         race = Race(ctx, plan, self._job.hedged_route, self._job.attempt)
         ctx.app.exchanges.add(delivery.stop)
+        if ctx.app.is_stopped:  # the shutdown came before this exchange could be told of it
+            delivery.stop(shutting_down())
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(delivery.watch, nursery.cancel_scope)
@@ -87,13 +91,12 @@ class Exchange:
                 await self._receive(attempt, delivery, race, nursery)
             except OvertakenError:
                 self._plan.count_billable(attempt.was_resent)
+                attempt = race.take_hedge() or await self._next_attempt()
             except Failure as failure:
-                if not await self._recover(attempt, failure, delivery, race):
-                    break
+                attempt = await self._recover(attempt, failure, delivery, race)
             else:
                 await self._plan.share_keys()
                 return attempt
-            attempt = race.take_hedge() or await self._next_attempt()
         await self._plan.share_keys()
         await self._give_up(latest, delivery)
         return None
@@ -102,13 +105,17 @@ class Exchange:
         """Writes and sends it. None if the plan has nothing left."""
         if (choice := await self._plan.next_choice()) is None:
             return None
-        attempt = self._job.attempt(choice)
+        return await self._start(self._job.attempt(choice))
+
+    async def _start(self, attempt: Attempt) -> Attempt:
         try:
             await attempt.write()
+            if self._ctx.app.is_stopped:
+                raise shutting_down()
         except Failure as failure:
             attempt.unwritable = failure  # it fails in the loop, like any other attempt
         except BaseException:
-            choice.end_probe()
+            attempt.choice.end_probe()
             raise
         else:
             attempt.send(may_resend=self._plan.affords(2))
@@ -135,23 +142,46 @@ class Exchange:
 
     async def _recover(
         self, attempt: Attempt, failure: Failure, delivery: Delivery, race: Race
-    ) -> bool:
-        """Let the plan learn from a failure. Returns whether another attempt may follow."""
+    ) -> Attempt | None:
+        """Let the plan learn from a failure. Returns the attempt that follows, if any does."""
         plan, choice = self._plan, attempt.choice
         if failure.is_lack_of_memory:
             failure.clear_traceback()
             plan.final_error.note_unretriable(failure)
-            return False
+            return None
         evidence = attempt.examine(failure)
         plan.count_failure(choice, evidence, attempt.was_resent)
+        if (
+            attempt.earlier
+            and not evidence.is_final
+            and delivery.state.client is ClientState.RESUMED
+        ):
+            plan.blame(choice, evidence)
+            return None  # it brought nothing, so the client gets the error that broke its reply
         if evidence.is_final or not delivery.state.may_retry:
             plan.final_error.note_unretriable(failure)
-            return False
+            return await self._second_try(attempt, evidence, delivery, race)
         if race.has_hedge_on(choice.candidate):
             plan.blame(choice, evidence)  # the hedge already is this target's next try
         else:
             await plan.advance(choice, evidence, self._rehearse)
-        return True
+        return race.take_hedge() or await self._next_attempt()
+
+    async def _second_try(
+        self, failed: Attempt, evidence: Evidence, delivery: Delivery, race: Race
+    ) -> Attempt | None:
+        """An attempt that goes on in the open stream, if both the plan and the reply allow one."""
+        if evidence.is_final or failed.earlier or not delivery.state.may_hand_over:
+            return None
+        race.give_up_hedge()  # it is still out if the content came in one read with the failure
+        choice = self._plan.second_try(failed.choice, evidence, failed.was_resent)
+        if not (choice and (handover := await delivery.hand_over())):
+            return None
+        self._plan.attempts += 1
+        attempt = self._job.attempt(choice)
+        attempt.earlier, attempt.earlier_charge = handover, self._ctx.charge
+        attempt.edits.repair(Repair.CALL_RETRIED)
+        return await self._start(attempt)
 
     async def _rehearse(self, choice: Choice) -> Sent | None:
         attempt = self._job.attempt(choice)

@@ -21,6 +21,7 @@ from functools import partial
 
 import trio
 
+from .._hub.handover import Handover
 from .._hub.reply import COMMITTED, ENDED, HELD
 from .._model import Failure, Headers, Origin
 from .._net.poller import Loan
@@ -124,6 +125,17 @@ class Pump:
         # Where the format has no error event, the client can tell only by the body's missing end.
         if self._state.client is not ClientState.CLOSED and (data or self._reply.progress is ENDED):
             await self._downstream.send(data, last=True)
+
+    async def hand_over(self) -> Handover | None:
+        """Leave the stream open for a further attempt, if the failed reply allows that."""
+        if handover := self._reply.hand_over():
+            self._state.take(Step.HANDOVER)
+            if handover.closing:
+                await self._downstream.send(handover.closing)
+                self._times.last_write = self._times.now()
+            if not self.attempt.has_content:  # the content came in one read with the failure
+                self._note_content()
+        return handover
 
     async def _move(self, response: HttpResponse) -> None:
         intake, reply, times, log = self._intake, self._reply, self._times, self._ctx.log
@@ -266,11 +278,13 @@ class Pump:
         if self._awaits_token:
             self._note_token()
         self.attempt.has_content = True
-        self._ctx.log.note_first_token()
-        self.attempt.choice.candidate.note_success(self.attempt.choice)
+        if not self.attempt.earlier:
+            self._ctx.log.note_first_token()
+            self.attempt.choice.candidate.note_success(self.attempt.choice)
 
     def _note_usage(self, is_charged: bool) -> None:
         ctx, reply, meter = self._ctx, self._reply, self._intake.meter
-        ctx.log.usage, ctx.charge = reply.usage, 0
+        earlier, ctx.charge = self.attempt.earlier, self.attempt.earlier_charge
+        ctx.log.usage = earlier.spent(reply.usage) if earlier else reply.usage
         if meter and is_charged:
-            ctx.charge = meter.charge(ctx.prompt_tokens, reply.usage, reply.progress is ENDED)
+            ctx.charge += meter.charge(ctx.prompt_tokens, reply.usage, reply.progress is ENDED)

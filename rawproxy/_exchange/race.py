@@ -125,9 +125,9 @@ class Race:
 
     def start_beside(self, pump: Pump, nursery: trio.Nursery) -> None:
         """Begin the wait after which the attempt in `pump` is hedged."""
-        if self._route and self._sent is None:
+        if self._route and self._sent is None and not pump.attempt.earlier:
             self._scope = trio.CancelScope()
-            pump.on_token = self._give_up_hedge
+            pump.on_token = self.give_up_hedge
             nursery.start_soon(self._run, self._route, self._scope, pump)
 
     def note_attempt_over(self) -> None:
@@ -143,11 +143,25 @@ class Race:
         if not (self._hedge and self._sent):
             return None
         if self._sent.choice.candidate not in self._plan.queue:
-            self._give_up_hedge()
+            self.give_up_hedge()
             return None
         self._hedge.is_racing, self._hedge = False, None
         self._plan.move_to_front(self._sent.choice)
         return self._sent
+
+    def give_up_hedge(self) -> None:
+        if self._scope:
+            self._scope.cancel()
+        hedge, attempt, self._hedge = self._hedge, self._sent, None
+        if not (hedge and attempt):
+            return
+        hedge.close()
+        if hedge.failure and not hedge.failure.is_lack_of_memory:
+            evidence = attempt.examine(hedge.failure)
+            self._plan.count_failure(attempt.choice, evidence, hedge.was_resent)
+            self._plan.blame(attempt.choice, evidence)
+        else:
+            self._plan.count_billable(hedge.was_resent)
 
     async def _run(self, route: Route, scope: trio.CancelScope, rival: Pump) -> None:
         with scope, contextlib.suppress(Failure):  # a hedge that cannot be written is not sent
@@ -164,6 +178,8 @@ class Race:
             attempt = self._new_attempt(choice)
             await attempt.write()
             await trio.lowlevel.checkpoint_if_cancelled()  # writing in a thread ignores that
+            if self._ctx.app.is_stopped:
+                return
             call = attempt.send(may_resend=self._plan.affords(sendings + 2))
             attempt.call = self._hedge = hedge = _Hedge(call, scope)
             self._sent = attempt
@@ -188,20 +204,6 @@ class Race:
 
     def _add_credits(self, route: Route, amount: int) -> None:
         self._ctx.snapshot.hedge_credits[route] = min(self._credits(route) + amount, _MOST_CREDITS)
-
-    def _give_up_hedge(self) -> None:
-        if self._scope:
-            self._scope.cancel()
-        hedge, attempt, self._hedge = self._hedge, self._sent, None
-        if not (hedge and attempt):
-            return
-        hedge.close()
-        if hedge.failure and not hedge.failure.is_lack_of_memory:
-            evidence = attempt.examine(hedge.failure)
-            self._plan.count_failure(attempt.choice, evidence, hedge.was_resent)
-            self._plan.blame(attempt.choice, evidence)
-        else:
-            self._plan.count_billable(hedge.was_resent)
 
 
 async def _brings_token(attempt: Attempt, response: HttpResponse) -> bool:

@@ -1,7 +1,7 @@
 """The state of an exchange, and every way in which it can change.
 
-Each side has a state machine of its own, as in h11. The client's only moves forward, while the
-backend's goes round once for each attempt.
+Each side has a state machine of its own, as in h11. The client's moves forward, except that it
+can step back from COMMITTED to RESUMED. The backend's goes round once for each attempt.
 """
 
 import math
@@ -13,7 +13,8 @@ import trio
 class ClientState(StrEnum):
     SILENT = auto()  # it has been sent nothing, so an error can still have its status
     OPENED = auto()  # a keepalive has fixed the status, but another attempt may follow
-    COMMITTED = auto()  # it has content, so this attempt is the last
+    COMMITTED = auto()  # it has content, so a failure is final unless the reply hands over
+    RESUMED = auto()  # it has a failed attempt's content, and one further attempt adds to that
     ENDING = auto()  # the terminal event is on its way
     SERVED = auto()  # it has the whole reply, and may hang up
     CLOSED = auto()  # it will be sent nothing more
@@ -33,18 +34,20 @@ class Step(StrEnum):
     STOP = auto()
     KEEPALIVE = auto()
     CONTENT = auto()
+    HANDOVER = auto()
     TERMINAL = auto()
     DELIVERED = auto()
     CLOSE = auto()
 
 
 _C, _B = ClientState, BackendState
-UNFINISHED = (_C.SILENT, _C.OPENED, _C.COMMITTED)
+UNFINISHED = (_C.SILENT, _C.OPENED, _C.COMMITTED, _C.RESUMED)
 _DONE = (_C.SERVED, _C.CLOSED)
 # For each step, the states that it may leave and where each leads.
 _CLIENT = {
-    Step.KEEPALIVE: {_C.SILENT: _C.OPENED, _C.OPENED: _C.OPENED, _C.COMMITTED: _C.COMMITTED},
+    Step.KEEPALIVE: {state: state for state in UNFINISHED} | {_C.SILENT: _C.OPENED},
     Step.CONTENT: dict.fromkeys(UNFINISHED, _C.COMMITTED),
+    Step.HANDOVER: {_C.COMMITTED: _C.RESUMED},
     # ENDING may repeat, since an interruption can land while the terminal event is held back.
     Step.TERMINAL: dict.fromkeys((*UNFINISHED, _C.ENDING), _C.ENDING),
     Step.DELIVERED: {_C.ENDING: _C.SERVED},
@@ -73,6 +76,10 @@ class State:
     @property
     def may_retry(self) -> bool:
         return self.client in (_C.SILENT, _C.OPENED) and self.backend is not _B.STOPPED
+
+    @property
+    def may_hand_over(self) -> bool:
+        return self.client is _C.COMMITTED and self.backend is _B.IDLE
 
     @property
     def awaits_backend(self) -> bool:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from .._dialects.endings import cut
+from .._dialects.endings import bad_call
 from .._dialects.requests import legal_name, sent_names
 from .._model import Upstream, digest, fresh_id
 from .._model.events import CallStart, Event
@@ -22,7 +22,7 @@ def check_allowed(request: Request, name: str) -> None:
     if request.allowed is None or name in request.allowed:
         return
     if all(tool.own_name != name for tool in request.tools):
-        raise cut(f"called {name[:100]!r}, which `allowed_tools` rules out")
+        raise bad_call(f"called {name[:100]!r}, which `allowed_tools` rules out")
 
 
 class CallIds:

@@ -14,7 +14,7 @@ from what the backend claimed.
 
 from collections import deque
 
-from .._dialects.endings import cut
+from .._dialects.endings import bad_call
 from .._model.events import Arguments, CallEnd, CallStart, Event, Finish, Stop
 from .._wire.arguments import GrowingJson, is_cut, same_json
 from .base import Filter
@@ -45,7 +45,7 @@ class Sequencer(Filter):
             if call and not call.sent:
                 call.arguments.add(event.text)
             elif call and event.text.strip():
-                raise cut("sent more arguments for a call that was over")
+                raise bad_call("sent more arguments for a call that was over")
             if call is self._open and call:
                 return [event, *self._advance()] if self._waiting else [event]
             return []
@@ -112,4 +112,4 @@ class Sequencer(Filter):
 
 def _compare(streamed: str, restated: str) -> None:
     if restated and restated != streamed and not same_json(restated, streamed):
-        raise cut("ended a call with other arguments than it had streamed")
+        raise bad_call("ended a call with other arguments than it had streamed")

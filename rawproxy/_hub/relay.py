@@ -8,20 +8,23 @@ retry would show it two openings. So they wait in the prelude while the reply is
 with the first content or with the end. The prelude is bounded by `limits.frame_bytes`. It leaves
 early only if a keepalive is due and the dialect needs its stream opened for that.
 
-`Compaction` holds its frames for longer. `Verbatim` mends nothing and holds no frames back.
+`Compaction` holds its frames for longer. `SplicedRelay` goes on where an earlier attempt failed.
+`Verbatim` mends nothing and holds no frames back.
 """
 
 from .._dialects import DIALECTS
 from .._dialects.base import Writer
+from .._dialects.splice import Splice
 from .._dialects.usage import usage_in
 from .._filters.names import check_allowed
-from .._model import Edits, Failure, Limits, Origin, over_limit
-from .._model.events import CallStart, Event, Reasoning, Usage
+from .._model import Edits, Failure, Limits, Origin, Repair, over_limit
+from .._model.events import CallStart, Event, Reasoning, Text, Usage
 from .._wire import sse
 from .._wire.frame import Frame
 from .._wire.masking import StreamMask
+from .handover import Handover
 from .outgoing import Outgoing
-from .reply import COMMITTED, ENDED, HELD, FramedReply, Reply
+from .reply import COMMITTED, ENDED, HELD, FramedReply, Reply, decline
 
 _USAGE_WINDOW = 2048  # how many bytes at the end of a body are scanned for its usage
 
@@ -33,6 +36,15 @@ class Relay(FramedReply):
         super().__init__(writer, outgoing, limits, edits)
         self._prelude: list[Frame] = []  # frames before the first content
         self._prelude_size = 0
+        self._splice = self._mender.splice()
+
+    def hand_over(self) -> Handover | None:
+        # A frame that did not parse may have held anything.
+        if not self._can_hand_over or Repair.UNPARSED_FRAME in self._edits.repairs:
+            return None
+        self._splice.output_tokens = self.usage.output
+        self._output += map(self.writer.relay, self._splice.close())
+        return Handover(self._drain(), self.usage, self._splice, self.store_entries())
 
     def keepalive(self) -> bytes:
         if self.writer.opens_for_keepalive and self._prelude:
@@ -48,6 +60,8 @@ class Relay(FramedReply):
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
         if type(event) is Reasoning:
             self._thoughts.feed(event)
+        else:
+            self._can_hand_over = False
         return self.writer.relay(frame)
 
     def _give(self, frames: list[Frame], events: list[Event]) -> None:
@@ -55,6 +69,11 @@ class Relay(FramedReply):
             if type(event) is CallStart:
                 check_allowed(self.writer.request, event.name)
             self._thoughts.feed(event)
+        if self._can_hand_over:
+            docs = (frame.doc for frame in frames if frame.doc)
+            self._can_hand_over = Text not in map(type, events) and all(
+                map(self._splice.note, docs)
+            )
         self._prelude_size += sum(len(frame.raw or frame.data) for frame in frames)
         self._prelude += frames
         if self._mender.ended:
@@ -71,6 +90,24 @@ class Relay(FramedReply):
         self._output += map(self.writer.relay, self._prelude)
         self._prelude.clear()
         self._prelude_size = 0
+
+
+class SplicedRelay(Relay):
+    """The relay of a further attempt, whose frames are all rewritten to fit the open stream."""
+
+    def __init__(
+        self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits, earlier: Splice
+    ) -> None:
+        super().__init__(writer, outgoing, limits, edits)
+        self._earlier = earlier
+        self._skim, self._can_hand_over = decline, False
+
+    def _give(self, frames: list[Frame], events: list[Event]) -> None:
+        frames = [frame for frame in frames if not frame.doc or self._earlier.join(frame.doc)]
+        for frame in frames:
+            if frame.doc:
+                frame.raw = None
+        super()._give(frames, events)
 
 
 class Compaction(Relay):

@@ -2,7 +2,8 @@
 
 A failed attempt can be retried only while the client has seen none of its content. So a reply
 starts HELD, and keeps its output back. It becomes COMMITTED when it gives out content, after which
-a failure can only be reported inside the stream. It is ENDED once it has given out its terminal
+a failure can only be reported inside the stream, unless `hand_over` lets a further attempt go on
+from there. It is ENDED once it has given out its terminal
 event. Progress never goes backwards, and an empty reply goes straight from HELD to ENDED.
 
 A cut reply must not look finished, or an agent could act on half an answer. When the input ends
@@ -27,6 +28,7 @@ from .._wire.frame import DONE, Frame, run_together
 from .._wire.json import parse
 from .deframer import Deframer
 from .fields import value_at
+from .handover import Handover
 from .outgoing import Outgoing
 from .surrogates import Path, complete_half, find_half
 
@@ -42,7 +44,7 @@ _SECONDS_FOR_ANSWER = 30.0
 
 class Progress(Enum):
     HELD = auto()  # no content has been given out, so another attempt could replace this one
-    COMMITTED = auto()  # content has been given out, so a retry is no longer possible
+    COMMITTED = auto()  # content has been given out, so no other attempt can replace this one
     ENDED = auto()  # the terminal event has been given out
 
 
@@ -83,6 +85,13 @@ class Reply(ABC):
         """The last bytes of a stream that cannot go on. Empty if the format cannot say so."""
         return b""
 
+    def hand_over(self) -> Handover | None:
+        """After a failure, leave the stream open for a further attempt.
+
+        None if the client has got more than reasoning. Otherwise the `closing` must be sent.
+        """
+        return None
+
     @property
     def has_token(self) -> bool:
         """Whether the backend has sent any content, even if it is still held here."""
@@ -117,13 +126,16 @@ class FramedReply(Reply):
         for path in dialect.fields.limits:
             self._mender.limit = self._mender.limit or value_at(outgoing.doc, path)
         # A plain delta is only its text, so a reply with log probabilities needs the reader.
-        self._skim = _decline if request.logprobs and not outgoing.relayed else self._mender.skim
+        self._skim = decline if request.logprobs and not outgoing.relayed else self._mender.skim
         self._reader = dialect.reader(request, edits)
         self._thoughts = ThoughtKeeper(request, outgoing.issuer)
         self._output: list[bytes] = []
         # A frame that ends in half a surrogate pair, held until the next frame brings the rest.
         self._halved: tuple[Frame, Path] | None = None
         self._saw_frame = False
+        repairs = outgoing.upstream.settings.repair
+        # Whether a further attempt could go on from what has been given out so far.
+        self._can_hand_over = bool(request.stream and request.tools and repairs)
 
     @abstractmethod
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
@@ -266,7 +278,12 @@ class FramedReply(Reply):
             if path := find_half(doc):
                 self._halved = frame, path
                 return
-        self._pass(self._mender.mend(frame, doc))
+        try:
+            self._pass(self._mender.mend(frame, doc))
+        except Failure:
+            if counts := self._mender.counts_in(doc):
+                self._reader.read(counts)  # the tokens were spent all the same
+            raise
 
     def _take_unparsed(self, frame: Frame) -> None:
         """Handle a frame that is not a JSON object: joined frames, an error text, or garbage."""
@@ -290,5 +307,5 @@ class FramedReply(Reply):
             self._pass(self._mender.mend(frame, doc))
 
 
-def _decline(frame: Frame) -> Event | None:
+def decline(frame: Frame) -> Event | None:
     return None

@@ -20,10 +20,11 @@ from .._dialects.words import GAP
 from .._filters.base import Filter
 from .._filters.reasoning import habit_entries
 from .._model import Edits, Failure, Limits
-from .._model.events import Event, Finish, Stop, Text
+from .._model.events import Event, Finish, Reasoning, ReasoningEnd, Stop, Text
 from .._model.request import Media
 from .._wire.frame import Frame
 from .chain import filters_for
+from .handover import Handover
 from .outgoing import Outgoing
 from .reply import COMMITTED, ENDED, FramedReply
 
@@ -34,8 +35,16 @@ _passes_text = attrgetter("passes_text")
 class Translation(FramedReply):
     """One attempt's reply, read into events, filtered, and written in the client's dialect."""
 
-    def __init__(self, writer: Writer, outgoing: Outgoing, limits: Limits, edits: Edits) -> None:
+    def __init__(
+        self,
+        writer: Writer,
+        outgoing: Outgoing,
+        limits: Limits,
+        edits: Edits,
+        earlier: Handover | None = None,
+    ) -> None:
         super().__init__(writer, outgoing, limits, edits)
+        self._earlier = earlier
         self._filters = filters_for(writer, outgoing, self._thoughts, edits)
         if any(stage.reads_markup for stage in self._filters):
             self._mender.calls_in_text = True
@@ -49,6 +58,12 @@ class Translation(FramedReply):
             for position, stage in enumerate(self._filters, 1):
                 self._output.append(self._write(stage.flush(), self._filters[position:]))
         return super().fail(failure)
+
+    def hand_over(self) -> Handover | None:
+        """What the filters still hold is dropped, since it may be half of the failed call."""
+        if not self._can_hand_over:
+            return None
+        return Handover(self._drain() + self.writer.write(ReasoningEnd()), self.usage)
 
     def store_entries(self) -> dict[str, bytes]:
         shown = habit_entries(self._reader.habits, self._outgoing.upstream)
@@ -104,12 +119,13 @@ class Translation(FramedReply):
 
     def _finish(self) -> Finish:
         reader = self._reader
+        usage = self._earlier.shown(reader.usage) if self._earlier else reader.usage
         if self._mender.passes(reader.reason) and reader.stop not in (Stop.LENGTH, Stop.FILTER):
             # This is no proof of a normal end, so no filter may complete a call from half of one.
-            return Finish(Stop.UNKNOWN, reader.usage, reader.stop_sequence)
+            return Finish(Stop.UNKNOWN, usage, reader.stop_sequence)
         explained = reader.stop is Stop.FILTER or reader.stop_sequence
         limited = not explained and self._mender.is_at_limit(reader.usage.output)
-        return Finish(Stop.LENGTH if limited else reader.stop, reader.usage, reader.stop_sequence)
+        return Finish(Stop.LENGTH if limited else reader.stop, usage, reader.stop_sequence)
 
     def _write(self, events: list[Event], filters: list[Filter]) -> bytes:
         for stage in filters:
@@ -117,8 +133,16 @@ class Translation(FramedReply):
                 events = stage.feed(events[0])
             else:
                 events = [result for event in events for result in stage.feed(event)]
-        data = b"".join(map(self.writer.write, events))
+        write = self._write_and_note if self._can_hand_over else self.writer.write
+        data = b"".join(map(write, events))
         if data:
             self._commit()
         self._text_passes = False
+        return data
+
+    def _write_and_note(self, event: Event) -> bytes:
+        """Some writers keep a call until it is whole, so only the bytes show what has gone out."""
+        data = self.writer.write(event)
+        if data and type(event) is not Reasoning and type(event) is not ReasoningEnd:
+            self._can_hand_over = False
         return data

@@ -53,6 +53,7 @@ class Repair(StrEnum):
     JOINED_CALLS = "joined-calls"
     LEGACY_FUNCTION_CALL = "legacy-function-call"
     CALL_AS_TEXT = "call-as-text"
+    CALL_RETRIED = "call-retried"
 
     # Requests. These must stay last, because OF_REQUESTS takes everything from here on.
     REQUEST_ENCODING = "request-encoding"

@@ -14,6 +14,8 @@ that was made from a choice fails, the next choice comes about in these steps:
    change, and takes the first step that is a resend or would send something new.
 5. `Plan.next_choice` asks the first candidate for its next choice.
 
+After content, only `Plan.second_try` gives a further choice, for the failures in `failed_calls.py`.
+
 When an attempt brings content, `Candidate.note_success` turns its changes into a lesson. When no
 choice is left, `FinalError` picks the one error that the client sees.
 """

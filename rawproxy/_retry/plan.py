@@ -5,6 +5,7 @@ from collections.abc import Container
 from functools import cached_property
 
 import trio
+from msgspec.structs import replace
 
 from .._model import Failure, Store
 from .._model.request import Request
@@ -16,6 +17,7 @@ from .._upstream.key_command import KeyCommand
 from .._upstream.keys import Key, hear_from_replicas
 from .._upstream.routes import RoomyTarget, Target
 from .candidate import Candidate, Choice, Rehearsal
+from .failed_calls import for_second_try
 from .final_error import FinalError
 
 _MOST_ATTEMPTS = 10
@@ -85,6 +87,22 @@ class Plan:
                 choice.probed = choice.target.backend.health.claim_probe(choice.target.model)
                 return choice
         return None
+
+    def second_try(self, choice: Choice, evidence: Evidence, was_resent: bool) -> Choice | None:
+        """The choice that may follow a counted failure after content, if that was in a call.
+
+        It keeps the target and the key, because the reasoning that the client has is theirs.
+        """
+        request = self._request
+        # What runs on the backend's side, or is stored there, must not be asked for twice.
+        if not request or request.essential or request.continues or request.compacts:
+            return None
+        if not evidence.may_have_cost:  # whatever the error says, the model has worked
+            self.count_billable(was_resent)
+        upstream = for_second_try(evidence, choice.upstream)
+        if not (upstream and self.attempts < self.most_attempts and self.affords(1)):
+            return None
+        return replace(choice, upstream=upstream, is_last=True)
 
     def move_to_front(self, choice: Choice) -> None:
         """Go on with a choice that was made out of turn."""

@@ -27,6 +27,7 @@ from ..errors import NoVendorError, read_error
 from ..mender import Mender
 from .mend_choice import ChoiceMender
 from .one_choice import OneChoice
+from .splice import ChatSplice
 
 CHUNK = "chat.completion.chunk"
 _FOREIGN_COUNTS = {"prompt_tokens": "input_tokens", "completion_tokens": "output_tokens"}
@@ -149,7 +150,7 @@ class ChatMender(Mender):
                 return None
             self._steady_id = chunk.id
         elif delta.role:
-            self._envelope = {
+            self._envelope |= {
                 "id": chunk.id,
                 "object": CHUNK,
                 "created": chunk.created,
@@ -221,6 +222,12 @@ class ChatMender(Mender):
         self.early_finish.confirm()
         return self._unless_held([])
 
+    def splice(self) -> ChatSplice:
+        return ChatSplice(self._envelope)
+
+    def counts_in(self, doc: Doc) -> Doc | None:
+        return {"usage": doc["usage"]} if as_object(doc.get("usage")) else None
+
     def mid_call(self) -> bool:
         calls = [call for choice in self._choices.values() for call in choice.calls.all]
         return any(choice.mid_legacy_call for choice in self._choices.values()) or any(
@@ -266,12 +273,14 @@ class ChatMender(Mender):
         return [frame]
 
     def _mend_envelope(self, frame: Frame, doc: Doc) -> None:
-        envelope = self._envelope = self._envelope or {
-            "id": as_text(doc.get("id")) or fresh_id("chatcmpl-"),
-            "object": CHUNK,
-            "created": as_count(doc.get("created")) or int(time.time()),
-            "model": as_text(doc.get("model")) or self.request.model,
-        }
+        envelope = self._envelope
+        if not envelope:
+            envelope |= {
+                "id": as_text(doc.get("id")) or fresh_id("chatcmpl-"),
+                "object": CHUNK,
+                "created": as_count(doc.get("created")) or int(time.time()),
+                "model": as_text(doc.get("model")) or self.request.model,
+            }
         while self._too_early:
             bare = self._too_early.pop()
             self.supply(bare, as_object(bare.doc), envelope)

@@ -18,7 +18,7 @@ from ..._model import Doc, Repair, fresh_id
 from ..._wire.arguments import GrowingJson, same_json
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, as_text
-from ..endings import cut
+from ..endings import bad_call
 from ..mender import Mender
 from .mend_arguments import ArgumentMender, StreamedCall
 
@@ -115,7 +115,7 @@ class CallMender:
                 break
             call.objects += 1
             if call.objects > _MOST_OBJECTS:
-                raise cut(f"put more than {_MOST_OBJECTS} objects in one call")
+                raise bad_call(f"put more than {_MOST_OBJECTS} objects in one call")
             text, call.successor = successor.text().strip(), None
             if same_json(call.arguments.text(), text):
                 self._mender.rewrite(frame, Repair.TOOL_ARGUMENTS_RESENT)

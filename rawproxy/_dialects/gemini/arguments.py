@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._model import Doc
 from ..._wire.json import Pieces, as_text, dump_text, joined_up
-from ..endings import cut
+from ..endings import bad_call
 
 Step = str | int
 _STEP = re.compile(r"""\[(\d{1,9})\]|\[(['"])((?:\\.|(?!\2)[^\\])*)\2\]|\.([^.\[]+)""")
@@ -71,7 +71,7 @@ class PartialArguments:
         for position, step in enumerate(path):
             fits = type(holder) is list and step in range(len(holder) + 1)
             if not (fits if type(step) is int else type(holder) is dict):
-                raise cut("streamed arguments whose paths contradict each other")
+                raise bad_call("streamed arguments whose paths contradict each other")
             is_last = position == len(path) - 1
             if missing := step == len(holder) if type(step) is int else step not in holder:
                 inner = value if is_last else [] if type(path[position + 1]) is int else {}
@@ -91,7 +91,7 @@ class PartialArguments:
 def _path(text: str) -> list[Step]:
     steps = _STEP.findall(text[1:] if text.startswith("$") else f".{text}")
     if not 0 < len(steps) <= 100:
-        raise cut("streamed an argument without a usable path")
+        raise bad_call("streamed an argument without a usable path")
     return [
         int(n) if n else name or re.sub(r"\\(.)", r"\1", quoted) for n, _, quoted, name in steps
     ]

@@ -23,11 +23,12 @@ from ..._model.events import Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_object, as_objects, as_text, load_object
-from ..endings import as_input, cut, read_stop, stopped_for
+from ..endings import as_input, bad_call, read_stop, stopped_for
 from ..errors import NoVendorError, looks_like_error, read_error
 from ..mender import CallSummary, Mender
 from ..requests import arguments_text
 from .spelling import camel, listed
+from .splice import GeminiSplice
 
 FINISH_REASONS = {Stop.END: "STOP", Stop.TOOL_CALLS: "STOP"}
 FINISH_REASONS |= {Stop.LENGTH: "MAX_TOKENS", Stop.FILTER: "SAFETY"}
@@ -149,6 +150,16 @@ class GeminiMender(Mender):
         self.finished = self.ended = True
         return [*frames, self._ending]
 
+    def splice(self) -> GeminiSplice:
+        return GeminiSplice()
+
+    def counts_in(self, doc: Doc) -> Doc | None:
+        # Plain deltas carry running counts, which the reader has not seen.
+        usage = as_object(doc.get("usageMetadata"))
+        if "promptTokenCount" not in usage:
+            usage = as_object(load_object(bytes(self._skimmed_usage)))
+        return {"usageMetadata": usage}
+
     def mid_call(self) -> bool:
         return self._in_call
 
@@ -237,7 +248,7 @@ class GeminiMender(Mender):
         self.respell_name(frame, call)
         name, was_open = as_text(call.get("name")), self._in_call
         if was_open and name:
-            raise cut("left a call's arguments unfinished")
+            raise bad_call("left a call's arguments unfinished")
         self._in_call = call.get("willContinue") is True
         if was_open and calls and not name:
             if call.get("partialArgs") or call.get("args"):
@@ -269,7 +280,7 @@ class GeminiMender(Mender):
             self.cut_off(stopped_for(reason, detail))
             reason = "STOP"  # used only if `on_cut` forgives the cut
         if self._in_call and claimed not in (Stop.LENGTH, Stop.FILTER):
-            raise cut("left a call's arguments unfinished")
+            raise bad_call("left a call's arguments unfinished")
         self.has_content |= said
         stop = self.true_stop(reason, calls, self._tokens)
         # Gemini has many finish reasons for filters. Keep whichever of them the backend gave.

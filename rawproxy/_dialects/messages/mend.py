@@ -25,6 +25,7 @@ from ..endings import read_stop
 from ..errors import NoVendorError, read_error
 from ..mender import CallSummary, Mender
 from .mend_blocks import BlockMender
+from .splice import MessagesSplice
 from .whole import block_events
 
 STOP_REASONS = {
@@ -130,6 +131,13 @@ class MessagesMender(Mender):
     def close(self) -> list[Frame]:
         self.edits.repair(Repair.MISSING_DONE)
         return self.early_finish.gate(self.supplied({"type": "message_stop"}))
+
+    def splice(self) -> MessagesSplice:
+        return MessagesSplice()
+
+    def counts_in(self, doc: Doc) -> Doc | None:
+        usage = as_object(doc.get("usage"))
+        return {"type": "message_delta", "delta": {}, "usage": usage} if usage else None
 
     def mid_call(self) -> bool:
         calls = [block for block in self._blocks.open.values() if block.kind == "tool_use"]

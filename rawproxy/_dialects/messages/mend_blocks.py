@@ -15,7 +15,7 @@ from ..._model import Doc, Repair
 from ..._wire.arguments import GrowingJson, is_cut
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, as_text, dump_text
-from ..endings import cut, one_object
+from ..endings import bad_call, one_object
 from ..mender import Mender
 from ..words import text_in
 from .whole import DELTA_FIELDS
@@ -64,7 +64,7 @@ class BlockMender:
         if earlier and call_id and earlier.given_id == call_id and not earlier.input():
             return self._mender.stray()
         if earlier and self._lacks_input(earlier):
-            raise cut(f"left the arguments for {earlier.name[:100]!r} unfinished")
+            raise bad_call(f"left the arguments for {earlier.name[:100]!r} unfinished")
         self._mender.take_back_finish()
         frames = self.close([given] if given in self.open else [])
         self._mender.supply(frame, doc, {"content_block": {}})
@@ -112,10 +112,10 @@ class BlockMender:
             kind = "input_json_delta" if "partial_json" in delta else kind
             if delta.get("partial_json") is None:
                 if any(value for key, value in delta.items() if key not in ("type", "signature")):
-                    raise cut(f"sent input for {block.name[:100]!r} in an unknown form")
+                    raise bad_call(f"sent input for {block.name[:100]!r} in an unknown form")
                 return self._mender.stray()
         if delta.get("partial_json") and (block is None or block.kind in _EMPTY_BLOCKS):
-            raise cut("sent a tool's input outside its block")
+            raise bad_call("sent a tool's input outside its block")
         if block is None or not kind:
             return self._mender.stray()
         self._mender.ensure(frame, doc, "index", block.index, Repair.BLOCK_INDEX)

@@ -27,6 +27,7 @@ from ..mender import Mender
 from ..requests import arguments_text
 from ..words import text_in
 from .read_request import BarePrompt
+from .splice import OllamaSplice
 
 
 class _Message(Struct, gc=False):
@@ -103,6 +104,13 @@ class OllamaMender(Mender):
         self.edits.repair(Repair.MISSING_DONE)
         doc = {"model": self.request.model, "done": True, "done_reason": "stop"}
         return self.supplied(doc)
+
+    def splice(self) -> OllamaSplice:
+        return OllamaSplice()
+
+    def counts_in(self, doc: Doc) -> Doc | None:
+        counts = {key: value for key, value in doc.items() if key.endswith("_count")}
+        return {"done": True, **counts} if counts else None
 
     def mid_call(self) -> bool:
         return False  # calls arrive whole

@@ -9,7 +9,7 @@ from ..._model.request import Request
 from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_object, as_objects, as_text
-from ..endings import cut
+from ..endings import bad_call
 from ..requests import custom_input
 from .items import ARGUMENTS, INPUT, TERMINAL, item_events
 
@@ -60,6 +60,6 @@ class FreeTextCalls:
             self._edits.drop("reply.cut_call")
             return []
         if arguments.strip() in ("", "{}"):
-            raise cut(f"called {as_text(item.get('name'))[:100]!r}, but never sent its input")
+            raise bad_call(f"called {as_text(item.get('name'))[:100]!r}, but never sent its input")
         rest = {key: value for key, value in item.items() if key != "arguments"}
         return [rest | {"type": INPUT.item_type, "input": custom_input(arguments)}]

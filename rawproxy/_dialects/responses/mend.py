@@ -30,10 +30,10 @@ from .items import ARGUMENTS, DELTAS, INCOMPLETE, TERMINAL, TEXT, texts
 from .mend_items import ItemMender
 from .mend_names import LateNames
 from .read_request import ResponsesRequest
+from .splice import OPENING, ResponsesSplice
 from .streamed import Matches, calls_made, matched
 
 _HEARTBEATS = ("keepalive", "keep_alive", "keep-alive", "ping", "heartbeat")
-_OPENING = ("response.created", "response.queued", "response.in_progress")
 # The counts that the openai SDK requires in each side's details. Codex requires the first.
 _DETAILS = {"input": ("cached_tokens", "cache_write_tokens"), "output": ("reasoning_tokens",)}
 
@@ -107,7 +107,7 @@ class ResponsesMender(Mender):
         if not kind.startswith("response."):
             # The openai SDK raises on any event before `response.created`.
             frames = [frame] if self._response is not None else self.stray()
-        elif kind in _OPENING:
+        elif kind in OPENING:
             frames = [*self._open(doc), self._mend_lifecycle(frame, doc)]
         elif kind in TERMINAL or kind == "response.done":
             frames = self._open(doc) + self._end(frame, doc)
@@ -129,6 +129,15 @@ class ResponsesMender(Mender):
         self.edits.repair(Repair.MISSING_DONE)
         response = as_object(self._response) | {"status": "completed", "output": []}
         return self.supplied({"type": "response.completed", "response": response})
+
+    def splice(self) -> ResponsesSplice:
+        return ResponsesSplice(self._items.all)
+
+    def counts_in(self, doc: Doc) -> Doc | None:
+        if not (usage := as_object(as_object(doc.get("response")).get("usage"))):
+            return None
+        usage = {"input_tokens": 0, "output_tokens": 0} | usage
+        return {"type": TERMINAL[0], "response": {"status": "completed", "usage": usage}}
 
     def mid_call(self) -> bool:
         return any(item.kind.endswith("_call") and not item.done for item in self._items.all)
@@ -168,7 +177,7 @@ class ResponsesMender(Mender):
         reply_id = first.get("id") or as_text(response.get("id")) or fresh_id("resp_")
         self.ensure(frame, response, "id", reply_id, Repair.REPLY_ID)
         required = {"object": "response", "model": first.get("model", self.request.model)}
-        status = "in_progress" if doc["type"] in _OPENING else doc["type"].removeprefix("response.")
+        status = "in_progress" if doc["type"] in OPENING else doc["type"].removeprefix("response.")
         self.supply(frame, response, {**required, "status": status, "output": []})
         if response.get("created_at") is None:
             self.supply(frame, response, {"created_at": first.get("created_at", int(time.time()))})

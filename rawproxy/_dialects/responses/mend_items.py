@@ -16,7 +16,7 @@ from ..._model import Doc, Repair, fresh_id
 from ..._wire.arguments import is_cut
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_index, as_object, as_objects, as_text
-from ..endings import cut, one_object
+from ..endings import bad_call, one_object
 from ..mender import Mender
 from ..words import text_in
 from . import items
@@ -35,6 +35,7 @@ class ItemMender:
         self._by_id: dict[str, Item] = {}
         self._given_indexes: set[int] = set()
         self._unannounced: set[Item] = set()  # opened by the proxy, for an event that came first
+        self._maybe_repeated: set[Item] = set()  # of those, announced after the response's start
         self._closing = False
 
     def mend(self, frame: Frame, doc: Doc) -> list[Frame]:
@@ -147,6 +148,8 @@ class ItemMender:
         known = self._by_id.get(as_text(doc["item"].get("id")))
         if known and known in self._unannounced and not known.done:
             self._unannounced.remove(known)
+            if self._mender.restarted:
+                self._maybe_repeated.add(known)
             return self._mender.stray()  # the proxy has supplied this event already
         if self._mender.restarted and (known or (frame.data and given in self._given_indexes)):
             return self._mender.second_start(same_id=False)
@@ -218,7 +221,7 @@ class ItemMender:
         if item is None or item.kind != channel.item_type or (item.done and stage == "delta"):
             ran_empty = item and item.done and item.doc.get("arguments") == "{}"
             if ran_empty and as_text(doc.get("delta")).strip() not in ("", "{}"):
-                raise cut("sent more arguments for a call that was over")
+                raise bad_call("sent more arguments for a call that was over")
             if not channel.part_list or stage != "delta":
                 # The finished item will bring the text, and a call's name with it.
                 return self._mender.stray()
@@ -256,6 +259,8 @@ class ItemMender:
     def _catch_up(self, item: Item, channel: Channel, index: int, whole: str) -> list[Frame]:
         """A delta for any text that a closing event holds and no delta brought."""
         streamed = "".join(item.streams.get((channel, index), ()))
+        if item in self._maybe_repeated and whole and not whole.startswith(streamed):
+            self._mender.second_start(same_id=False)
         if len(whole) <= len(streamed) or not whole.startswith(streamed):
             return []
         if not streamed and any("".join(pieces) == whole for pieces in item.streams.values()):
