@@ -365,7 +365,7 @@ async def eventful(lab):
         prices.other = {{ input = 1, output = 1 }}
     """)
     for model in ("m", "m", "m", "scarce", "down", "down", "down"):
-        await post(url, "messages", headers=ADMIN, model=model, metadata={"user_id": "u"})
+        await post(url, "messages", headers=ADMIN, model=model, top_k=1)
     return url
 
 

@@ -1,5 +1,6 @@
 """The API dialects. Each is one folder that exports a `DIALECT`, as `record.py` defines it.
 
+settings        the fields of a request that cross to other dialects
 read_request    client JSON     -> Request
 write_request   Request         -> backend JSON
 mend            backend frames  -> healthy frames

@@ -28,6 +28,6 @@ class Handover(Struct, frozen=True):
 
 
 def _added(earlier: Any, later: Any) -> Any:
-    if type(earlier) in (int, float) and later is not None:
+    if type(earlier) in (int, float, tuple) and later is not None:
         return earlier + later
     return earlier if later is None else later

@@ -173,6 +173,9 @@ def strings_in(value):
 def test_every_request_reaches_every_dialect_whole(entry, backend):
     doc = json.loads((FOLDER / entry["file"]).read_text())
     client = "/api/generate" if "prompt" in doc else entry["dialect"]
+    tools = doc.get("tools", [])
+    if len(tools) == 1 and re.match("computer|code_interpreter", tools[0].get("type", "")):
+        tools.append(wire.tool(client, "f"))  # a vendor's tool alone would be refused
     sent = core.sent(client, backend, doc)
     if backend == entry["dialect"]:
         assert sent == doc

@@ -34,6 +34,7 @@ MET_BY_THE_PROXY = (
     r"stream=True|stream_options\.include_(usage=\w+|obfuscation=False)|store=\w+",
     r"include=(reasoning|web_search_call\.action)\..*|.*\.(includeThoughts=\w+|display=summarized)",
     r".*tools\.(defer_loading|eager_input_streaming)=\w+|text\.format\.strict=\w+",
+    r"audio\.format=\w+",  # only beside a wish for audio
     r"messages\.clear_at=next_user_message",  # only once a later user message follows
 )
 OTHER_SPELLINGS = (
