@@ -7,7 +7,7 @@ or a writer forgets to mention is lost in silence.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 from .._model import Doc
@@ -128,17 +128,15 @@ class Declaration:
 
 def _objects_under(holders: list[Doc], key: str) -> tuple[list[Doc], bool]:
     """The objects that these hold under `key`, and whether any of them is in a list."""
-    objects: list[Any] = []
-    has_list = False
-    for holder in holders:
-        if type(value := holder.get(key)) is list:
+    values = [*map(dict.get, holders, repeat(key))]
+    types = {*map(type, values)}
+    objects: list[Any] = [value for value in values if type(value) is dict] if dict in types else []
+    if list not in types:
+        return objects, False
+    for value in values:
+        if type(value) is list:
             objects += value
-            has_list = True
-        elif type(value) is dict:
-            objects.append(value)
-    if has_list and {*map(type, objects)} != {dict}:
-        objects = as_objects(objects)
-    return objects, has_list
+    return objects if {*map(type, objects)} == {dict} else as_objects(objects), True
 
 
 def _by_row(path: str, rows: list[Setting], values: list[Any]) -> Iterator[Given]:

@@ -11,15 +11,6 @@ def adjusted(doc: Doc, upstream: Upstream, edits: Edits) -> Doc:
 
     The learned changes come first, so that the user's settings override them.
     """
-    if not any(
-        (
-            upstream.adjustments.values,
-            upstream.settings.drop,
-            upstream.adjustments.defaults,
-            upstream.settings.set,
-        )
-    ):
-        return doc
     for path, value in (
         *upstream.adjustments.values.items(),
         *dict.fromkeys(upstream.settings.drop).items(),

@@ -30,6 +30,7 @@ from .._filters.past_parts import mend_parts
 from .._filters.seals import admit
 from .._filters.search import has_search, no_search
 from .._model import Adjustments, Doc, Edits, Upstream, invalid
+from .._model.adjustments import NO_ADJUSTMENTS
 from .._model.request import Message, Request
 from .._wire.json import dumps
 from .fields import adjusted
@@ -124,10 +125,14 @@ def prepare(
                 doc, encodable = written
             else:
                 doc = encodable = write_afresh(asked, upstream, edits, mode)
-        outgoing.doc = adjusted(adjusted_tools(doc, upstream, edits), upstream, edits)
-        path = asked.own_path or dialect.path(asked)
-        if outgoing.doc is not doc:
-            encodable = outgoing.doc
+        outgoing.doc, path = doc, asked.own_path or dialect.path(asked)
+        if (
+            upstream.adjustments is not NO_ADJUSTMENTS
+            or upstream.settings.drop
+            or upstream.settings.set
+        ):
+            outgoing.doc = adjusted(adjusted_tools(doc, upstream, edits), upstream, edits)
+            encodable = encodable if outgoing.doc is doc else outgoing.doc
         for mark, adapt in dialect.hosts.items():
             if mark in upstream.settings.url:
                 outgoing.hosted, (path, encodable) = True, adapt(asked, outgoing.doc)

@@ -41,7 +41,7 @@ def flatten(specs: list[ToolSpec], request: Request, hide_deferred: bool = False
         for member in (spec.tools or []) if inside else [spec.function or spec]:
             if hide_deferred and member.defer_loading:
                 continue
-            if is_web_search({"type": member.type}):
+            if member.type != "function" and is_web_search({"type": member.type}):
                 continue  # `read_request` reads the web search, with its options
             if tool := _tool(member, spec.name if inside else ""):
                 if inside and spec.description:
