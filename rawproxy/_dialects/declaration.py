@@ -6,7 +6,7 @@ if its row is `always`. The hub names every other field as dropped, so nothing t
 or a writer forgets to mention is lost in silence.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Set
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
@@ -99,31 +99,46 @@ class Declaration:
         self._spelling = spelling
         self._tops: dict[frozenset[str], _Level] = {}
 
-    def given(self, body: Doc, carried: frozenset[str]) -> list[Given]:
-        """The fields that ask for something, less most that a backend with `carried` just takes."""
-        if carried not in self._tops:
-            self._tops[carried] = _Level("", self.rows, carried)
+    def given(self, body: Doc, keys: Set[str], carried: frozenset[str]) -> list[Given]:
+        """The fields under these keys that ask for something.
+
+        Most of those that a backend with the `carried` settings simply takes are left out.
+        """
+        if (top := self._tops.get(carried)) is None:
+            top = self._tops[carried] = _Level("", self.rows, carried)
         found: list[Given] = []
-        self._walk([body], self._tops[carried], False, found)
+        if keys := keys - top.crossing:
+            self._walk([body], keys, top, False, found)
         return found
 
-    def _walk(self, holders: list[Doc], level: _Level, in_list: bool, found: list[Given]) -> None:
-        # A history is long but has few kinds of field, so each level is looked at all at once.
-        for key in sorted(set().union(*holders) - level.crossing):
+    def _walk(
+        self, holders: list[Doc], keys: Set[str], level: _Level, in_list: bool, found: list[Given]
+    ) -> None:
+        """A history is long but has few kinds of field, so each level is looked at all at once."""
+        leaves: dict[str, list[Any]] = {}
+        for key in sorted(keys):
             name = key if key in level.inner or key in level.rows else self._spelling(key)
             if inner := level.inner.get(name):
                 objects, has_list = _objects_under(holders, key)
-                if objects:
-                    self._walk(objects, inner, in_list or has_list, found)
-            elif name not in level.crossing and (values := self._values(holders, key, in_list)):
-                rows = level.rows.get(name, [])
-                found += _by_row(level.prefix + (name if rows else key), rows, values)
+                if below := set().union(*objects) - inner.crossing:
+                    self._walk(objects, below, inner, in_list or has_list, found)
+            elif name not in level.crossing:
+                leaves[key] = []
+        if leaves:
+            self._collect(holders, leaves, in_list)
+        for key, values in leaves.items():
+            rows = level.rows.get(key) or level.rows.get(self._spelling(key), [])
+            if values:
+                found += _by_row(rows[0].path if rows else level.prefix + key, rows, values)
 
-    def _values(self, holders: list[Doc], key: str, in_list: bool) -> list[Any]:
-        if not in_list:
-            return [holder[key] for holder in holders if holder.get(key) not in (None, "", [])]
-        # In a block or a tool, a flag that is false is the same as none.
-        return [h[key] for h in holders if h.get(key) and h.get("type") in self._read_types]
+    def _collect(self, holders: list[Doc], leaves: dict[str, list[Any]], in_list: bool) -> None:
+        for holder in holders:
+            if in_list and holder.get("type") not in self._read_types:
+                continue
+            for key, value in holder.items():
+                # In a block or a tool, a flag that is false is the same as none.
+                if key in leaves and (value if in_list else value not in (None, "", [])):
+                    leaves[key].append(value)
 
 
 def _objects_under(holders: list[Doc], key: str) -> tuple[list[Doc], bool]:

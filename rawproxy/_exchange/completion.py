@@ -8,7 +8,7 @@ from .._filters.reasoning import wanted_keys
 from .._hub.incoming import conversation_of
 from .._hub.modes import Mode, choose_mode
 from .._hub.opening import empty_reply, open_reply
-from .._hub.outgoing import Outgoing, prepare
+from .._hub.outgoing import Outgoing, name_losses, prepare
 from .._hub.relay import Verbatim
 from .._hub.reply import Reply
 from .._model import Adjustments, Doc, Edits, Failure, Headers, Origin, Repair, store_keys
@@ -156,6 +156,11 @@ class CompletionAttempt(Attempt):
             shortcut=job.reuse.write if job.reuse else None,
         )
         outgoing = self.outgoing = await checked_outgoing(self.ctx, request, model, work)
+        # For a light request this waits until it has left, in `open_reply`.
+        if not (outgoing.relayed or self.ctx.is_light(request.size)):
+            await self.ctx.computed(
+                request.size, partial(name_losses, request, outgoing, self.edits)
+            )
         query = self.ctx.query if is_same_dialect and not outgoing.hosted else ""
         target = self.backend.address.target(outgoing.path, query)
         self.doc, self.request = outgoing.doc, json_request(target, headers, outgoing.body)
@@ -167,6 +172,7 @@ class CompletionAttempt(Attempt):
         betas = self.backend.dialect.fields.beta_header
         if self.choice.upstream.adjustments.without_betas and betas in ctx.caller.by_name:
             edits.change(betas.decode())
+        name_losses(job.request, self.outgoing, edits)
         self._own_headers = self.own_headers()
         if is_stream_open:
             job.writer.edits = edits

@@ -86,10 +86,14 @@ class Context:
             if not rights.may_use(name) or (targets and all(t.model != name for t in targets)):
                 raise rights.model_refusal(name, field)
 
+    def is_light(self, size: int) -> bool:
+        """Whether work on a body of this size is too short to hold up other streams."""
+        return size + self._values * _BYTES_OF_WORK_PER_VALUE < LARGE_BODY
+
     async def computed(self, size: int, work: Callable[[], T]) -> T:
         """Work on a large body, or a busy client's, goes to a thread, so that streams go on."""
         app, client = self.app, self.hold.client
-        if size + self._values * _BYTES_OF_WORK_PER_VALUE < LARGE_BODY:
+        if self.is_light(size):
             if not client:
                 return work()
             if app.loop_shares.has_time(client):

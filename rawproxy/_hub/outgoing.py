@@ -11,7 +11,8 @@
 
 The client's request is never changed, since other attempts start from it too. The result depends
 only on the arguments, so one turn's body begins with the last turn's, and prompt caches keep
-hitting. Whatever is dropped or changed on the way is noted in `edits`.
+hitting. Whatever is dropped or changed on the way is noted in `edits`, which `name_losses`
+completes.
 """
 
 from collections.abc import Callable, Mapping
@@ -37,6 +38,7 @@ from .fields import adjusted
 from .incoming import too_deep
 from .modes import Mode, choose_mode
 from .rewriting import write_afresh
+from .settings import note_lost_content
 from .tools import adjusted_tools
 
 # A quicker way to the result of `write_afresh`, which may decline with None. Beside the document,
@@ -59,6 +61,7 @@ class Outgoing(Struct, kw_only=True):
     path: str = ""
     doc: Doc = {}
     body: bytes = b""
+    is_accounted_for: bool = False  # `name_losses` has run
 
     @property
     def dialect(self) -> Dialect:
@@ -142,6 +145,17 @@ def prepare(
     except RecursionError:
         raise too_deep() from None
     return outgoing
+
+
+def name_losses(request: Request, outgoing: Outgoing, edits: Edits) -> None:
+    """Complete `edits` with the fields that the history and the tools have lost.
+
+    The body does not depend on this, so it can wait until the request has left.
+    """
+    if not (outgoing.relayed or outgoing.is_accounted_for):
+        outgoing.is_accounted_for = True
+        kept_in = None if outgoing.mode is Mode.TRANSLATE else outgoing.doc
+        note_lost_content(request, outgoing.upstream, kept_in, edits)
 
 
 def _patch(request: Request, has_new_history: bool, upstream: Upstream, edits: Edits) -> Doc:

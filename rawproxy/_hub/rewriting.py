@@ -19,7 +19,7 @@ from .._model.request import Request, Tool, text_of
 from .fields import with_value
 from .incoming import conversation_of
 from .modes import Mode, lost_by_rebuilding, unread_tools
-from .settings import form_of, given_in, note_dropped, uncarried, with_settings
+from .settings import given_settings, note_dropped, uncarried, with_settings
 
 # Fields in which clients that mix up two APIs put what the model is meant to read.
 _HOLD_WORDS = ("system", "instructions", "prompt", "input", "messages", "contents", "documents")
@@ -33,7 +33,7 @@ def write_afresh(
 ) -> Doc:
     """`used_ids` are the ids of calls that the body will hold besides those in the request."""
     dialect, history = DIALECTS[upstream.dialect], request.messages
-    given = given_in(request.source, history, form_of(request), upstream)
+    given = given_settings(request, upstream)
     if request.compacts:
         request, history = asking_for_summary(request, history)
     elif request.unread and mode is not Mode.REBUILD:

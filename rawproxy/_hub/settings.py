@@ -4,17 +4,19 @@ This goes by the two dialects' declarations alone (`_dialects/declaration.py`).
 """
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 from .._dialects import DIALECTS
 from .._dialects.declaration import Given, Setting
 from .._dialects.record import Dialect
 from .._model import Doc, Edits, Upstream, invalid
-from .._model.request import Message, Request
+from .._model.request import Request
 from .fields import holds, value_at, with_value
 
 # Without these the backend would answer another question, or answer it in a forbidden place.
 _NEVER_DROPPED = ("image_output", "audio_output", "region")
+_MOST_NAMES = 100  # more than the header or the log shows
 _OF_THINKING = ("effort", "budget")
 _STAND_INS = {"budget": "effort"}  # a writer that lacks the first converts it to the second
 
@@ -26,15 +28,22 @@ def form_of(request: Request) -> Dialect:
 
 def settings_of(request: Request) -> dict[str, Any]:
     """The values of the request's copied settings, by name."""
-    form = form_of(request)
-    given = form.settings.given(request.source | {form.fields.history: None}, form.settings.carried)
+    given = _given(request, form_of(request).settings.carried)
     return {each.row.name: each.values[0] for each in given if each.row and each.row.is_copied}
 
 
-def given_in(body: Doc, history: list[Message], form: Dialect, upstream: Upstream) -> list[Given]:
-    """The fields that are to be copied or named. `history` stands in for the body's own."""
-    raws = [message.raw for message in history if message.raw]
-    return form.settings.given(body | {form.fields.history: raws}, _carried(upstream))
+def given_settings(request: Request, upstream: Upstream) -> list[Given]:
+    """The fields outside the history and the tools that are to be copied, named or refused."""
+    return _given(request, _carried(upstream))
+
+
+def note_lost_content(
+    request: Request, upstream: Upstream, kept_in: Doc | None, edits: Edits
+) -> None:
+    """Name what the backend does not get of the fields inside the history and the tools."""
+    form, source = form_of(request), request.source
+    given = form.settings.given(source, source.keys() & _content_keys(form), _carried(upstream))
+    note_dropped(uncarried(given, upstream, edits), edits, kept_in)
 
 
 def with_settings(
@@ -80,9 +89,19 @@ def uncarried(given: Iterable[Given], upstream: Upstream, edits: Edits) -> list[
 
 def note_dropped(lost: Iterable[Given], edits: Edits, kept_in: Doc | None = None) -> None:
     """Within a dialect, a field that is not understood may have been kept all the same."""
-    for each in lost:
-        if kept_in is None or not holds(kept_in, each.path.split(".")):
+    for each in islice(lost, _MOST_NAMES):
+        is_known = each.path in edits.dropped  # as a vendor's tool is, which the reader names
+        if not (is_known or (kept_in and holds(kept_in, each.path.split(".")))):
             edits.drop(each.path, len(each.values))
+
+
+def _given(request: Request, carried: frozenset[str]) -> list[Given]:
+    form, source = form_of(request), request.source
+    return form.settings.given(source, source.keys() - _content_keys(form), carried)
+
+
+def _content_keys(form: Dialect) -> tuple[str, ...]:
+    return form.fields.history, "tools"
 
 
 def _carried(upstream: Upstream) -> frozenset[str]:

@@ -12,7 +12,6 @@ from .._hub.incoming import ParsingShortcut, conversation_of
 from .._hub.modes import Mode
 from .._hub.outgoing import Outgoing
 from .._hub.rewriting import write_afresh
-from .._hub.settings import form_of
 from .._model import Doc, Edits, Limits, Upstream
 from .._model.request import Request
 from .._store.lru import FairLru
@@ -94,9 +93,7 @@ class Reuse:
         if self._last and type(items := request.source.get(key)) is list:
             turn.parsed = ParsedItems.of(self._body, request.source, key, len(items) - _LIVE_ITEMS)
             if _crosses_dialects(request, outgoing.upstream):
-                turn.written = extended(
-                    outgoing.history, form_of(request), outgoing.upstream, self._last.written
-                )
+                turn.written = extended(outgoing.history, outgoing.upstream, self._last.written)
             turn.weight = self._weight(turn.parsed, self._last)
         size = max(turn.weight * _HELD_PER_WEIGHT, self._limit // _MOST_CONVERSATIONS, 1)
         self._turns.put(client, self._key, turn, size, trio.current_time() + _KEPT_SECONDS)

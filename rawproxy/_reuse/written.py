@@ -10,10 +10,8 @@ from itertools import islice, takewhile
 from msgspec import Raw, Struct, field
 
 from .._dialects import DIALECTS
-from .._dialects.record import Dialect
 from .._filters.history import normalise
 from .._filters.pairing import is_in_order
-from .._hub.settings import given_in, note_dropped, uncarried
 from .._model import Doc, Edits, Upstream
 from .._model.request import Call, Message, Prose
 from .._wire.json import dumps
@@ -53,7 +51,7 @@ class WrittenTurns(Struct):
 
 
 def extended(
-    history: list[Message], form: Dialect, upstream: Upstream, earlier: WrittenTurns | None
+    history: list[Message], upstream: Upstream, earlier: WrittenTurns | None
 ) -> WrittenTurns | None:
     """The `earlier` turns, with all others of `history` that the next request should repeat."""
     write = DIALECTS[upstream.dialect].write_history
@@ -69,7 +67,6 @@ def extended(
         return earlier if earlier.history else None
     edits = Edits()
     edits.add(earlier.edits)
-    note_dropped(uncarried(given_in({}, turns, form, upstream), upstream, edits), edits)
     plain = normalise(turns, upstream, edits, earlier.call_ids)
     written = write(plain, upstream, edits)
     ids = {part.id for message in plain for part in message.parts if type(part) is Call}

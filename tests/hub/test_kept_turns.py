@@ -5,7 +5,6 @@ import json
 import pytest
 import trio
 
-from rawproxy._dialects import DIALECTS
 from rawproxy._hub.outgoing import prepare
 from rawproxy._model import Edits, Limits
 from rawproxy._model.request import Call, Message, Prose, Result, Thought
@@ -15,7 +14,6 @@ from rawproxy._reuse.written import extended
 
 from ..support import core, wire
 
-FORM = DIALECTS["messages"]
 CHAT = core.upstream_of("chat")
 
 
@@ -31,8 +29,8 @@ def with_part(at, part, role=None):
 
 
 def test_the_last_two_turns_are_never_kept():
-    assert extended(talk(2), FORM, CHAT, None) is None
-    kept = extended(talk(4), FORM, CHAT, None)
+    assert extended(talk(2), CHAT, None) is None
+    kept = extended(talk(4), CHAT, None)
     assert kept.history == talk(4)[1:5]
     assert kept.rest_of(talk(5), CHAT) == [talk(5)[0], *talk(5)[5:]]
 
@@ -51,7 +49,7 @@ def test_the_last_two_turns_are_never_kept():
     ],
 )
 def test_kept_turns_are_not_used_where_they_might_be_written_otherwise(history, settings):
-    kept = extended(talk(4), FORM, CHAT, None)
+    kept = extended(talk(4), CHAT, None)
     assert kept.rest_of(history, core.upstream_of("chat", **settings)) is None
 
 
@@ -59,17 +57,17 @@ def test_kept_turns_are_not_used_where_they_might_be_written_otherwise(history, 
     "history", [with_part(1, Call("a", "f", "{}")), with_part(1, Thought("hm"))]
 )
 def test_turns_that_need_mending_are_not_kept(history):
-    assert extended(history, FORM, CHAT, None) is None
+    assert extended(history, CHAT, None) is None
 
 
 def test_turns_are_written_anew_once_one_has_changed():
-    kept = extended(with_part(2, Prose("new")), FORM, CHAT, extended(talk(4), FORM, CHAT, None))
+    kept = extended(with_part(2, Prose("new")), CHAT, extended(talk(4), CHAT, None))
     assert [m["content"] for m in json.loads(b"[%s]" % kept.text)] == ["1", "new", *"3456"]
 
 
 def test_what_kept_turns_lost_is_still_counted():
     history = with_part(2, Prose("2", {"type": "ephemeral"}))
-    kept = extended(history, FORM, CHAT, extended(history[:-2], FORM, CHAT, None))
+    kept = extended(history, CHAT, extended(history[:-2], CHAT, None))
     kept.put_back({"messages": [{"role": "assistant"}]}, edits := Edits())
     assert edits.dropped == {"cache_control": 1}
 

@@ -13,7 +13,7 @@ from itertools import permutations
 import pytest
 
 from rawproxy._hub.incoming import read_request
-from rawproxy._hub.outgoing import prepare
+from rawproxy._hub.outgoing import name_losses, prepare
 from rawproxy._model import Edits, Failure
 from rawproxy._server.paths import locate
 
@@ -99,6 +99,7 @@ def outcome(path, backend, body):
         sent = prepare(request, core.upstream_of(backend), "gemini-9", edits)
     except Failure:
         return None
+    name_losses(request, sent, edits)
     names = frozenset([*edits.dropped, *edits.changed, *edits.repairs])
     return (sent.path, sent.body, *sent.watched_stops), names
 

@@ -312,3 +312,11 @@ async def test_a_continued_thread_is_refused_with_the_code_that_its_client_recov
         [],
     )
     assert (await post(url, "messages", thread={"type": "create"})).status == 200
+
+
+@pytest.mark.parametrize("size", [1, 600_000])
+async def test_the_header_names_a_field_inside_the_history_once(lab, logged, size):
+    _, url = await lab.pair(dialect="chat")
+    response = await post(url, "messages", **saying(text(text="a" * size, novel=1)))
+    assert response.headers["x-rawproxy-adjusted"] == "messages.content.novel"
+    assert logged()[0]["dropped"] == {"messages.content.novel": 1}

@@ -7,7 +7,7 @@ import msgspec
 
 from rawproxy._hub.incoming import read_request
 from rawproxy._hub.opening import open_reply
-from rawproxy._hub.outgoing import prepare
+from rawproxy._hub.outgoing import name_losses, prepare
 from rawproxy._hub.reply import HELD
 from rawproxy._model import Adjustments, Edits, Failure, Limits, Upstream, UpstreamSettings
 from rawproxy._server.paths import locate
@@ -42,13 +42,10 @@ def _prepare(client, backend, doc, edits, settings):
     body = doc if isinstance(doc, bytes) else json.dumps(doc).encode()
     request = read_request(place.endpoint.read, body, edits, place.model)
     upstream = upstream_of(backend, **settings)
-    return (
-        place.dialect,
-        request,
-        prepare(
-            request, upstream, request.model or "m" * (backend == "gemini"), edits, issuer="issuer"
-        ),
-    )
+    model = request.model or "m" * (backend == "gemini")
+    outgoing = prepare(request, upstream, model, edits, issuer="issuer")
+    name_losses(request, outgoing, edits)
+    return place.dialect, request, outgoing
 
 
 def sent(client, backend, doc, edits=None, **settings):
