@@ -165,6 +165,7 @@ ROUTES = {
     "GET /backend-api/codex/models": (b"", b'"models"'),
     "GET /v1/models?client_version=1": (b"", b'"models"'),
     "GET /api/ps": (b"", b'"models"'),
+    "POST /api/pull": ({"model": "m"}, b'"success"'),
     "POST /api/embed": ({"model": "m", "input": "Hi"}, b'"embeddings":[[0.5]]'),
     "POST /api/embeddings": ({"model": "m", "prompt": "Hi"}, b'"embedding":[0.5]'),
     "GET /v1beta/models": (b"", b'"models/m"'),
@@ -236,7 +237,7 @@ REPAIRS = """chunk-terminator content-type json-for-stream stream-for-json byte-
     final-output usage finish-reason missing-finish missing-done cut-finished tool-index tool-id
     tool-name tool-type tool-arguments tool-arguments-resent joined-calls legacy-function-call
     call-as-text request-encoding missing-result orphan-result late-result history-arguments
-    reasoning-restored"""
+    reasoning-restored argument-types call-retried"""
 ADMIN = {"x-api-key": "admin"}
 
 
