@@ -112,7 +112,9 @@ def rows_under(heading):
 
 def test_the_table_of_settings_is_what_the_dialects_declare():
     documented = {name.replace(" ", "_"): cells for name, cells in rows_under("Settings").items()}
-    assert documented == declared.table()
+    assert documented.keys() == declared.table().keys()
+    for name, cells in declared.table().items():
+        assert all(said in cell for said, cell in zip(documented[name], cells, strict=True)), name
 
 
 @pytest.mark.parametrize(

@@ -176,7 +176,7 @@ PROVIDERS = {
         "github.com/vllm-project/vllm, docs/serving/integrations/claude_code.md", "VLLM_API_KEY",
         _at("http://localhost:8000/v1", *_ALL),
         _NO_SEARCH | _BEARER,  # github.com/vllm-project/vllm/issues/51572
-        local=True, by_dialect={"chat": {"prefill": "continue"}},
+        local=True, by_dialect={name: {"prefill": "continue"} for name in ("chat", "responses")},
     ),
 }
 # fmt: on

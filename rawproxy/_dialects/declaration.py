@@ -23,7 +23,10 @@ class Setting(NamedTuple):
     values: tuple[Any, ...] | None = None  # the row is only about these, in lower case
     usual: tuple[Any, ...] = ()  # values that ask for nothing
     words: dict[str, str] | None = None  # the dialect's own word for each value that it has
+    lacks: tuple[str, ...] = ()  # values that only other dialects have
+    yields_to: tuple[str, ...] = ()  # other paths of the same setting, which the reader prefers
     read: Callable[[Any], Any] | None = None  # gives None for a value that must not cross
+    is_disguised: bool = False  # `read` gives another value, and not just another spelling
     fit: Callable[[Any], Any] | None = None  # gives the nearest value that the API takes
     unless: Callable[[Doc], Any] | None = None  # true of a body beside which the API refuses it
     is_documented: bool = True  # if not, clients may send it, but other dialects' values do not go
@@ -35,8 +38,11 @@ def copied(name: str, path: str = "", **details: Any) -> list[Setting]:
 
 
 def coded(name: str, *paths: str, **details: Any) -> list[Setting]:
-    """A setting that the dialect's reader puts into `Request`, and that its writer writes."""
-    return [Setting(name, path, **details) for path in paths]
+    """A setting that the dialect's reader puts into `Request`, and that its writer writes.
+
+    Of several paths, the reader takes the first that a request has.
+    """
+    return [Setting(name, path, yields_to=paths[:at], **details) for at, path in enumerate(paths)]
 
 
 def always(paths: str, **details: Any) -> list[Setting]:

@@ -24,8 +24,9 @@ def legal_name(name: str, as_identifier: bool = False) -> str:
     """As an identifier, a name must also begin with a letter or an underscore."""
     if name.isascii() and name.isidentifier() and len(name) <= 64:
         return name
-    name = f"_{name}" if as_identifier and name.startswith((*"0123456789-",)) else name
-    if _LEGAL_NAME(name):
+    if as_identifier and name.startswith((*"0123456789-",)):
+        name = f"_{name}"
+    elif _LEGAL_NAME(name):
         return name
     # The digest keeps names distinct that would be equal after replacing and truncating.
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:55]}_{digest(name)[:8]}"

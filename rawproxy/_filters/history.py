@@ -90,6 +90,16 @@ def carried_mark(mark: Doc, role: str, upstream: Upstream, edits: Edits) -> Doc 
     return None
 
 
+def with_last_marked(messages: list[Message], mark: object, edits: Edits) -> list[Message]:
+    """Put a mark that was given for the whole request where it takes effect."""
+    last = messages[-1].parts[-1] if messages and messages[-1].parts else None
+    if type(mark) is not dict or not isinstance(last, Prose | Media | Call | Result):
+        edits.drop("cache_control")
+        return messages
+    parts = [*messages[-1].parts[:-1], replace(last, cache=last.cache or mark, raw=None)]
+    return [*messages[:-1], Message(messages[-1].role, parts)]
+
+
 def merge_neighbours(messages: list[Message]) -> list[Message]:
     merged: list[Message] = []
     for message in messages:

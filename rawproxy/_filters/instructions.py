@@ -30,6 +30,8 @@ def _after_last_turn(request: Request, upstream: Upstream, edits: Edits) -> Requ
     """
     meant = CLIENT_DIALECTS[request.dialect].history.has_prefills
     understood = DIALECTS[upstream.dialect].history.has_prefills
+    if upstream.prefill == "continue" and request.dialect != upstream.dialect:
+        understood = True
     if meant == understood and upstream.prefill != "instruction":
         return request
     edits.change("prefill")

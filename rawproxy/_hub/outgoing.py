@@ -38,7 +38,7 @@ from .fields import adjusted
 from .incoming import too_deep
 from .modes import Mode, choose_mode
 from .rewriting import write_afresh
-from .settings import note_lost_content
+from .settings import note_lost_content, note_overruled
 from .tools import adjusted_tools
 
 # A quicker way to the result of `write_afresh`, which may decline with None. Beside the document,
@@ -148,7 +148,7 @@ def prepare(
 
 
 def name_losses(request: Request, outgoing: Outgoing, edits: Edits) -> None:
-    """Complete `edits` with the fields that the history and the tools have lost.
+    """Complete `edits` with the lost fields that are dear to look for, such as a history's.
 
     The body does not depend on this, so it can wait until the request has left.
     """
@@ -156,6 +156,8 @@ def name_losses(request: Request, outgoing: Outgoing, edits: Edits) -> None:
         outgoing.is_accounted_for = True
         kept_in = None if outgoing.mode is Mode.TRANSLATE else outgoing.doc
         note_lost_content(request, outgoing.upstream, kept_in, edits)
+        if outgoing.mode is not Mode.REBUILD:
+            note_overruled(request, edits)
 
 
 def _patch(request: Request, has_new_history: bool, upstream: Upstream, edits: Edits) -> Doc:

@@ -10,7 +10,7 @@ from .._dialects.requests import legal_name
 from .._dialects.schema import STRICT, as_parameters, fit
 from .._dialects.words import text_in
 from .._dialects.writing import without_system
-from .._filters.history import carried_mark, normalise
+from .._filters.history import carried_mark, normalise, with_last_marked
 from .._filters.instructions import in_words
 from .._filters.search import with_search
 from .._filters.summary import asking_for_summary
@@ -39,6 +39,8 @@ def write_afresh(
     elif request.unread and mode is not Mode.REBUILD:
         _refuse_lone_vendor_tool(request, dialect)
     _refuse_what_cannot_cross(request, dialect)
+    if request.last_mark and mode is Mode.TRANSLATE:
+        history = with_last_marked(history, request.last_mark, edits)
     lost = uncarried(given, upstream, edits) if given else []
     filtered = replace(
         request,

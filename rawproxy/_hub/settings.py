@@ -10,13 +10,16 @@ from typing import Any
 from .._dialects import DIALECTS
 from .._dialects.declaration import Given, Setting
 from .._dialects.record import Dialect
+from .._dialects.requests import EFFORTS
 from .._model import Doc, Edits, Upstream, invalid
 from .._model.request import Request
+from .._wire.json import as_count
 from .fields import holds, value_at, with_value
 
 # Without these the backend would answer another question, or answer it in a forbidden place.
 _NEVER_DROPPED = ("image_output", "audio_output", "region")
 _MOST_NAMES = 100  # more than the header or the log shows
+_UNNAMED_ROWS = frozenset([""])  # a backend with only these leaves every setting to be looked at
 _OF_THINKING = ("effort", "budget")
 _STAND_INS = {"budget": "effort"}  # a writer that lacks the first converts it to the second
 
@@ -46,6 +49,12 @@ def note_lost_content(
     note_dropped(uncarried(given, upstream, edits), edits, kept_in)
 
 
+def note_overruled(request: Request, edits: Edits) -> None:
+    """Name the fields that every backend could take, but that the reader had to pass over."""
+    given = {each.path: each for each in _given(request, _UNNAMED_ROWS)}
+    note_dropped((each for each in given.values() if _is_overruled(each, given, request)), edits)
+
+
 def with_settings(
     doc: Doc, given: list[Given], request: Request, upstream: Upstream, edits: Edits
 ) -> tuple[Doc, list[Given]]:
@@ -60,7 +69,7 @@ def with_settings(
         if value is None or is_taken or (row.unless and row.unless(doc)):
             continue
         fitted = row.fit(value) if row.fit else value
-        if fitted != value:
+        if fitted != value or (each.row and each.row.is_disguised and not is_own):
             edits.change(each.path)
         doc = with_value(doc, row.path.split("."), fitted)
         del waiting[row.name]
@@ -95,6 +104,21 @@ def note_dropped(lost: Iterable[Given], edits: Edits, kept_in: Doc | None = None
             edits.drop(each.path, len(each.values))
 
 
+def _is_overruled(field: Given, given: dict[str, Given], request: Request) -> bool:
+    if field.row is None:
+        return False
+    if any(given[path].values != field.values for path in field.row.yields_to if path in given):
+        return True
+    match field.row.name, field.values[0]:
+        case "limit", 0:  # clients that send it mean no limit, unless their API has warm-ups
+            return not request.warms_cache
+        case "effort", level if level in EFFORTS[1:]:
+            return request.budget == 0
+        case "budget", tokens if as_count(tokens):
+            return not request.budget
+    return False
+
+
 def _given(request: Request, carried: frozenset[str]) -> list[Given]:
     form, source = form_of(request), request.source
     return form.settings.given(source, source.keys() - _content_keys(form), carried)
@@ -119,4 +143,4 @@ def _converted(given: Given, row: Setting) -> Any:
         value = next((name for name, word in own_words.items() if word == value), None)
     if row.words:
         return row.words.get(value) if type(value) is str else None
-    return value
+    return None if value in row.lacks else value

@@ -44,6 +44,7 @@ def test_each_provider_loads_and_is_documented(name, monkeypatch):
         ({"provider": "huggingface", "dialect": "messages"}, "authorization", None),
         ({"provider": "vllm", "dialect": "messages"}, "authorization", None),
         ({"provider": "vllm"}, "authorization", "continue"),
+        ({"provider": "vllm", "dialect": "responses"}, "authorization", "continue"),
         ({"provider": "vllm", "auth_header": "x-key", "prefill": "partial"}, "x-key", "partial"),
         ({"provider": "mistral"}, None, "prefix"),
         ({"provider": "anthropic"}, None, None),

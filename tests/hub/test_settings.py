@@ -10,6 +10,7 @@ from ..support.client import post
 
 USER, SAID = {"role": "user", "content": "Hi"}, {"role": "assistant", "content": "So."}
 BREAKPOINT, EPHEMERAL = {"mode": "explicit"}, {"type": "ephemeral"}
+LONG, HOUR = {"ttl": "12h"}, EPHEMERAL | {"ttl": "1h"}
 LOGPROBS = "message.output_text.logprobs"
 SCHEMA = {"type": "object", "properties": {}, "additionalProperties": False}
 UPDATE = {"type": "configuration_update", "reasoning": {"effort": "high"}}
@@ -50,6 +51,7 @@ CROSSINGS = [
         {"safety_identifier": None},
         "metadata.user_id",
     ),
+    ("messages chat", {"metadata": {"user_id": "a"}}, {}, "metadata.user_id"),
     ("gemini ollama", config(top_k=5.0, seed="2"), {"options.top_k": 5, "options.seed": 2}, ""),
     (
         *("chat gemini", {"logprobs": True, "top_logprobs": 2}),
@@ -117,7 +119,7 @@ CROSSINGS = [
     ),
     (
         *("chat gemini", {"tools": [wire.tool("chat", "3d")]}),
-        *({"tools.0.functionDeclarations.0.name": "_3d"}, "tools.name"),
+        *({"tools.0.functionDeclarations.0.name": "_3d_0cbadf90"}, "tools.name"),
     ),
     ("chat responses", {"tools": [wire.tool("chat", "3d")]}, {"tools.0.name": "3d"}, ""),
     (
@@ -133,8 +135,27 @@ CROSSINGS = [
     ),
     (
         *("chat responses", saying(text(prompt_cache_breakpoint=BREAKPOINT), role="system")),
-        *({"instructions": "A"}, "cache_control"),
+        *({"instructions": None, "input.0.content.0.prompt_cache_breakpoint": BREAKPOINT}, ""),
     ),
+    ("chat responses", saying(text(), role="system"), {"instructions": "A"}, ""),
+    (
+        *("responses messages", {"input": [USER, SAID, USER], "prompt_cache_options": LONG}),
+        {"messages.0.content.0.cache_control": HOUR, "messages.1.content.0.cache_control": None},
+        "prompt_cache_options.ttl cache_breakpoints",
+    ),
+    (
+        "responses chat",
+        {"prompt_cache_options": LONG, "service_tier": "ultrafast"},
+        {"prompt_cache_options": None, "service_tier": None},
+        "prompt_cache_options.ttl service_tier",
+    ),
+    (
+        *("chat messages", {"messages": [USER, SAID, USER], "cache_control": HOUR}),
+        {"messages.0.content.0.cache_control": None, "messages.2.content.0.cache_control": HOUR},
+        "",
+    ),
+    ("chat messages", {"cache_control": "yes"}, {}, "cache_control"),
+    ("messages chat", {"cache_control": HOUR}, {"messages.0.content": "Hi"}, "cache_control"),
     (
         "messages chat",
         saying(text(cache_control=EPHEMERAL)),
@@ -213,6 +234,20 @@ def test_a_setting_is_carried_or_named(pair, fields, expected, named):
             {"prefill": "instruction"},
             {"messages.2.role": "user"},
             "prefill",
+        ),
+        (
+            *("chat responses", PREFILLED, {"prefill": "continue"}),
+            {"input.1.status": "incomplete", "input.1.content.0.text": "So.", "input.2": None},
+            "prefill",
+        ),
+        (
+            "responses responses",
+            *({"input": [USER, SAID]}, {"prefill": "continue", "translate": True}),
+            *({"input.1.status": None, "input.2": None}, ""),
+        ),
+        (
+            *("messages chat", {"cache_control": HOUR}, {"cache_control": True}),
+            *({"messages.0.content.0.cache_control": HOUR, "cache_control": None}, ""),
         ),
         ("messages chat", {}, {"prefill": "continue"}, {"continue_final_message": None}, ""),
         ("chat chat", PREFILLED, {"prefill": "prefix"}, {"messages.1": SAID}, ""),
@@ -296,10 +331,47 @@ def test_a_conversation_from_another_dialect_is_cached_by_default(client, fields
     assert wire.dump(sent).count("cache_control") == marks
 
 
-def test_a_name_that_was_made_an_identifier_comes_back_as_it_was():
-    body = wire.stream("gemini", wire.Answer(calls=[("_3d", '{"city":"Oslo"}')]))
-    outcome = core.reply("chat", "gemini", body, wire.ask("chat", tools=["3d"]))
-    assert core.chat_message(outcome.events)["calls"][0][1] == "3d"
+@pytest.mark.parametrize("called", [0, 1])
+def test_a_name_that_was_made_an_identifier_comes_back_as_it_was(called):
+    asked = wire.ask("chat", tools=(names := ["3d", "_3d"]))
+    sent = core.sent("chat", "gemini", asked)["tools"][0]["functionDeclarations"][called]["name"]
+    body = wire.stream("gemini", wire.Answer(calls=[(sent, '{"city":"Oslo"}')]))
+    outcome = core.reply("chat", "gemini", body, asked)
+    assert core.chat_message(outcome.events)["calls"][0][1] == names[called]
+
+
+@pytest.mark.parametrize(
+    ("client", "fields", "named"),
+    [
+        ("chat", {"max_tokens": 10, "max_completion_tokens": 20}, "max_tokens"),
+        ("chat", {"max_tokens": 20, "max_completion_tokens": 20}, ""),
+        ("chat", {"max_tokens": 0}, "max_tokens"),
+        ("ollama", {"options": {"num_predict": 0}}, "options.num_predict"),
+        ("ollama", {"options": {"num_predict": -1}}, ""),
+        ("chat", {"reasoning_effort": "low", "reasoning": {"effort": "high"}}, "reasoning.effort"),
+        ("chat", {"reasoning_effort": "low", "thinking": {"type": "enabled"}}, ""),
+        ("chat", {"reasoning_effort": "none", "thinking": {"type": "disabled"}}, ""),
+        (
+            "messages",
+            {"thinking": {"type": "disabled"}, "output_config": {"effort": "high"}},
+            "output_config.effort",
+        ),
+        (
+            "gemini",
+            config(response_json_schema=SCHEMA, responseFormat={"text": {"schema": {"a": 1}}}),
+            "generationConfig.responseJsonSchema",
+        ),
+        (
+            "gemini",
+            config(thinkingConfig={"thinkingLevel": "low", "thinkingBudget": 9}),
+            "generationConfig.thinkingConfig.thinkingBudget",
+        ),
+    ],
+)
+def test_a_field_that_yields_to_another_or_to_a_default_is_named(client, fields, named):
+    edits = Edits()
+    core.sent(client, "responses", wire.ask(client) | fields, edits)
+    assert [*edits.dropped] == named.split()
 
 
 async def test_a_continued_thread_is_refused_with_the_code_that_its_client_recovers_on(lab):

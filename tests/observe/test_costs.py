@@ -135,6 +135,13 @@ async def test_the_cost_is_the_same_however_the_reply_travels(case):
         assert log.cost == pytest.approx(cost)
 
 
+@pytest.mark.parametrize("client", ["chat", "messages"])
+async def test_a_tier_counts_though_only_the_first_chunk_reports_it(client):
+    first, *rest = wire.documents("chat", Answer("Hi"))
+    body = b"".join(wire.encoded("chat", [first | {"service_tier": "priority"}, *rest]))
+    assert logged(client, "chat", body)[0].cost == pytest.approx(BASE * 2)
+
+
 @pytest.mark.parametrize(
     ("dialect", "usage", "beside", "cost"),
     [

@@ -6,11 +6,10 @@ COLUMNS = ("chat", "messages", "responses", "ollama", "gemini")
 
 
 def cell(dialect, name):
+    """What the cell may say: any one of the setting's paths, or nothing if it has none."""
     rows = [row for row in DIALECTS[dialect].settings.rows if row.name == name]
-    if not rows:
-        return ""
-    path = rows[0].path.replace("generationConfig.", "…")
-    return f"`{path}`" if rows[0].is_documented else f"(`{path}`)"
+    forms = (f"`{row.path}`" if row.is_documented else f"(`{row.path}`)" for row in rows)
+    return {form.replace("generationConfig.", "…") for form in forms} or {""}
 
 
 def table():

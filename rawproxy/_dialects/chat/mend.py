@@ -91,7 +91,7 @@ class _FirstChunk(Struct, gc=False, forbid_unknown_fields=True):
     model: Annotated[str, Meta(min_length=1)]
     choices: tuple[_FirstChoice]
     usage: None = None
-    service_tier: str | None = None
+    service_tier: Literal["default"] | None = None  # any other must be read, for its price
     system_fingerprint: str | None = None
     obfuscation: str | None = None
 

@@ -142,6 +142,7 @@ def read_request(doc: Doc) -> Request:
         logprobs=doc.get("logprobs") is True,
         wants_images="image" in str(doc.get("modalities")),
         declines_cache=declines_cache(doc),
+        last_mark=doc.get("cache_control"),  # routers take Anthropic's field
         cache_key=body.prompt_cache_key,
         extras=extras(doc, _Body.__struct_fields__),
     )

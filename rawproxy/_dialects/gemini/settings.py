@@ -11,6 +11,7 @@ SAMPLING_NAMES |= {"presence_penalty": "presencePenalty", "frequency_penalty": "
 SEARCH_TOOLS = ("googleSearch", "googleSearchRetrieval", "enterpriseWebSearch")
 _IN = "generationConfig."
 _TIERS = {"default": "standard", "flex": "flex", "priority": "priority", "fast": "priority"}
+_SCHEMAS = ("responseFormat.text.schema", "responseJsonSchema", "responseSchema")
 _MEDIA_TYPES = ("application/json", "text/plain", "text/x.enum")
 _MODES = ("mode_unspecified", "auto", "any", "none", 0, 1, 2, 3)
 _PART = "text,thought,thoughtSignature,inlineData,fileData,functionCall"
@@ -36,9 +37,9 @@ SETTINGS = Declaration(
     copied("service_tier", "serviceTier", usual=("unspecified",), words=_TIERS, read=_tier),
     coded("limit", _IN + "maxOutputTokens"),
     always(_IN + "stopSequences"),
-    coded("format", _IN + "responseJsonSchema", _IN + "responseSchema"),
+    coded("format", *(_IN + field for field in _SCHEMAS)),
     coded("format", _IN + "responseMimeType", values=_MEDIA_TYPES),
-    coded("format", _IN + "responseFormat.text"),
+    coded("format", _IN + "responseFormat.text.mimeType"),
     coded("effort", _IN + "thinkingConfig.thinkingLevel"),
     coded("budget", _IN + "thinkingConfig.thinkingBudget"),
     coded("logprobs", _IN + "responseLogprobs", usual=(False,)),

@@ -41,6 +41,17 @@ def with_few_marks(doc: Doc, edits: Edits) -> Doc:
     return without_cache_control(doc, surplus)
 
 
+def with_long_marks(doc: Doc) -> Doc:
+    """Give the lifetime of one hour to each mark that states none."""
+    doc = doc | {
+        key: [with_long_marks(each) if type(each) is dict else each for each in doc[key]]
+        for key in HOLDERS
+        if type(doc.get(key)) is list
+    }
+    mark = doc.get("cache_control")
+    return doc | {"cache_control": {"ttl": "1h"} | mark} if mark else doc
+
+
 def has_marks(doc: Doc) -> bool:
     return bool(_marked_blocks([doc]))
 

@@ -126,6 +126,7 @@ def read_request(doc: Doc) -> Request:
         messages=messages,
         max_tokens=as_count(body.max_tokens) or None,
         warms_cache=body.max_tokens == 0,
+        last_mark=doc.get("cache_control"),
         stop=body.stop_sequences or [],
         format=OutputFormat(schema) if schema else None,
         effort=as_text(config.get("effort")) or None,

@@ -20,7 +20,13 @@ from ..requests import present
 from ..schema import Subset, fit
 from ..unreadable import refuse_skipped, refuse_unguarded, with_originals
 from ..writing import JSON_ONLY, as_sent, capped
-from .caching import has_marks, with_breakpoints, with_few_marks, without_cache_control
+from .caching import (
+    has_marks,
+    with_breakpoints,
+    with_few_marks,
+    with_long_marks,
+    without_cache_control,
+)
 from .search import search_tool
 from .thinking import add_thinking, lacks_its_thinking, patch_thinking, remove_thinking
 
@@ -63,7 +69,8 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
     elif _is_worth_caching(request, upstream):
         doc = with_breakpoints(doc)
         edits.change("cache_breakpoints")
-    return _apply_settings(doc, upstream, edits)
+    doc = _apply_settings(doc, upstream, edits)
+    return with_long_marks(doc) if request.caches_for_long else doc
 
 
 def patch_request(request: Request, upstream: Upstream, edits: Edits, new_history: bool) -> Doc:

@@ -38,7 +38,10 @@ DIALECT = Dialect(
     writer=ResponsesWriter,
     error_body=partial(openai_error_body, dialect="responses"),
     history=HistoryRules(
-        marked_roles=("user",), wants_cache_key=True, seals_per_key=True, has_prefills=False
+        marked_roles=("system", "user"),
+        wants_cache_key=True,
+        seals_per_key=True,
+        has_prefills=False,
     ),
     stored_turns=StoredResponses,
     echoed_fields=("instructions", "tools", "text", "metadata", "user", "prompt_cache_key"),

@@ -129,6 +129,7 @@ def read_request(doc: Doc) -> ResponsesRequest:
     if body.input is None and not continues and body.generate is not False:
         raise invalid("input", "Field required")
     output = as_object(as_object(body.text).get("format"))
+    caching = as_object(doc.get("prompt_cache_options"))
     request = ResponsesRequest(
         dialect="responses",
         source=doc,
@@ -142,7 +143,8 @@ def read_request(doc: Doc) -> ResponsesRequest:
         effort=as_text(as_object(body.reasoning).get("effort")) or None,
         logprobs=LOGPROBS in (body.include or ()) or bool(doc.get("top_logprobs")),
         declines_cache=declines_cache(doc),
-        warms_cache=as_object(doc.get("prompt_cache_options")).get("prewarm") is True,
+        caches_for_long=caching.get("ttl") == "12h",
+        warms_cache=caching.get("prewarm") is True,
         cache_key=body.prompt_cache_key,
         continues=body.previous_response_id,
         private=body.store is False,

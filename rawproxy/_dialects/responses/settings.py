@@ -21,6 +21,8 @@ _FUNCTION = "type,name,description,parameters,input_schema,format,defer_loading"
 SETTINGS = Declaration(
     SHARED,
     copied("verbosity", "text.verbosity"),
+    copied("service_tier", usual=("auto",)),
+    copied("cache_lifetime", "prompt_cache_options.ttl"),
     # Open Responses has these, but OpenAI does not.
     copied("presence_penalty", is_documented=False),
     copied("frequency_penalty", is_documented=False),

@@ -45,6 +45,11 @@ def write_request(request: Request, upstream: Upstream, edits: Edits) -> Doc:
         limit = _SMALLEST_LIMIT
         edits.change("max_tokens")
     items = _input(request, edits)
+    if any(type(part) is Prose and part.cache for part in system):  # `instructions` takes no mark
+        items.insert(0, {"type": "message", "role": "system", "content": _content(system, edits)})
+        system = []
+    if upstream.prefill == "continue" and request.dialect != "responses":
+        _leave_unfinished(items, edits)
     doc = present(
         model=request.model or None,
         instructions=text_of(system) or None,
@@ -104,6 +109,14 @@ def _input(request: Request, edits: Edits) -> list[Doc]:
         elif message.role != "system":
             items += _items(message, call_types, edits)
     return items
+
+
+def _leave_unfinished(items: list[Doc], edits: Edits) -> None:
+    """vLLM goes on with a last item that is an incomplete output message."""
+    if items and items[-1].get("role") == "assistant":
+        part = {"type": "output_text", "text": items[-1]["content"], "annotations": []}
+        items[-1] |= {"id": "msg_prefill", "status": "incomplete", "content": [part]}
+        edits.change("prefill")
 
 
 def _with_phases(items: list[Doc]) -> list[Doc]:
