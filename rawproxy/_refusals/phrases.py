@@ -43,7 +43,7 @@ NOT_THE_CONTENT = (
 # The backend does not know a field; it does not know it or does not offer it; it finds any fault.
 UNKNOWN = (
     r"unrecogni[sz]ed|unknown (?:field|param|name|arg|key|propert)|not permitted|extra_forbidden"
-    r"|unexpected (?:keyword|field|param|propert)|additional propert|is unsupported"
+    r"|unexpected (?:key|field|param|propert|\[?['\"`])|additional propert|is unsupported"
     r"|unsupported (?:param|field|arg)"
 )
 UNSUPPORTED = rf"{UNKNOWN}|unsupported|(?:not|n't) (?:support|allowed|enabled)|deprecated"

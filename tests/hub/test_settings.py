@@ -6,6 +6,7 @@ from rawproxy._hub.fields import value_at
 from rawproxy._model import Edits, Failure
 
 from ..support import core, wire
+from ..support.backend import refusal
 from ..support.client import post
 
 USER, SAID = {"role": "user", "content": "Hi"}, {"role": "assistant", "content": "So."}
@@ -392,3 +393,25 @@ async def test_the_header_names_a_field_inside_the_history_once(lab, logged, siz
     response = await post(url, "messages", **saying(text(text="a" * size, novel=1)))
     assert response.headers["x-rawproxy-adjusted"] == "messages.content.novel"
     assert logged()[0]["dropped"] == {"messages.content.novel": 1}
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "property 'verbosity' is unsupported",
+        "body.verbosity: Extra inputs are not permitted",
+        "Unrecognized request argument supplied: verbosity",
+        "request: unexpected ['verbosity']",
+        'unexpected key "verbosity"',
+    ],
+)
+async def test_a_carried_setting_that_a_backend_lacks_costs_one_try_once(lab, words):
+    def play(seen):
+        return refusal(400, words) if "verbosity" in seen.json else wire.Answer("Hi")
+
+    backend, url = await lab.pair(play)
+    fields = {"text": {"verbosity": "low"}, "instructions": "Mind your verbosity."}
+    for question in ("One", "Another"):
+        response = await post(url, "responses", input=question, **fields)
+        assert (response.status, response.headers["x-rawproxy-adjusted"]) == (200, "verbosity")
+    assert ["verbosity" in seen.json for seen in backend.seen] == [True, False, False]

@@ -49,7 +49,7 @@ def _function(function, schema_key):
 def _chat(doc, signatures):
     fields = {"messages", "stream_options", "max_tokens", "max_completion_tokens", "stop", "seed"}
     fields |= {"response_format", "reasoning_effort", "presence_penalty", "frequency_penalty"}
-    only(doc, _OPENAI | fields, "request")
+    only(doc, _OPENAI | fields | {"verbosity"}, "request")
     need(doc.get("stream") or "stream_options" not in doc, "stream_options needs stream")
     need(doc.get("tools") or not doc.keys() & {"tool_choice", "parallel_tool_calls"}, "no tools")
     need(doc.get("tools") != [], "tools must not be empty")
