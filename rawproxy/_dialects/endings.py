@@ -18,7 +18,7 @@ from enum import Enum, auto
 from functools import lru_cache
 
 from .._model import Doc, Failure, Origin
-from .._model.events import Stop
+from .._model.events import NORMAL_STOPS, Stop
 from .._wire.arguments import GrowingJson, same_json
 from .._wire.json import load_object
 
@@ -78,7 +78,7 @@ def read_stop(reason: str) -> Stop | None:
 
 def is_abnormal_stop(reason: str) -> bool:
     """Whether a finish reason speaks against a normal end."""
-    return _meaning(reason[:100]) not in (None, Stop.END, Stop.TOOL_CALLS)
+    return _meaning(reason[:100]) not in (None, *NORMAL_STOPS)
 
 
 def says_failure(word: str) -> bool:

@@ -25,7 +25,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 from .._model import Doc, Edits, Failure, Repair, fresh_id
-from .._model.events import Event, Stop
+from .._model.events import NORMAL_STOPS, Event, Stop
 from .._model.request import Request, Tool
 from .._wire.arguments import is_cut
 from .._wire.frame import Frame, frame_of
@@ -197,8 +197,7 @@ class Mender(ForOneReply, ABC):
 
     def doubts(self, stop: Stop) -> bool:
         """Whether more is likely to follow a finish reason, so that it must not go out yet."""
-        is_normal = stop in (Stop.END, Stop.TOOL_CALLS)
-        return is_normal and (self.finishes_early or not self.has_answer)
+        return stop in NORMAL_STOPS and (self.finishes_early or not self.has_answer)
 
     def take_back_finish(self) -> None:
         """Note that more content has come, which voids any earlier finish reason."""

@@ -56,7 +56,7 @@ class Translation(FramedReply):
         """Write out the text that the filters still hold, and then the error."""
         if self.progress is COMMITTED:
             for position, stage in enumerate(self._filters, 1):
-                self._output.append(self._write(stage.flush(), self._filters[position:]))
+                self._output.append(self._write(_filtered(stage.flush(), self._filters[position:])))
         return super().fail(failure)
 
     def hand_over(self) -> Handover | None:
@@ -75,10 +75,10 @@ class Translation(FramedReply):
 
     def _pass_delta(self, frame: Frame, event: Event) -> bytes:
         if type(event) is not Text:
-            return self._write([event], self._filters)
+            return self._write(_filtered([event], self._filters))
         if self._text_passes:
             return self.writer.write(event)
-        data = self._write([event], self._filters)
+        data = self._write(_filtered([event], self._filters))
         self._text_passes = all(map(_passes_text, self._filters))
         return data
 
@@ -87,10 +87,10 @@ class Translation(FramedReply):
             events = [carried for event in events for carried in self._media_or_note(event)]
         if self._mender.ended and self.progress is not ENDED:
             # Mark the end only after writing, because a filter may still raise for a cut reply.
-            self._output.append(self._write(self._last_events(events), []))
+            self._output.append(self._write(self._last_events(events)))
             self.progress = ENDED
         elif events:
-            self._output.append(self._write(events, self._filters))
+            self._output.append(self._write(_filtered(events, self._filters)))
 
     def _media_or_note(self, event: Event) -> list[Event]:
         """Replace media that the client's dialect cannot carry by a note in the text.
@@ -109,9 +109,7 @@ class Translation(FramedReply):
     def _last_events(self, events: list[Event]) -> list[Event]:
         """Filter the reply's last events, followed by its Finish."""
         reader = self._reader
-        events = [*events, self._finish()]
-        for stage in self._filters:
-            events = [result for event in events for result in stage.feed(event)]
+        events = _filtered([*events, self._finish()], self._filters)
         if self._mender.passes(reader.reason) and type(finish := events[-1]) is Finish:
             # If the proxy found a stop sequence itself, the answer ended there.
             finish.ending = reader.ending if finish.stop_sequence == reader.stop_sequence else {}
@@ -127,12 +125,7 @@ class Translation(FramedReply):
         limited = not explained and self._mender.is_at_limit(reader.usage.output)
         return Finish(Stop.LENGTH if limited else reader.stop, usage, reader.stop_sequence)
 
-    def _write(self, events: list[Event], filters: list[Filter]) -> bytes:
-        for stage in filters:
-            if len(events) == 1:
-                events = stage.feed(events[0])
-            else:
-                events = [result for event in events for result in stage.feed(event)]
+    def _write(self, events: list[Event]) -> bytes:
         write = self._write_and_note if self._can_hand_over else self.writer.write
         data = b"".join(map(write, events))
         if data:
@@ -146,3 +139,12 @@ class Translation(FramedReply):
         if data and type(event) is not Reasoning and type(event) is not ReasoningEnd:
             self._can_hand_over = False
         return data
+
+
+def _filtered(events: list[Event], filters: list[Filter]) -> list[Event]:
+    for stage in filters:
+        if len(events) == 1:
+            events = stage.feed(events[0])
+        else:
+            events = [result for event in events for result in stage.feed(event)]
+    return events

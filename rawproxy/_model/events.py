@@ -23,6 +23,9 @@ class Stop(StrEnum):
     UNKNOWN = "unknown"  # only a client of the backend's dialect can tell; no writer sees this
 
 
+NORMAL_STOPS = (Stop.END, Stop.TOOL_CALLS)
+
+
 class Usage(Struct, frozen=True):
     """Token counts. `input` includes both cache figures, and `output` includes `reasoning`.
 

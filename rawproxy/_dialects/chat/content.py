@@ -7,6 +7,7 @@ from ..words import text_in
 REASONING_NAMES = ("reasoning_content", "reasoning", "thinking", "reasoning_text")
 # Signatures that a backend wants back, on the message or on the call where it put them.
 OPAQUE_FIELDS = ("extra_content", "thought_signature", "reasoning_opaque", "thinking_blocks")
+REASONING_KEYS = (*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_details")  # text and signatures
 _THOUGHT_FLAG = {"google": {"thought": True}}
 
 

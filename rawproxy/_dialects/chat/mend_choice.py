@@ -12,19 +12,17 @@ import weakref
 from collections.abc import Sequence
 
 from ..._model import Doc, Repair
-from ..._model.events import Stop
+from ..._model.events import NORMAL_STOPS, Stop
 from ..._wire.arguments import GrowingJson
 from ..._wire.frame import Frame
 from ..._wire.json import as_object, as_objects, as_text
 from ..endings import is_abnormal_stop, read_stop, says_failure
 from ..errors import read_error
 from ..mender import CallSummary, Mender
-from .content import OPAQUE_FIELDS, REASONING_NAMES, reasoning_of, split_content
+from .content import REASONING_KEYS, reasoning_of, split_content
 from .mend_calls import CallMender
 
 NO_FINISH = ("", "null", "none")
-_NORMAL = (Stop.END, Stop.TOOL_CALLS)
-REASONING_KEYS = (*REASONING_NAMES, "reasoning_details", *OPAQUE_FIELDS)
 
 
 class ChoiceMender:
@@ -74,14 +72,14 @@ class ChoiceMender:
         earlier, repeated = self._reason, self.finished
         reason, fragments = self.finish(claimed, 0 if choice.get("stop_reason") else tokens, frame)
         # Clients run the calls again at a second finish reason, so a repeat is removed.
-        repeated &= reason == earlier or reason in _NORMAL
+        repeated &= reason == earlier or reason in NORMAL_STOPS
         mender.ensure(
             frame, choice, "finish_reason", None if repeated else reason, Repair.FINISH_REASON
         )
         if not repeated:
             self.owed = None
             mender.early_finish.withdraw()
-            if is_alone and reason in _NORMAL and mender.doubts(Stop(reason)):
+            if is_alone and reason in NORMAL_STOPS and mender.doubts(Stop(reason)):
                 if not has_content:
                     mender.early_finish.hold(frame, choice, finish_reason=None)
                 elif mender.finishes_early:  # content never waits, so its reason goes out later

@@ -1,7 +1,7 @@
 """Merges an answer that a backend spread over several choices, when only one was asked for."""
 
 from ..._model import Doc, Edits, Repair
-from ..._model.events import Stop
+from ..._model.events import NORMAL_STOPS
 from ..._wire.frame import Frame
 from ..._wire.json import as_index, as_object, as_objects, as_text
 from ..endings import read_stop
@@ -86,7 +86,7 @@ def _absorb(choice: Doc, other: Doc) -> None:
         joins = key != "role" and type(value) in (str, list) and type(delta.get(key)) is type(value)
         delta[key] = delta[key] + value if joins else delta.get(key) or value
     reason = as_text(choice.get("finish_reason"))
-    gives_way = reason.lower() in NO_FINISH or read_stop(reason) in (Stop.END, Stop.TOOL_CALLS)
+    gives_way = reason.lower() in NO_FINISH or read_stop(reason) in NORMAL_STOPS
     if other.get("finish_reason") and gives_way:
         choice["finish_reason"] = other["finish_reason"]
     choice |= {key: value for key, value in other.items() if key not in choice}

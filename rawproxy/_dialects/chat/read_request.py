@@ -36,7 +36,7 @@ from ..reading import (
 from ..requests import arguments_text, custom_tool
 from ..search import is_web_search, read_search
 from .audio import FORMATS as AUDIO_FORMATS
-from .content import OPAQUE_FIELDS, REASONING_NAMES, opaque_fields, reasoning_of, thinking_text
+from .content import REASONING_KEYS, opaque_fields, reasoning_of, thinking_text
 from .mixed import read_messages_shapes, read_responses_body
 
 
@@ -121,7 +121,7 @@ class _Body(Struct):
 
 
 _PLAIN_FIELDS = frozenset(_Message.__struct_fields__)
-_NOT_CONTENT = _PLAIN_FIELDS | {*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_details", "audio"}
+_NOT_CONTENT = _PLAIN_FIELDS | {*REASONING_KEYS, "audio"}
 
 
 def read_request(doc: Doc) -> Request:

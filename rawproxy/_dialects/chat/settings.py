@@ -3,9 +3,9 @@
 from ..declaration import Declaration, always, coded, copied
 from ..openai_settings import SEARCH_OPTIONS, SHARED
 from ..reading import TEXT_PARTS
-from .content import OPAQUE_FIELDS, REASONING_NAMES
+from .content import REASONING_KEYS
 
-_OF_REASONING = ",".join((*REASONING_NAMES, *OPAQUE_FIELDS, "reasoning_details"))
+_OF_REASONING = ",".join(REASONING_KEYS)
 _MEDIA_PARTS = ("image_url", "input_audio", "video_url", "file", "document_url")
 
 SETTINGS = Declaration(

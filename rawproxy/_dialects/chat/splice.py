@@ -3,8 +3,7 @@
 from ..._model import Doc
 from ..._wire.json import as_count, as_object, as_objects
 from ..splice import Splice
-from .content import REASONING_NAMES
-from .mend_choice import REASONING_KEYS
+from .content import REASONING_KEYS, REASONING_NAMES
 
 _HARMLESS = {"role", *REASONING_KEYS}
 

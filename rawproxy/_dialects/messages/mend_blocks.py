@@ -18,9 +18,9 @@ from ..._wire.json import as_index, as_object, as_text, dump_text
 from ..endings import bad_call, one_object
 from ..mender import Mender
 from ..words import text_in
+from .thinking import THINKING_BLOCKS
 from .whole import DELTA_FIELDS
 
-THINKING = ("thinking", "redacted_thinking")
 _BLOCK_FOR_DELTA = {"text_delta": "text", "thinking_delta": "thinking"}
 _EMPTY_BLOCKS = {"text": {"text": ""}, "thinking": {"thinking": "", "signature": ""}}
 
@@ -53,7 +53,7 @@ class BlockMender:
 
     @property
     def has_answer(self) -> bool:
-        return any(block.kind not in THINKING for block in self.all)
+        return any(block.kind not in THINKING_BLOCKS for block in self.all)
 
     def start(self, frame: Frame, doc: Doc) -> list[Frame]:
         given = as_index(doc.get("index"))

@@ -6,7 +6,7 @@ The writer leaves out the second `message_start`, as it does after a keepalive.
 from ..._model import Doc
 from ..._wire.frame import Frame
 from ..splice import Splice
-from .mend_blocks import THINKING
+from .thinking import THINKING_BLOCKS
 
 _OF_BLOCKS = ("content_block_start", "content_block_delta", "content_block_stop")
 
@@ -21,7 +21,7 @@ class MessagesSplice(Splice):
             case "content_block_start":
                 self._blocks += 1
                 self._open.add(doc["index"])
-                return doc["content_block"]["type"] in THINKING
+                return doc["content_block"]["type"] in THINKING_BLOCKS
             case "content_block_stop":
                 self._open.discard(doc["index"])
             case "message_delta":

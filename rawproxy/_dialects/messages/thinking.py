@@ -18,7 +18,7 @@ from ..._wire.json import as_object, as_objects
 from ..writing import budget_of, effort_of, nearest_level
 
 _SMALLEST_BUDGET = 1024
-_BLOCKS = ("thinking", "redacted_thinking")
+THINKING_BLOCKS = ("thinking", "redacted_thinking")
 
 
 def add_thinking(doc: Doc, request: Request, upstream: Upstream, edits: Edits) -> None:
@@ -73,7 +73,7 @@ def lacks_its_thinking(doc: Doc) -> bool:
             first_turn = blocks or [{}]
         elif role == "user" and not any(b.get("type") == "tool_result" for b in blocks):
             break
-    return bool(first_turn) and first_turn[0].get("type") not in _BLOCKS
+    return bool(first_turn) and first_turn[0].get("type") not in THINKING_BLOCKS
 
 
 def _mode(doc: Doc) -> object:

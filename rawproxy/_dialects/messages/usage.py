@@ -3,8 +3,7 @@
 `iterations` lists each run of a model. The top-level counts add up the runs of the model that
 answered. They leave out a compaction, an advisor, and a model that declined before a fallback.
 
-https://platform.claude.com/docs/en/build-with-claude/refusals-and-fallback/server-side-fallback/pri
-cing
+https://platform.claude.com/docs/en/build-with-claude/refusals-and-fallback/server-side-fallback/pricing
 """
 
 from msgspec.structs import replace

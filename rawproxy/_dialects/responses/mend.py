@@ -17,7 +17,7 @@ import time
 import msgspec
 
 from ..._model import Doc, Edits, Repair, fresh_id
-from ..._model.events import Arguments, Event, Reasoning, Stop, Text
+from ..._model.events import NORMAL_STOPS, Arguments, Event, Reasoning, Stop, Text
 from ..._model.request import Request
 from ..._wire.frame import Frame, frame_of
 from ..._wire.json import as_count, as_index, as_object, as_objects, as_text
@@ -200,7 +200,7 @@ class ResponsesMender(Mender):
             self.rewrite(frame, Repair.FINAL_OUTPUT)
         matches = matched(self._items.all, as_objects(response["output"]))
         stop = self._stop(doc, matches, as_count(usage.get("output_tokens")))
-        frames = self._items.close(matches, whole=stop in (Stop.END, Stop.TOOL_CALLS))
+        frames = self._items.close(matches, whole=stop in NORMAL_STOPS)
         self._mend_output(frame, response)
         if stop in INCOMPLETE and response["status"] != "incomplete":
             response |= {"status": "incomplete", "incomplete_details": {"reason": INCOMPLETE[stop]}}

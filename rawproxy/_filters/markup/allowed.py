@@ -10,7 +10,7 @@ from typing import Any
 from ..._dialects.schema import JSON_TYPES, resolve
 from ..._model import Doc
 from ..._wire.json import as_object, as_text
-from .values import type_named
+from .values import stated_types
 
 _ANY = frozenset(JSON_TYPES.values())
 _NONE: frozenset[str] = frozenset()
@@ -61,11 +61,7 @@ def _members(schema: Doc, key: str) -> list[Any]:
 
 
 def _declared(schema: Doc) -> frozenset[str]:
-    if given := _members(schema, "type") or schema.get("type"):
-        names = frozenset(map(type_named, given if type(given) is list else [given]))
-    else:
-        values = [schema["const"]] if "const" in schema else _members(schema, "enum")
-        names = frozenset(JSON_TYPES[type(value)] for value in values)
+    names = frozenset(stated_types(schema) or ())
     if not names or not names <= _ANY:
         return _ANY
     return names | {"integer"} if "number" in names else names

@@ -3,6 +3,7 @@
 from ..._dialects.requests import legal_name
 from ..._model import Doc, Edits, Repair, fresh_id
 from ..._model.events import (
+    NORMAL_STOPS,
     Arguments,
     CallEnd,
     CallStart,
@@ -10,7 +11,6 @@ from ..._model.events import (
     Finish,
     Reasoning,
     ReasoningEnd,
-    Stop,
     Text,
 )
 from ..._model.request import Request
@@ -77,7 +77,7 @@ class RecoverCalls(Filter):
                     self._native[key][1].append(event.text)
                 return [] if key in self._delayed else [event]
             case Finish(stop):
-                return [*self._finish(stop in (Stop.END, Stop.TOOL_CALLS)), event]
+                return [*self._finish(stop in NORMAL_STOPS), event]
         return [event]
 
     def flush(self) -> list[Event]:

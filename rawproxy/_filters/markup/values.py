@@ -86,17 +86,22 @@ def _literal(text: str) -> Any:
     return value
 
 
-def type_named(word: Any) -> str:
+def _type_named(word: Any) -> str:
     name = as_text(word).lower()
     alias = _ALIAS.match(name)
     return str(alias.lastgroup) if alias else name
 
 
-def _types(schema: Doc) -> list[str]:
+def stated_types(schema: Doc) -> list[str] | None:
+    """The types that a schema names, or that its listed values have. None if it has neither."""
     declared = schema.get("type")
     if declared:
-        return list(map(type_named, declared if type(declared) is list else [declared]))
+        return list(map(_type_named, declared if type(declared) is list else [declared]))
     values = [schema["const"]] if "const" in schema else schema.get("enum")
-    if type(values) is list:
-        return [JSON_TYPES[type(value)] for value in values]
+    return [JSON_TYPES[type(value)] for value in values] if type(values) is list else None
+
+
+def _types(schema: Doc) -> list[str]:
+    if (stated := stated_types(schema)) is not None:
+        return stated
     return ["object"] if "properties" in schema else ["array"] if "items" in schema else []
